@@ -1,0 +1,64 @@
+//! The limits that `[limits]` configures.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+/// Each field is the key of the same name, with hyphens. Reaching a limit is allowed; passing it is not.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Limits {
+    /// Members of one collection.
+    pub members: u64,
+    /// Directory levels above a member.
+    pub directory_depth: u64,
+    /// Bytes of a parsed member, a catalog or one line from a resolver command.
+    pub parsed_size: u64,
+    /// Nesting of XML and HTML elements, and of JSON arrays and objects.
+    pub element_depth: u64,
+    /// Bytes that entities and includes may add to one document.
+    pub entity_expansion: u64,
+    /// Bytes of memory to process one member.
+    pub process_memory: u64,
+    /// Time to process one member.
+    pub process_time: Duration,
+    /// How long an HTTP server may keep silent.
+    pub http_timeout: Duration,
+    /// How long a resolver command may run.
+    pub command_timeout: Duration,
+    /// Bytes that the entries of one archive may expand to.
+    pub archive_expansion: u64,
+    /// Bytes left free on the store's disk.
+    pub min_free: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            members: 5_000_000,
+            directory_depth: 256,
+            parsed_size: 256 * MIB,
+            element_depth: 2048,
+            entity_expansion: 64 * MIB,
+            process_memory: 2 * GIB,
+            process_time: Duration::from_secs(60),
+            http_timeout: Duration::from_secs(30),
+            command_timeout: Duration::from_secs(60),
+            archive_expansion: 16 * GIB,
+            min_free: GIB,
+        }
+    }
+}
+
+/// The one wording of a refusal: `exceeded("more than 5 members", "members")`.
+pub fn exceeded(what: impl Display, key: &str) -> String {
+    format!("{what}; to allow it, raise `{key}` under [limits]")
+}
+
+/// A size as users write it in `[limits]`.
+pub fn show_size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}

@@ -1,0 +1,144 @@
+//! Who may read a member.
+
+use std::collections::HashMap;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use rustix::process::{getegid, geteuid};
+use serde::{Deserialize, Serialize};
+
+use super::{Fence, Tracer};
+
+const READ: u16 = 0o4;
+const SEARCH: u16 = 0o1;
+
+/// An owner and a mode that has no write or set-id bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[repr(Rust, packed(2))]
+pub struct Access {
+    pub uid: u32,
+    pub gid: u32,
+    pub mode: u16,
+}
+
+impl Access {
+    pub fn of(metadata: &Metadata) -> Self {
+        Self { uid: metadata.uid(), gid: metadata.gid(), mode: (metadata.mode() & 0o555) as u16 }
+    }
+
+    /// Owned by the mounting user.
+    pub fn ours(mode: u16) -> Self {
+        Self { uid: geteuid().as_raw(), gid: getegid().as_raw(), mode }
+    }
+
+    /// The access of a directory that lists what a file with this access holds.
+    pub fn searchable(self) -> Self {
+        let readers = self.mode & 0o444;
+        let mode = readers | readers >> 2;
+        Self { mode, ..self }
+    }
+
+    /// Takes away every class of users of which some might not be able to read `other`.
+    pub fn limited_to_readers_of(self, other: Access) -> Self {
+        self.behind(other, READ)
+    }
+
+    /// Takes away every class of users of which some might lack `permission` on `gate`.
+    fn behind(self, gate: Access, permission: u16) -> Self {
+        let [user, group, other] = [6, 3, 0].map(|shift| gate.mode >> shift & permission != 0);
+        let (same_user, same_group) = (self.uid == gate.uid, self.gid == gate.gid);
+        let gate_owner_passes = user || same_user || gate.uid == 0;
+        // The mounting user read the source, and root can read anything.
+        let privileged = self.uid == 0 || self.uid == geteuid().as_raw();
+        let passing = [
+            (0o700, privileged || if same_user { user } else { group && other }),
+            (0o070, gate_owner_passes && group && (same_group || other)),
+            (0o007, gate_owner_passes && other && (same_group || group)),
+        ];
+        let kept: u16 = passing.iter().filter(|p| p.1).map(|p| p.0).sum();
+        let mode = self.mode & kept;
+        Self { mode, ..self }
+    }
+}
+
+/// Narrows modes for a mount that other users can enter, so that a member's own mode says
+/// everything that its source's directories, links and access lists said.
+pub struct Gatekeeper {
+    tracer: Tracer,
+    gates: Mutex<HashMap<PathBuf, Access>>,
+}
+
+impl Gatekeeper {
+    pub fn new(fence: &Fence) -> Self {
+        Self { tracer: Tracer::new(fence), gates: Mutex::default() }
+    }
+
+    /// `access`, less whoever could not open `path` for reading.
+    pub fn narrow(&self, access: Access, path: &Path) -> Access {
+        let (above, rest) = self.tracer.trace(path);
+        let steps = above.steps.iter().chain(&rest.steps);
+        let reached = steps
+            .filter_map(|step| step.parent())
+            .fold(access, |access, directory| access.behind(self.directory(directory), SEARCH));
+        reached.behind(gate(&rest.target), READ)
+    }
+
+    fn directory(&self, path: &Path) -> Access {
+        if let Some(known) = self.gates.lock().get(path) {
+            return *known;
+        }
+        let access = gate(path);
+        self.gates.lock().insert(path.into(), access);
+        access
+    }
+}
+
+fn gate(path: &Path) -> Access {
+    let Ok(metadata) = fs::metadata(path) else {
+        return Access::ours(0);
+    };
+    let mut access = Access::of(&metadata);
+    // An access list can deny anyone but the owner, whatever the mode says.
+    let lists = ["system.posix_acl_access", "system.nfs4_acl"];
+    let has = |list: &str| rustix::fs::getxattr(path, list, &mut [0u8; 0]).is_ok();
+    if lists.into_iter().any(has) {
+        access.mode &= 0o700;
+    }
+    access
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn access() -> impl Strategy<Value = Access> {
+        (70_001..70_004u32, 1..4u32, 0..0o1000u16).prop_map(|(uid, gid, mode)| Access { uid, gid, mode })
+    }
+
+    fn kernel_allows(access: Access, uid: u32, groups: u32, permission: u16) -> bool {
+        let shift = match (access.uid == uid, groups >> access.gid & 1 == 1) {
+            (true, _) => 6,
+            (false, true) => 3,
+            (false, false) => 0,
+        };
+        access.mode >> shift & permission != 0
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(4096))]
+
+        #[test]
+        fn nobody_passes_who_fails_at_the_source(
+            file in access(), gate in access(), uid in 70_001..70_005u32, groups in 0..16u32,
+        ) {
+            if kernel_allows(file.behind(gate, SEARCH), uid, groups, READ) {
+                prop_assert!(kernel_allows(file, uid, groups, READ));
+                prop_assert!(kernel_allows(gate, uid, groups, SEARCH));
+            }
+        }
+    }
+}

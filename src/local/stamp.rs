@@ -1,0 +1,155 @@
+//! Change detection by file metadata.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::num::NonZeroU64;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+const SECOND: i128 = 1_000_000_000;
+
+/// A fingerprint of a file's size, mtime, ctime and inode. Stores keep it, so its recipe is fixed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Stamp(NonZeroU64);
+
+impl Stamp {
+    /// The stamp as it is now, to compare with an earlier [`Stamp::trusted`].
+    pub fn of(metadata: &Metadata) -> Self {
+        let fields = [
+            metadata.size().to_le_bytes(),
+            metadata.ino().to_le_bytes(),
+            metadata.mtime().to_le_bytes(),
+            metadata.mtime_nsec().to_le_bytes(),
+            metadata.ctime().to_le_bytes(),
+            metadata.ctime_nsec().to_le_bytes(),
+        ];
+        let hash = blake3::hash(fields.as_flattened());
+        let word = u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]);
+        Self(NonZeroU64::new(word).unwrap_or(NonZeroU64::MIN))
+    }
+
+    /// A stamp that any change after this call will alter. Take it before reading the file.
+    ///
+    /// Two edits within one tick of the file system's clock can share a stamp, so this waits for
+    /// the tick of the last edit to end.
+    pub fn trusted(metadata: &Metadata) -> Self {
+        let changed = i128::from(metadata.ctime()) * SECOND + i128::from(metadata.ctime_nsec());
+        // Whole seconds betray a coarse file system, of which FAT counts in twos.
+        let coarse = metadata.ctime_nsec() == 0 && metadata.mtime_nsec() == 0;
+        let tick_ends = changed + if coarse { 2 * SECOND } else { 0 };
+        // A stamp far ahead is from another clock, and waiting would not reach it.
+        let longest_wait = if coarse { 3 * SECOND } else { SECOND / 20 };
+        while (0..longest_wait).contains(&(tick_ends - file_clock())) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Self::of(metadata)
+    }
+}
+
+/// The clock that the kernel stamps files with, in nanoseconds.
+fn file_clock() -> i128 {
+    let now = clock_gettime(ClockId::RealtimeCoarse);
+    i128::from(now.tv_sec) * SECOND + i128::from(now.tv_nsec)
+}
+
+/// A path that a result was made from, and how it looked then.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Witness {
+    #[serde(with = "path_bytes")]
+    pub path: PathBuf,
+    /// `None` if nothing was there, which a result can depend on too.
+    pub stamp: Option<Stamp>,
+}
+
+impl Witness {
+    /// Call this before reading `path`.
+    pub fn take(path: impl Into<PathBuf>) -> Self {
+        let path = path.into();
+        let stamp = fs::metadata(&path).ok().map(|found| Stamp::trusted(&found));
+        Self { path, stamp }
+    }
+
+    pub fn still_holds(&self) -> bool {
+        self.stamp == fs::metadata(&self.path).ok().map(|found| Stamp::of(&found))
+    }
+}
+
+/// Serde's own form of a path refuses names that are not UTF-8.
+pub mod path_bytes {
+    use std::ffi::OsString;
+    use std::os::unix::ffi::{OsStrExt, OsStringExt};
+    use std::path::{Path, PathBuf};
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(path.as_os_str().as_bytes())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+        Vec::deserialize(deserializer).map(|bytes| OsString::from_vec(bytes).into())
+    }
+}
+
+/// A moment, in less space than `SystemTime`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[repr(Rust, packed(4))]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+impl Timestamp {
+    pub fn now() -> Self {
+        let now = clock_gettime(ClockId::Realtime);
+        Self { seconds: now.tv_sec, nanoseconds: now.tv_nsec as u32 }
+    }
+
+    pub fn modified(metadata: &Metadata) -> Self {
+        Self { seconds: metadata.mtime(), nanoseconds: metadata.mtime_nsec() as u32 }
+    }
+
+    pub fn to_system_time(self) -> SystemTime {
+        let seconds = Duration::from_secs(self.seconds.unsigned_abs());
+        let whole = match self.seconds {
+            0.. => UNIX_EPOCH.checked_add(seconds),
+            _ => UNIX_EPOCH.checked_sub(seconds),
+        };
+        whole.and_then(|whole| whole.checked_add(Duration::from_nanos(self.nanoseconds.into()))).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+/// Opens a regular file. Anything else is refused without blocking, as opening a pipe would.
+pub fn open_regular(path: &Path) -> io::Result<(File, Metadata)> {
+    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+    let file = File::options().read(true).custom_flags(flags).open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.is_dir() {
+        Err(io::Error::other("it is a directory, not a file"))
+    } else if !metadata.is_file() {
+        Err(io::Error::other("it is a pipe, socket or device, not a file"))
+    } else {
+        Ok((file, metadata))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn same_size_edits_in_quick_succession_are_all_seen() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("a");
+        for round in 0..50u8 {
+            let witness = Witness::take(&path);
+            assert!(witness.still_holds());
+            fs::write(&path, [round]).unwrap();
+            assert!(!witness.still_holds());
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! What a resolver is asked, and what it answers.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use url::Url;
+
+use super::member::{Entry, Name, Origin};
+use super::{Environment, Session, inline};
+use crate::error::{Error, Result};
+use crate::limits::exceeded;
+use crate::local::{Access, Witness};
+use crate::problem::Problem;
+use crate::text::show;
+use crate::uri::{self, CollectionUri, Layout, Options};
+
+/// Maps a collection URI to its members, as Saxon's `CollectionURIResolver` does.
+///
+/// A resolver only names members, or supplies their bytes. Options such as `select` and
+/// `xinclude`, and every snapshot promise, are applied to what it lists.
+pub trait Resolver: Send + Sync {
+    /// Adds the members of the requested collection to `listing`, in order.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Unavailable`](crate::ErrorKind::Unavailable) if there is no such collection.
+    fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>;
+}
+
+/// The collection that a [`Resolver`] is asked for.
+pub struct Request<'a> {
+    pub(crate) collection: &'a CollectionUri,
+    pub(crate) environment: &'a Environment,
+    pub(crate) session: &'a Session,
+}
+
+impl Request<'_> {
+    /// The collection's absolute URI, with its whole query.
+    pub fn uri(&self) -> String {
+        let mut url = self.collection.source.clone();
+        url.set_query(None);
+        match &self.collection.query {
+            Some(query) => format!("{url}?{query}"),
+            None => url.into(),
+        }
+    }
+
+    pub(crate) fn url(&self) -> &Url {
+        &self.collection.source
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.collection.options
+    }
+}
+
+/// A source directory that was read.
+#[derive(Clone, Debug)]
+pub(crate) struct Scanned {
+    /// Its path in the collection: empty for the top.
+    pub name: Name,
+    pub witness: Witness,
+    pub canonical: PathBuf,
+    pub access: Access,
+}
+
+/// Everything that resolving found out.
+#[derive(Default)]
+pub(crate) struct Resolved {
+    pub entries: Vec<Entry>,
+    /// The source's own default for `layout` is `tree`.
+    pub hierarchical: bool,
+    /// The source's own default for `stable` is `no`.
+    pub live: bool,
+    /// The source can change with no local file changing, so a live collection must poll it.
+    pub silent: bool,
+    /// Others may see the list of members, where no witness says otherwise.
+    pub public: bool,
+    /// The directory from which members may load DTDs, includes and schemas.
+    pub home: Option<PathBuf>,
+    /// The catalog or archive that the list was read from.
+    pub witnesses: Vec<Witness>,
+    /// For a directory source, what was read.
+    pub directories: Vec<Scanned>,
+    /// For a directory source, the symbolic links met. Their targets can change unseen by `directories`.
+    pub links: Vec<Witness>,
+    /// What is no member though it might be taken for one, by its path in the collection.
+    pub skipped: Vec<(Name, Problem)>,
+}
+
+impl Resolved {
+    pub fn layout(&self, options: &Options) -> Layout {
+        let by_source = if self.hierarchical { Layout::Tree } else { Layout::Flat };
+        options.layout.unwrap_or(by_source)
+    }
+
+    pub fn is_stable(&self, options: &Options) -> bool {
+        options.stable.unwrap_or(!self.live)
+    }
+}
+
+/// The members of a collection, as a [`Resolver`] finds them.
+///
+/// Each method fails if the name would leave the collection, or a limit is passed. Pass that
+/// error on.
+pub struct Listing<'a> {
+    pub(crate) request: &'a Request<'a>,
+    pub(crate) resolved: Resolved,
+}
+
+impl Listing<'_> {
+    /// Adds the member at a `file:`, `http:`, `https:`, `data:` or `jar:` URI, or at a path.
+    /// It is called `name`, or else by the last part of its URI.
+    pub fn add_uri(&mut self, uri: &str, name: Option<&str>) -> Result<()> {
+        let url = uri::resolve(uri, self.request.environment.base.as_ref())?;
+        let mut entry = self.request.session.entry_at(&url, self.request.environment);
+        if let Some(name) = name {
+            entry.name = contained(name.as_bytes())?;
+        }
+        self.add_selected(entry)
+    }
+
+    /// Adds a member that has no URI.
+    pub fn add_bytes(&mut self, name: &str, bytes: impl Into<Vec<u8>>) -> Result<()> {
+        let source = inline::Bytes::new(bytes.into(), self.resolved.public);
+        self.add_selected(Entry { name: contained(name.as_bytes())?, origin: Origin::Other(Arc::new(source)) })
+    }
+
+    /// Adds an entry if `select` and `exclude` admit its file name, and `exclude` its directories.
+    pub(crate) fn add_selected(&mut self, entry: Entry) -> Result<()> {
+        let options = self.request.options();
+        let mut parts = entry.name.rsplit(|&byte| byte == b'/');
+        if !options.admits(parts.next().unwrap_or_default())? {
+            return Ok(());
+        }
+        for directory in parts {
+            if options.excludes(directory)? {
+                return Ok(());
+            }
+        }
+        self.add(entry)
+    }
+
+    pub(crate) fn add(&mut self, entry: Entry) -> Result<()> {
+        let environment = self.request.environment;
+        environment.check_count(self.resolved.entries.len() + 1)?;
+        let depth = entry.name.iter().filter(|&&byte| byte == b'/').count();
+        environment.check_depth(depth).map_err(|error| error.at(show(&entry.name)))?;
+        self.resolved.entries.push(entry);
+        Ok(())
+    }
+}
+
+impl Environment {
+    pub fn check_count(&self, members: usize) -> Result<()> {
+        let most = self.limits.members;
+        match members as u64 > most {
+            true => Err(Error::unavailable(exceeded(format_args!("more than {most} members"), "members"))),
+            false => Ok(()),
+        }
+    }
+
+    pub fn check_depth(&self, levels: usize) -> Result<()> {
+        let most = self.limits.directory_depth;
+        let what = format_args!("more than {most} directory levels");
+        match levels as u64 > most {
+            true => Err(Error::unavailable(exceeded(what, "directory-depth"))),
+            false => Ok(()),
+        }
+    }
+}
+
+/// A relative path without empty or `.` parts, unless `name` would leave the collection.
+pub(crate) fn contained(name: &[u8]) -> Result<Name> {
+    let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
+    let fault = if name.starts_with(b"/") || parts.contains(&&b".."[..]) {
+        "would leave the collection"
+    } else if parts.is_empty() || name.contains(&0) {
+        "is no file name"
+    } else {
+        return Ok(parts.join(&b'/').into());
+    };
+    Err(Error::unavailable(format!("the name `{}` {fault}", show(name))))
+}

@@ -1,0 +1,101 @@
+//! From a collection URI to its members, in order. Each source is a [`Resolver`] in a file of its own.
+
+mod directory;
+mod inline;
+mod listing;
+mod member;
+mod session;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use url::Url;
+
+use directory::Directory;
+pub use listing::{Listing, Request, Resolver};
+pub(crate) use listing::{Resolved, Scanned};
+pub use member::{Body, Entry, LocalFile, Name, Origin, Source};
+pub use session::Session;
+
+use crate::error::{Error, Result, cause};
+use crate::limits::Limits;
+use crate::local::Fence;
+use crate::text::{show, show_path};
+use crate::uri::{self, CollectionUri};
+
+/// What all collections of a mount or a context are resolved in.
+#[derive(Clone, Default)]
+pub struct Environment {
+    pub base: Option<Url>,
+    pub limits: Limits,
+    pub fence: Fence,
+    /// Further directories that DTDs, includes and schemas may load from.
+    pub allow: Vec<PathBuf>,
+    /// Custom resolvers by scheme. They come before the built-in sources.
+    pub resolvers: BTreeMap<String, Arc<dyn Resolver>>,
+    /// For a host, or a `host:port`: the HTTP headers to send it, each with the environment
+    /// variable that holds its value.
+    pub headers: BTreeMap<String, BTreeMap<String, String>>,
+    /// Other users can enter the mount.
+    pub shared: bool,
+}
+
+/// Lists a collection without opening any member.
+///
+/// `only` narrows a directory source to some relative paths and what is below them.
+pub(crate) fn resolve(
+    collection: &CollectionUri,
+    environment: &Environment,
+    session: &Session,
+    only: Option<&[Name]>,
+) -> Result<Resolved> {
+    let request = Request { collection, environment, session };
+    let mut listing = Listing { request: &request, resolved: Resolved::default() };
+    let url = &collection.source;
+    session.begin(environment);
+    if let Some(custom) = environment.resolvers.get(url.scheme()) {
+        listing.resolved.silent = true;
+        custom.resolve(&request, &mut listing)?;
+    } else if let Some(path) = uri::file_path(url) {
+        local_source(path, environment, only)?.resolve(&request, &mut listing)?;
+    } else {
+        return Err(unsupported_scheme(url));
+    }
+    Ok(listing.resolved)
+}
+
+fn local_source<'a>(
+    path: PathBuf,
+    environment: &Environment,
+    only: Option<&'a [Name]>,
+) -> Result<Box<dyn Resolver + 'a>> {
+    let route = environment.fence.trace(&path);
+    match route.allowed().and_then(|_| fs::metadata(&path)) {
+        Ok(found) if found.is_dir() => Ok(Box::new(Directory { path, only })),
+        Ok(_) => Err(Error::invalid("catalogs are not supported yet")),
+        Err(error) => Err(Error::unavailable(format!("{}: {}{}", show_path(&path), cause(&error), glob_hint(&path)))),
+    }
+}
+
+/// The fix for a shell glob written as a path.
+fn glob_hint(path: &Path) -> String {
+    let is_glob = |part: &Path| part.as_os_str().as_encoded_bytes().contains(&b'*');
+    let directory = path.ancestors().find(|above| !is_glob(above));
+    match (directory, path.file_name()) {
+        (Some(directory), Some(name)) if directory != path => {
+            let recurse = if path.parent() == Some(directory) { "" } else { ";recurse=yes" };
+            let (directory, name) = (show_path(directory), show(name.as_encoded_bytes()));
+            format!("; to select files, write `{directory}?select={name}{recurse}`")
+        }
+        _ => String::new(),
+    }
+}
+
+fn unsupported_scheme(url: &Url) -> Error {
+    let (shown, scheme) = (uri::show_url(url), url.scheme());
+    Error::unavailable(format!(
+        "{shown}: no resolver serves the scheme `{scheme}:`; configure [resolvers.{scheme}], or start a relative path with `./`"
+    ))
+}
