@@ -1,6 +1,10 @@
 //! From a collection URI to its members, in order. Each source is a [`Resolver`] in a file of its own.
 
+mod catalog;
+mod command;
 mod directory;
+mod encoding;
+mod href;
 mod inline;
 mod listing;
 mod member;
@@ -13,6 +17,8 @@ use std::sync::Arc;
 
 use url::Url;
 
+use catalog::Catalog;
+pub use command::CommandResolver;
 use directory::Directory;
 pub use listing::{Listing, Request, Resolver};
 pub(crate) use listing::{Resolved, Scanned};
@@ -74,7 +80,7 @@ fn local_source<'a>(
     let route = environment.fence.trace(&path);
     match route.allowed().and_then(|_| fs::metadata(&path)) {
         Ok(found) if found.is_dir() => Ok(Box::new(Directory { path, only })),
-        Ok(_) => Err(Error::invalid("catalogs are not supported yet")),
+        Ok(_) => Ok(Box::new(Catalog { path })),
         Err(error) => Err(Error::unavailable(format!("{}: {}{}", show_path(&path), cause(&error), glob_hint(&path)))),
     }
 }

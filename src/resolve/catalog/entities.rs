@@ -1,0 +1,122 @@
+//! A catalog's entities, and the bound on what they may expand to.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use quick_xml::escape::resolve_xml_entity;
+
+use super::syntax::{Cursor, Fault, Parsed, Reference, continues_name, is_space};
+use crate::error::Error;
+use crate::limits::{exceeded, show_size};
+
+/// How deep entities may nest. It keeps their expansion from overflowing the stack.
+pub const MAX_NESTING: usize = 40;
+
+/// What an entity expands to, counting the entities in it.
+#[derive(Clone, Copy, Default)]
+struct Extent {
+    bytes: u64,
+    nesting: usize,
+}
+
+pub struct Entities {
+    /// Replacement texts by name. An external entity has none.
+    texts: HashMap<String, Option<Rc<str>>>,
+    extents: HashMap<String, Extent>,
+    added: u64,
+    limit: u64,
+}
+
+impl Entities {
+    pub fn new(limit: u64) -> Self {
+        Self { texts: HashMap::new(), extents: HashMap::new(), added: 0, limit }
+    }
+
+    /// The first declaration of a name binds it.
+    pub fn declare(&mut self, name: &str, text: Option<Rc<str>>) {
+        if resolve_xml_entity(name).is_none() {
+            self.texts.entry(name.to_owned()).or_insert(text);
+        }
+    }
+
+    /// Counts bytes that the catalog gains without holding them.
+    pub fn charge(&mut self, bytes: u64, at: usize) -> Parsed {
+        self.added = self.added.saturating_add(bytes);
+        if self.added <= self.limit {
+            return Ok(());
+        }
+        let what = format_args!("entities expand to more than {}", show_size(self.limit));
+        Err(Fault { at, error: Error::unavailable(exceeded(what, "entity-expansion")) })
+    }
+
+    /// The text of the entity that is referred to `at` an offset. A reference that is not `nested`
+    /// in another entity pays for its whole expansion first, so a bomb is refused unexpanded.
+    pub fn text(&mut self, name: &str, at: usize, nested: bool) -> Parsed<Rc<str>> {
+        let fault = match self.texts.get(name).cloned() {
+            Some(Some(text)) if nested => return Ok(text),
+            Some(Some(text)) => {
+                let extent = self.extent(name, 0).ok_or_else(|| too_deep('&', name, at))?;
+                return self.charge(extent.bytes, at).map(|()| text);
+            }
+            Some(None) => "is external, and a catalog loads no other file",
+            None => "is not declared",
+        };
+        let fix = format!("give its text in the catalog's DOCTYPE, as in <!ENTITY {name} \"...\">");
+        Err(Fault::invalid(at, format_args!("the entity `&{name};` {fault}; {fix}")))
+    }
+
+    /// `None` if the entity nests too deep, as one that contains itself does.
+    fn extent(&mut self, name: &str, above: usize) -> Option<Extent> {
+        let Some(Some(text)) = self.texts.get(name).cloned() else {
+            return Some(Extent::default());
+        };
+        let known = self.extents.get(name).copied();
+        if above + known.map_or(1, |extent| extent.nesting) > MAX_NESTING {
+            return None;
+        }
+        if known.is_some() {
+            return known;
+        }
+        let mut extent = Extent { bytes: text.len() as u64, nesting: 1 };
+        for after in text.split('&').skip(1) {
+            let inner = self.extent(Cursor::new(after).take_while(continues_name), above + 1)?;
+            extent.bytes = extent.bytes.saturating_add(inner.bytes);
+            extent.nesting = extent.nesting.max(inner.nesting + 1);
+        }
+        self.extents.insert(name.to_owned(), extent);
+        Some(extent)
+    }
+
+    /// An attribute's value, with its references replaced and its white space made spaces.
+    pub fn attribute_value(&mut self, raw: Cursor<'_>, nested: bool) -> Parsed<String> {
+        let mut value = String::with_capacity(raw.rest.len());
+        self.append_value(raw, nested, &mut value).map(|()| value)
+    }
+
+    fn append_value(&mut self, mut raw: Cursor<'_>, nested: bool, value: &mut String) -> Parsed {
+        while let Some(next) = raw.rest.chars().next() {
+            let at = raw.at;
+            match next {
+                '<' => return raw.fault("an attribute's value cannot hold `<`; write it as `&lt;`"),
+                '&' => match raw.reference()? {
+                    Reference::Character(character) => value.push(character),
+                    Reference::Entity(name) => match resolve_xml_entity(name) {
+                        Some(text) => value.push_str(text),
+                        None => {
+                            let text = self.text(name, at, nested)?;
+                            self.append_value(Cursor::new(&text), true, value).map_err(|fault| fault.moved_to(at))?;
+                        }
+                    },
+                },
+                _ if is_space(next) => value.extend(raw.take_while(is_space).chars().map(|_| ' ')),
+                _ => value.push_str(raw.take_while(|c| !matches!(c, '<' | '&') && !is_space(c))),
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn too_deep(sign: char, name: &str, at: usize) -> Fault {
+    let fault = format_args!("contains itself, or nests more than {MAX_NESTING} entities deep");
+    Fault::invalid(at, format_args!("the entity `{sign}{name};` {fault}"))
+}

@@ -1,0 +1,215 @@
+//! The productions of XML 1.0 that `quick-xml` leaves to its caller.
+
+use std::fmt::Display;
+
+use crate::error::Error;
+use crate::text::one_line;
+
+/// An error at a byte offset of the text being read.
+#[derive(Debug)]
+pub struct Fault {
+    pub at: usize,
+    pub error: Error,
+}
+
+pub type Parsed<T = ()> = Result<T, Fault>;
+
+impl Fault {
+    pub fn invalid(at: usize, message: impl Display) -> Self {
+        Self { at, error: Error::invalid(one_line(&message.to_string())) }
+    }
+
+    /// An entity's text has no place of its own, so its faults are reported at the reference.
+    pub fn moved_to(self, at: usize) -> Self {
+        Self { at, ..self }
+    }
+}
+
+pub fn is_char(character: char) -> bool {
+    matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+pub fn is_space(character: char) -> bool {
+    matches!(character, ' ' | '\t' | '\n' | '\r')
+}
+
+fn starts_name(character: char) -> bool {
+    matches!(character,
+        'a'..='z' | 'A'..='Z' | ':' | '_' | '\u{c0}'..='\u{d6}' | '\u{d8}'..='\u{f6}' | '\u{f8}'..='\u{2ff}'
+        | '\u{370}'..='\u{37d}' | '\u{37f}'..='\u{1fff}' | '\u{200c}'..='\u{200d}' | '\u{2070}'..='\u{218f}'
+        | '\u{2c00}'..='\u{2fef}' | '\u{3001}'..='\u{d7ff}' | '\u{f900}'..='\u{fdcf}' | '\u{fdf0}'..='\u{fffd}'
+        | '\u{10000}'..='\u{effff}')
+}
+
+pub fn continues_name(character: char) -> bool {
+    starts_name(character)
+        || matches!(character, '0'..='9' | '-' | '.' | '\u{b7}' | '\u{300}'..='\u{36f}' | '\u{203f}'..='\u{2040}')
+}
+
+pub enum Reference<'a> {
+    Character(char),
+    Entity(&'a str),
+}
+
+/// Reads part of a text, and knows where in the whole it is.
+#[derive(Clone, Copy)]
+pub struct Cursor<'a> {
+    pub rest: &'a str,
+    pub at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { rest: text, at: 0 }
+    }
+
+    pub fn fault<T>(&self, message: impl Display) -> Parsed<T> {
+        Err(Fault::invalid(self.at, message))
+    }
+
+    pub fn expected<T>(&self, what: impl Display) -> Parsed<T> {
+        match self.rest.chars().next() {
+            Some(found) => self.fault(format_args!("expected {what}, but found `{found}`")),
+            None => self.fault(format_args!("expected {what}")),
+        }
+    }
+
+    /// Splits off the next `length` bytes.
+    pub fn take(&mut self, length: usize) -> Self {
+        let (taken, rest) = self.rest.split_at(self.rest.floor_char_boundary(length));
+        let taken = Self { rest: taken, at: self.at };
+        *self = Self { rest, at: self.at + taken.rest.len() };
+        taken
+    }
+
+    pub fn take_while(&mut self, holds: impl Fn(char) -> bool) -> &'a str {
+        self.take(self.rest.find(|character| !holds(character)).unwrap_or(self.rest.len())).rest
+    }
+
+    /// What comes before `end`, which is skipped.
+    fn take_until(&mut self, end: &str) -> Parsed<Self> {
+        let Some(length) = self.rest.find(end) else {
+            return self.fault(format_args!("the closing `{end}` is missing"));
+        };
+        let taken = self.take(length);
+        self.take(end.len());
+        Ok(taken)
+    }
+
+    pub fn eat(&mut self, word: &str) -> bool {
+        let found = self.rest.starts_with(word);
+        if found {
+            self.take(word.len());
+        }
+        found
+    }
+
+    pub fn expect(&mut self, word: &str) -> Parsed {
+        if self.eat(word) { Ok(()) } else { self.expected(format_args!("`{word}`")) }
+    }
+
+    pub fn eat_space(&mut self) -> bool {
+        !self.take_while(is_space).is_empty()
+    }
+
+    pub fn space(&mut self) -> Parsed {
+        if self.eat_space() { Ok(()) } else { self.expected("a space") }
+    }
+
+    pub fn name(&mut self) -> Parsed<&'a str> {
+        if self.rest.starts_with(starts_name) { Ok(self.take_while(continues_name)) } else { self.expected("a name") }
+    }
+
+    pub fn at_quote(&self) -> bool {
+        self.rest.starts_with(['"', '\''])
+    }
+
+    pub fn quoted(&mut self) -> Parsed<Self> {
+        if !self.at_quote() {
+            return self.expected("a value in straight quotes");
+        }
+        let quote = self.take(1).rest;
+        self.take_until(quote)
+    }
+
+    /// The name and raw value of a tag's next attribute, if it has one more.
+    pub fn attribute(&mut self) -> Parsed<Option<(&'a str, Self)>> {
+        let spaced = self.eat_space();
+        if matches!(self.rest, ">" | "/>" | "?>") {
+            return Ok(None);
+        }
+        if !spaced {
+            return self.expected("a space");
+        }
+        let name = self.name()?;
+        self.eat_space();
+        self.expect("=")?;
+        self.eat_space();
+        Ok(Some((name, self.quoted()?)))
+    }
+
+    /// Reads from `&` to `;`.
+    pub fn reference(&mut self) -> Parsed<Reference<'a>> {
+        let start = *self;
+        self.expect("&")?;
+        let radix = [("#x", 16), ("#", 10)].into_iter().find(|(mark, _)| self.eat(mark));
+        let word = self.take_while(continues_name);
+        if !self.eat(";") || radix.is_none() && !word.starts_with(starts_name) {
+            return start.fault("this `&` starts no reference; write a literal `&` as `&amp;`");
+        }
+        let Some((mark, radix)) = radix else {
+            return Ok(Reference::Entity(word));
+        };
+        match u32::from_str_radix(word, radix).ok().and_then(char::from_u32) {
+            Some(character) if is_char(character) => Ok(Reference::Character(character)),
+            _ => start.fault(format_args!("`&{mark}{word};` is not a character that XML allows")),
+        }
+    }
+
+    pub fn comment(&mut self) -> Parsed {
+        self.expect("<!--")?;
+        self.take_until("--")?;
+        if self.eat(">") { Ok(()) } else { self.fault("a comment cannot hold `--`") }
+    }
+
+    pub fn processing_instruction(&mut self) -> Parsed {
+        let start = *self;
+        self.expect("<?")?;
+        if self.name()?.eq_ignore_ascii_case("xml") {
+            return start.fault("the XML declaration must be in lower case, with nothing before it, not even a space");
+        }
+        if !self.eat("?>") {
+            self.space()?;
+            self.take_until("?>")?;
+        }
+        Ok(())
+    }
+
+    /// Reads the XML declaration, if there is one, and answers the encoding that it names.
+    pub fn xml_declaration(&mut self) -> Parsed<Option<&'a str>> {
+        if !self.rest.strip_prefix("<?xml").is_some_and(|rest| rest.starts_with(is_space)) {
+            return Ok(None);
+        }
+        let mut declaration = self.take(self.rest.find("?>").map_or(self.rest.len(), |end| end + 2));
+        declaration.expect("<?xml")?;
+        let (mut allowed, mut encoding): (&[&str], _) = (&["version"], None);
+        while let Some((name, value)) = declaration.attribute()? {
+            let is_number = |minor: &str| !minor.is_empty() && minor.bytes().all(|byte| byte.is_ascii_digit());
+            let is_label = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+            allowed = match name {
+                _ if !allowed.contains(&name) => return value.fault(format_args!("`{name}` is out of place here")),
+                "version" if value.rest.strip_prefix("1.").is_some_and(is_number) => &["encoding", "standalone"],
+                "encoding" if value.rest.starts_with(char::is_alphabetic) && value.rest.chars().all(is_label) => {
+                    encoding = Some(value.rest);
+                    &["standalone"]
+                }
+                "standalone" if matches!(value.rest, "yes" | "no") => &[],
+                _ => return value.fault(format_args!("`{}` is not a valid `{name}`", value.rest)),
+            };
+        }
+        if allowed == ["version"] {
+            return declaration.expected("`version`");
+        }
+        declaration.expect("?>").map(|()| encoding)
+    }
+}

@@ -1,0 +1,195 @@
+//! Checks that a text is well-formed XML, and reports its elements with entities expanded.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use encoding_rs::{Encoding, UTF_8};
+use quick_xml::Reader;
+use quick_xml::escape::resolve_xml_entity;
+use quick_xml::events::Event;
+
+use super::doctype::Doctype;
+use super::syntax::{Cursor, Fault, Parsed, Reference, is_char};
+use crate::error::{Error, Result};
+use crate::limits::{Limits, exceeded};
+use crate::resolve::encoding::{Charset, normalized};
+use crate::text::line_and_column;
+
+/// A start tag.
+pub struct Element<'a> {
+    pub name: &'a str,
+    /// How many elements it is in.
+    pub depth: usize,
+    pub at: usize,
+    given: BTreeMap<&'a str, String>,
+    doctype: &'a mut Doctype,
+}
+
+impl Element<'_> {
+    /// Takes an attribute's value, or else its default.
+    pub fn take(&mut self, attribute: &str) -> Parsed<Option<String>> {
+        match self.given.remove(attribute) {
+            None => self.doctype.default_value(self.name, attribute, self.at),
+            given => Ok(given),
+        }
+    }
+}
+
+type Visitor<'a> = dyn FnMut(Element<'_>) -> Parsed + 'a;
+
+/// Shows `visit` each element. An error starts with `place`, the line and the column.
+///
+/// `charset` is what a server says of the bytes. It counts only if they say nothing themselves.
+pub fn read(bytes: &[u8], charset: Option<&str>, place: &str, limits: &Limits, visit: &mut Visitor<'_>) -> Result<()> {
+    let located = |text: &str, fault: Fault| {
+        let (line, column) = line_and_column(text, fault.at);
+        fault.error.at(format_args!("{place}:{line}:{column}"))
+    };
+    let text = decode(bytes, charset).map_err(|(text, fault)| located(&text, fault))?;
+    let mut document = Document { doctype: Doctype::new(limits.entity_expansion), depth: 0, limits, visit };
+    document.read(Cursor::new(&text)).map_err(|fault| located(&text, fault))
+}
+
+/// An error comes with the text that its offset is in.
+fn decode<'a>(bytes: &'a [u8], served_as: Option<&str>) -> Result<Cow<'a, str>, (String, Fault)> {
+    let charset = match Charset::marked(bytes) {
+        Some(marked) => marked,
+        None => {
+            let head = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]);
+            let declared = declared_encoding(&head).map_err(|fault| (head.to_string(), fault))?;
+            let served = || served_as.filter(|_| str::from_utf8(bytes).is_err()).and_then(narrow_encoding);
+            Charset::Standard(declared.or_else(served).unwrap_or(UTF_8))
+        }
+    };
+    charset.decode(bytes).map(normalized).map_err(|before| {
+        let before = normalized(before.into()).into_owned();
+        let fix =
+            "save the catalog as UTF-8, or name its encoding, as in <?xml version=\"1.0\" encoding=\"windows-1252\"?>";
+        let fault = Fault::invalid(before.len(), format_args!("these bytes are not {}; {fix}", charset.name()));
+        (before, fault)
+    })
+}
+
+fn declared_encoding(head: &str) -> Parsed<Option<&'static Encoding>> {
+    let unknown =
+        |label| Fault::invalid(0, format_args!("the encoding `{label}` is unknown; save the catalog as UTF-8"));
+    // A faulty declaration is reported later, with the whole text at hand.
+    let label = Cursor::new(head).xml_declaration().ok().flatten();
+    label.map(|label| narrow_encoding(label).ok_or_else(|| unknown(label))).transpose()
+}
+
+/// The encoding of bytes that are plainly not UTF-16. One that claims to be was saved again as UTF-8.
+fn narrow_encoding(label: &str) -> Option<&'static Encoding> {
+    Encoding::for_label_no_replacement(label.as_bytes()).map(Encoding::output_encoding)
+}
+
+struct Document<'a, 'b> {
+    doctype: Doctype,
+    depth: usize,
+    limits: &'a Limits,
+    visit: &'a mut Visitor<'b>,
+}
+
+impl Document<'_, '_> {
+    fn read(&mut self, mut text: Cursor<'_>) -> Parsed {
+        if let Some((at, character)) = text.rest.char_indices().find(|(_, character)| !is_char(*character)) {
+            return Err(Fault::invalid(at, format_args!("XML forbids the character U+{:04X}", u32::from(character))));
+        }
+        text.xml_declaration()?;
+        skip_miscellany(&mut text)?;
+        if text.rest.starts_with("<!DOCTYPE") {
+            self.doctype.read(&mut text)?;
+            skip_miscellany(&mut text)?;
+        }
+        if !text.rest.starts_with('<') || text.rest.starts_with("<!") {
+            return text.expected("a catalog, as in <collection><doc href=\"a.xml\"/></collection>");
+        }
+        self.content(&mut text, false)?;
+        skip_miscellany(&mut text)?;
+        if text.rest.is_empty() { Ok(()) } else { text.expected("nothing after the root element") }
+    }
+
+    /// Reads the root element, or the whole text of an entity.
+    fn content(&mut self, text: &mut Cursor<'_>, in_entity: bool) -> Parsed {
+        // `quick-xml` would skip this character without counting it.
+        text.take_while(|character| character == '\u{feff}');
+        let (start, outer_depth) = (text.at, self.depth);
+        let mut reader = Reader::from_str(text.rest);
+        reader.config_mut().allow_dangling_amp = true;
+        loop {
+            let event = reader.read_event().map_err(|error| text_fault(text.at, &error))?;
+            let mut markup = text.take(start + reader.buffer_position() as usize - text.at);
+            match event {
+                Event::Start(_) => {
+                    self.start_tag(markup, in_entity)?;
+                    self.depth += 1;
+                }
+                Event::Empty(_) => self.start_tag(markup, in_entity)?,
+                Event::End(_) => self.depth -= 1,
+                Event::Text(_) | Event::GeneralRef(_) if markup.rest.starts_with('&') => {
+                    self.reference(markup, in_entity)?;
+                }
+                Event::Text(_) | Event::GeneralRef(_) if markup.rest.contains("]]>") => {
+                    return markup.fault("text cannot hold `]]>`; write it as `]]&gt;`");
+                }
+                Event::Text(_) | Event::GeneralRef(_) | Event::CData(_) => {}
+                Event::Comment(_) => markup.comment()?,
+                Event::PI(_) | Event::Decl(_) => markup.processing_instruction()?,
+                Event::DocType(_) => return markup.fault("the DOCTYPE must come before the root element"),
+                Event::Eof if self.depth == outer_depth => return Ok(()),
+                Event::Eof => return text.fault("the text ends before its elements are closed"),
+            }
+            if self.depth == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    fn start_tag(&mut self, mut tag: Cursor<'_>, in_entity: bool) -> Parsed {
+        let at = tag.take(1).at;
+        let most = self.limits.element_depth;
+        if self.depth as u64 >= most {
+            let what = format_args!("elements nest more than {most} deep");
+            return Err(Fault { at, error: Error::unavailable(exceeded(what, "element-depth")) });
+        }
+        let name = tag.name()?;
+        let mut given = BTreeMap::new();
+        while let Some((attribute, raw)) = tag.attribute()? {
+            if given.insert(attribute, self.doctype.entities.attribute_value(raw, in_entity)?).is_some() {
+                return raw.fault(format_args!("the attribute `{attribute}` is given twice"));
+            }
+        }
+        (self.visit)(Element { name, depth: self.depth, at, given, doctype: &mut self.doctype })
+    }
+
+    fn reference(&mut self, mut markup: Cursor<'_>, in_entity: bool) -> Parsed {
+        let at = markup.at;
+        match markup.reference()? {
+            Reference::Entity(name) if resolve_xml_entity(name).is_none() => {
+                let text = self.doctype.entities.text(name, at, in_entity)?;
+                self.content(&mut Cursor::new(&text), true).map_err(|fault| fault.moved_to(at))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn text_fault(at: usize, error: &quick_xml::Error) -> Fault {
+    match error {
+        quick_xml::Error::Syntax(error) => Fault::invalid(at, error),
+        quick_xml::Error::IllFormed(error) => Fault::invalid(at, error),
+        other => Fault::invalid(at, other),
+    }
+}
+
+/// Skips white space, comments and processing instructions.
+fn skip_miscellany(text: &mut Cursor<'_>) -> Parsed {
+    loop {
+        text.eat_space();
+        match text.rest.as_bytes() {
+            [b'<', b'?', ..] => text.processing_instruction()?,
+            [b'<', b'!', b'-', ..] => text.comment()?,
+            _ => return Ok(()),
+        }
+    }
+}
