@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use url::Url;
 
+use super::look::Lister;
 use super::member::{Entry, Name, Origin};
-use super::{Environment, Session, inline};
+use super::{Environment, Session, href, inline};
 use crate::error::{Error, Result};
 use crate::limits::exceeded;
 use crate::local::{Access, Witness};
 use crate::problem::Problem;
 use crate::text::show;
-use crate::uri::{self, CollectionUri, Layout, Options};
+use crate::uri::{CollectionUri, Layout, Options};
 
 /// Maps a collection URI to its members, as Saxon's `CollectionURIResolver` does.
 ///
@@ -112,8 +113,9 @@ impl Listing<'_> {
     /// Adds the member at a `file:`, `http:`, `https:`, `data:` or `jar:` URI, or at a path.
     /// It is called `name`, or else by the last part of its URI.
     pub fn add_uri(&mut self, uri: &str, name: Option<&str>) -> Result<()> {
-        let url = uri::resolve(uri, self.request.environment.base.as_ref())?;
-        let mut entry = self.request.session.entry_at(&url, self.request.environment);
+        let url = href::resolve(uri, self.request.environment.base.as_ref())?;
+        let look = self.request.session.look(self.request.environment);
+        let mut entry = look.entry(&url, Lister::User { public: self.resolved.public });
         if let Some(name) = name {
             entry.name = contained(name.as_bytes())?;
         }
@@ -122,23 +124,28 @@ impl Listing<'_> {
 
     /// Adds a member that has no URI.
     pub fn add_bytes(&mut self, name: &str, bytes: impl Into<Vec<u8>>) -> Result<()> {
-        let source = inline::Bytes::new(bytes.into(), self.resolved.public);
-        self.add_selected(Entry { name: contained(name.as_bytes())?, origin: Origin::Other(Arc::new(source)) })
+        self.add_inline(name, inline::Bytes::new(bytes.into(), self.resolved.public))
     }
 
-    /// Adds an entry if `select` and `exclude` admit its file name, and `exclude` its directories.
+    pub(super) fn add_inline(&mut self, name: &str, bytes: inline::Bytes) -> Result<()> {
+        self.add_selected(Entry { name: contained(name.as_bytes())?, origin: Origin::Other(Arc::new(bytes)) })
+    }
+
+    /// Adds an entry if the options admit it by its file name.
     pub(crate) fn add_selected(&mut self, entry: Entry) -> Result<()> {
+        let file_name = entry.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        if self.admits(file_name, &entry.name)? { self.add(entry) } else { Ok(()) }
+    }
+
+    /// Whether `select` and `exclude` admit `selected_by`, and `exclude` each part of `path`.
+    pub(super) fn admits(&self, selected_by: &[u8], path: &[u8]) -> Result<bool> {
         let options = self.request.options();
-        let mut parts = entry.name.rsplit(|&byte| byte == b'/');
-        if !options.admits(parts.next().unwrap_or_default())? {
-            return Ok(());
-        }
-        for directory in parts {
-            if options.excludes(directory)? {
-                return Ok(());
+        for part in path.split(|&byte| byte == b'/') {
+            if options.excludes(part)? {
+                return Ok(false);
             }
         }
-        self.add(entry)
+        options.admits(selected_by)
     }
 
     pub(crate) fn add(&mut self, entry: Entry) -> Result<()> {

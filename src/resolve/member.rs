@@ -5,6 +5,7 @@ use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::error::{Error, Result};
 use crate::local::{Timestamp, Witness};
@@ -95,6 +96,12 @@ pub struct Body<'a> {
     pub container: Option<Witness>,
     /// Without a container: whether other users could have fetched it themselves.
     pub public: bool,
+}
+
+/// A time that a source gives, as [`Body::modified`].
+pub fn timestamp(time: SystemTime) -> Option<Timestamp> {
+    let since = time.duration_since(UNIX_EPOCH).ok()?;
+    Some(Timestamp { seconds: since.as_secs().try_into().ok()?, nanoseconds: since.subsec_nanos() })
 }
 
 struct Failed {

@@ -1,14 +1,20 @@
 //! From a collection URI to its members, in order. Each source is a [`Resolver`] in a file of its own.
 
+mod archive;
 mod catalog;
 mod command;
+mod data;
 mod directory;
+mod document;
 mod encoding;
 mod href;
+mod http;
 mod inline;
 mod listing;
+mod look;
 mod member;
 mod session;
+mod spool;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,9 +23,11 @@ use std::sync::Arc;
 
 use url::Url;
 
+use archive::Archive;
 use catalog::Catalog;
 pub use command::CommandResolver;
 use directory::Directory;
+use http::Referral;
 pub use listing::{Listing, Request, Resolver};
 pub(crate) use listing::{Resolved, Scanned};
 pub use member::{Body, Entry, LocalFile, Name, Origin, Source};
@@ -28,7 +36,7 @@ pub use session::Session;
 use crate::error::{Error, Result, cause};
 use crate::limits::Limits;
 use crate::local::Fence;
-use crate::text::{show, show_path};
+use crate::text::{one_line, show, show_path};
 use crate::uri::{self, CollectionUri};
 
 /// What all collections of a mount or a context are resolved in.
@@ -65,24 +73,29 @@ pub(crate) fn resolve(
         listing.resolved.silent = true;
         custom.resolve(&request, &mut listing)?;
     } else if let Some(path) = uri::file_path(url) {
-        local_source(path, environment, only)?.resolve(&request, &mut listing)?;
+        local_source(path, &request, only)?.resolve(&request, &mut listing)?;
+    } else if matches!(url.scheme(), "http" | "https") {
+        document_source(&request)?.resolve(&request, &mut listing)?;
     } else {
         return Err(unsupported_scheme(url));
     }
     Ok(listing.resolved)
 }
 
-fn local_source<'a>(
-    path: PathBuf,
-    environment: &Environment,
-    only: Option<&'a [Name]>,
-) -> Result<Box<dyn Resolver + 'a>> {
-    let route = environment.fence.trace(&path);
+fn local_source<'a>(path: PathBuf, request: &Request<'_>, only: Option<&'a [Name]>) -> Result<Box<dyn Resolver + 'a>> {
+    let route = request.environment.fence.trace(&path);
     match route.allowed().and_then(|_| fs::metadata(&path)) {
         Ok(found) if found.is_dir() => Ok(Box::new(Directory { path, only })),
-        Ok(_) => Ok(Box::new(Catalog { path })),
+        Ok(_) => document_source(request),
         Err(error) => Err(Error::unavailable(format!("{}: {}{}", show_path(&path), cause(&error), glob_hint(&path)))),
     }
+}
+
+/// A file that is not an archive is a catalog.
+fn document_source(request: &Request<'_>) -> Result<Box<dyn Resolver>> {
+    let document = request.session.look(request.environment).document(request.url(), Referral::DIRECT);
+    let document = document.map_err(|error| error.at(uri::show_url(request.url())))?;
+    Ok(if document.is_archive { Box::new(Archive(document)) } else { Box::new(Catalog(document)) })
 }
 
 /// The fix for a shell glob written as a path.
@@ -100,8 +113,10 @@ fn glob_hint(path: &Path) -> String {
 }
 
 fn unsupported_scheme(url: &Url) -> Error {
-    let (shown, scheme) = (uri::show_url(url), url.scheme());
-    Error::unavailable(format!(
-        "{shown}: no resolver serves the scheme `{scheme}:`; configure [resolvers.{scheme}], or start a relative path with `./`"
-    ))
+    let (shown, scheme) = (one_line(&href::shown(url)), url.scheme());
+    let fix = match scheme {
+        "jar" => "give the archive's own URI, and choose entries with `?select=`".into(),
+        _ => format!("configure [resolvers.{scheme}], or start a relative path with `./`"),
+    };
+    Error::unavailable(format!("{shown}: no resolver serves the scheme `{scheme}:`; {fix}"))
 }

@@ -8,38 +8,30 @@ mod syntax;
 mod tests;
 mod xml;
 
-use std::io::Read;
-use std::path::PathBuf;
-
+use super::document::Document;
 use super::listing::{Listing, Request, Resolver};
-use crate::error::{Error, Result, cause};
-use crate::limits::{exceeded, show_size};
-use crate::local::{Witness, open_regular};
-use crate::text::show_path;
+use super::look::Lister;
+use crate::error::Result;
+use crate::uri::show_url;
 
 /// Lists the members that a catalog names, in its order.
-pub struct Catalog {
-    pub path: PathBuf,
-}
+pub struct Catalog(pub Document);
 
 impl Resolver for Catalog {
     fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
-        let (environment, url) = (request.environment, request.url());
-        listing.resolved.witnesses.push(Witness::take(&self.path));
-        listing.resolved.home = self.path.parent().map(PathBuf::from);
-        listing.resolved.public = true;
-        let (most, mut bytes) = (environment.limits.parsed_size, Vec::new());
-        open_regular(&self.path)
-            .and_then(|(file, _)| file.take(most.saturating_add(1)).read_to_end(&mut bytes))
-            .map_err(|error| Error::unavailable(cause(&error)).at(show_path(&self.path)))?;
-        if bytes.len() as u64 > most {
-            let what = format_args!("the catalog is larger than {}", show_size(most));
-            return Err(Error::unavailable(exceeded(what, "parsed-size")).at(show_path(&self.path)));
-        }
-        let stable = parse::parse(&bytes, None, url, &environment.limits, |member| {
-            let mut entry = request.session.entry_at(&member, environment);
-            entry.name = super::href::name_of(&member, Some(url));
-            listing.add_selected(entry)
+        let (Self(document), limits) = (self, &request.environment.limits);
+        document.vouch_for(&mut listing.resolved);
+        let bytes = document.read(limits).map_err(|error| error.at(show_url(request.url())))?;
+        let download = document.download.as_ref();
+        let mut url = download.map_or(request.url(), |download| &download.url).clone();
+        // A redirect's query is often a signature, which messages must not show.
+        url.set_query(None);
+        let (look, lister) = (request.session.look(request.environment), Lister::Catalog { url: &url, document });
+        let charset = download.and_then(|download| download.charset.as_deref());
+        let stable = parse::parse(&bytes, charset, &url, limits, |member| {
+            // A `jar:` member that is missing has no container to watch.
+            listing.resolved.silent |= matches!(member.scheme(), "http" | "https" | "jar");
+            listing.add_selected(look.entry(&member, lister))
         })?;
         listing.resolved.live = !stable;
         Ok(())

@@ -1,9 +1,21 @@
 //! The resolver-command source: a program that prints a collection's members as JSON Lines.
 
+mod output;
+mod running;
+
+use std::io::BufReader;
 use std::path::PathBuf;
 
+use percent_encoding::percent_decode_str;
+
+use super::inline::Bytes;
 use super::listing::{Listing, Request, Resolver};
+use super::spool::Spool;
 use crate::error::{Error, Result};
+use crate::text::one_line;
+use crate::uri::show_url;
+use output::Item;
+use running::Running;
 
 /// Runs a program, with no shell, and lists what it prints.
 pub struct CommandResolver {
@@ -16,7 +28,38 @@ pub struct CommandResolver {
 }
 
 impl Resolver for CommandResolver {
-    fn resolve(&self, _request: &Request<'_>, _listing: &mut Listing<'_>) -> Result<()> {
-        Err(Error::unavailable("resolver commands are not supported yet"))
+    fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
+        listing.resolved.public = self.public;
+        self.list(request, listing).map_err(|error| {
+            let (uri, program) = (show_url(request.url()), self.command.first().map_or("", String::as_str));
+            let mut message = error.message().to_owned();
+            // A failing program tends to repeat its argument.
+            if let Some(password) = request.url().password() {
+                let decoded = one_line(&percent_decode_str(password).decode_utf8_lossy());
+                message = message.replace(password, "***").replace(&decoded, "***");
+            }
+            Error::new(error.kind(), format_args!("{uri}: the resolver `{}`: {message}", one_line(program)))
+        })
+    }
+}
+
+impl CommandResolver {
+    fn list(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
+        let limits = &request.environment.limits;
+        let running = Running::start(&self.command, &request.uri(), &self.directory, limits.command_timeout)?;
+        let mut spool = None;
+        output::parse(BufReader::with_capacity(64 << 10, running), limits.parsed_size, |item| match item {
+            // The collection's URI is not at fault, so this is not `FODC0004`.
+            Item::At { uri, name } => {
+                listing.add_uri(&uri, name.as_deref()).map_err(|e| Error::unavailable(e.message()))
+            }
+            Item::Inline { name, bytes } => {
+                let spool = match &mut spool {
+                    Some(spool) => spool,
+                    None => spool.insert(Spool::new(limits.min_free)?),
+                };
+                listing.add_inline(&name, Bytes::spooled(&bytes, spool, self.public)?)
+            }
+        })
     }
 }

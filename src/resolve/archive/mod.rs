@@ -1,0 +1,107 @@
+//! The archive source, and `jar:` members.
+
+mod entry;
+mod index;
+
+use std::sync::Arc;
+
+pub use index::Index;
+
+use super::document::Document;
+use super::href::{self, Jar};
+use super::http::Referral;
+use super::listing::{Listing, Request, Resolver, contained};
+use super::look::Look;
+use super::member::{Body, Entry, Origin, Source};
+use crate::error::{Error, Result};
+use crate::uri::show_url;
+
+/// A file with one of these is an archive whatever it holds, so that a damaged one is called so.
+const EXTENSIONS: &[&str] =
+    &["zip", "jar", "war", "ear", "docx", "xlsx", "pptx", "odt", "ods", "odp", "odg", "epub", "xar", "kmz", "idml"];
+
+/// Whether a file with this name and these first bytes is to be read as an archive.
+pub fn is_archive(name: &[u8], head: &[u8]) -> bool {
+    let extension = name.iter().rposition(|&byte| byte == b'.').map_or(&[][..], |dot| &name[dot + 1..]);
+    matches!(head, [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] | [b'P', b'K', 7, 8, ..])
+        || EXTENSIONS.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(extension))
+}
+
+/// Lists the files of a ZIP archive, in its order.
+pub struct Archive(pub Document);
+
+impl Resolver for Archive {
+    fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
+        let Self(document) = self;
+        document.vouch_for(&mut listing.resolved);
+        listing.resolved.hierarchical = true;
+        let in_archive = |error: Error| error.at(show_url(request.url()));
+        let index = Index::read(document, &request.environment.limits).map_err(in_archive)?;
+        let (archive, archive_uri) = (Arc::new((document.clone(), index)), href::shown(request.url()));
+        for (position, item) in archive.1.items.iter().enumerate() {
+            if !listing.admits(&item.name, &item.name)? {
+                continue;
+            }
+            let uri = href::jar_uri(&archive_uri, &item.name, item.occurrence);
+            let (name, origin) = match contained(&item.name) {
+                Ok(_) => {
+                    (item.name.clone(), Origin::Other(Arc::new(Listed { archive: archive.clone(), position, uri })))
+                }
+                Err(error) => (href::file_name(&item.name), Origin::failed(Some(uri), error)),
+            };
+            listing.add(Entry { name, origin }).map_err(in_archive)?;
+        }
+        Ok(())
+    }
+}
+
+/// A member of an archive that is the collection's source.
+struct Listed {
+    archive: Arc<(Document, Index)>,
+    position: usize,
+    uri: String,
+}
+
+impl Source for Listed {
+    fn uri(&self) -> Option<&str> {
+        Some(&self.uri)
+    }
+
+    fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
+        let (document, index) = &*self.archive;
+        let version = entry::version(document, &self.uri);
+        (has != Some(&version)).then(|| entry::open(document, &index.items[self.position], version)).transpose()
+    }
+}
+
+/// A member that a `jar:` URI names. Its archive is not touched until it is opened.
+pub struct JarMember {
+    look: Arc<Look>,
+    jar: Jar,
+    referral: Referral,
+    uri: String,
+}
+
+impl JarMember {
+    pub fn new(look: Arc<Look>, jar: Jar, referral: Referral) -> Self {
+        Self { uri: jar.to_string(), look, jar, referral }
+    }
+}
+
+impl Source for JarMember {
+    fn uri(&self) -> Option<&str> {
+        Some(&self.uri)
+    }
+
+    fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
+        let document = self.look.document(&self.jar.archive, self.referral)?;
+        let version = entry::version(&document, &self.uri);
+        if has == Some(&version) {
+            return Ok(None);
+        }
+        let index = self.look.index(&document)?;
+        let item = index.find(&contained(&self.jar.entry)?, self.jar.occurrence);
+        entry::open(&document, item.ok_or_else(|| Error::unavailable("the archive has no such file"))?, version)
+            .map(Some)
+    }
+}

@@ -1,0 +1,65 @@
+//! Members at `data:` URIs.
+
+use std::io::Cursor;
+
+use data_url::DataUrl;
+use url::Url;
+
+use super::look::Lister;
+use super::member::{Body, Name, Source};
+use crate::error::{Error, Result};
+use crate::local::Witness;
+
+pub struct Data {
+    uri: String,
+    /// The local catalog that holds the URI, and so the bytes.
+    container: Option<Witness>,
+    public: bool,
+}
+
+impl Data {
+    pub fn new(url: &Url, lister: Lister<'_>) -> Self {
+        let container = match lister {
+            Lister::Catalog { document, .. } => document.witness.clone(),
+            Lister::User { .. } => None,
+        };
+        Self { uri: url.to_string(), container, public: lister.referral().public }
+    }
+}
+
+impl Source for Data {
+    fn uri(&self) -> Option<&str> {
+        Some(&self.uri)
+    }
+
+    /// Decoding is as cheap as any check, so there is no version.
+    fn open(&self, _has: Option<&str>) -> Result<Option<Body<'_>>> {
+        let invalid = |fault: &dyn std::fmt::Display| Error::unavailable(format!("invalid `data:` URI: {fault}"));
+        let parsed = DataUrl::process(&self.uri).map_err(|error| invalid(&error))?;
+        let (bytes, _) = parsed.decode_to_vec().map_err(|error| invalid(&format_args!("bad base64: {error}")))?;
+        Ok(Some(Body {
+            reader: Box::new(Cursor::new(bytes)),
+            version: None,
+            media_type: media_type(&self.uri),
+            modified: None,
+            container: self.container.clone(),
+            public: self.public,
+        }))
+    }
+}
+
+/// The type that the URI gives. The default, `text/plain`, says less than the bytes do.
+fn media_type(uri: &str) -> Option<String> {
+    let parsed = DataUrl::process(uri).ok().filter(|_| !uri.starts_with("data:,") && !uri.starts_with("data:;"))?;
+    Some(format!("{}/{}", parsed.mime_type().type_, parsed.mime_type().subtype))
+}
+
+/// `data`, with the extension of its type.
+pub fn name_of(url: &Url) -> Name {
+    let media_type = media_type(url.as_str()).unwrap_or_default();
+    let mut words = media_type.split(['/', '+']).skip(1).map(|word| if word == "plain" { "txt" } else { word });
+    match words.find(|word| !mime_guess::from_ext(word).is_empty()) {
+        Some(extension) => format!("data.{extension}").as_bytes().into(),
+        None => b"data"[..].into(),
+    }
+}

@@ -1,0 +1,122 @@
+//! A file that lists or holds members, a catalog or an archive, whether local or downloaded.
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use url::Url;
+
+use super::http::{Client, Referral};
+use super::listing::Resolved;
+use super::spool::{Spool, Window};
+use super::{archive, href};
+use crate::error::{Error, Result, cause};
+use crate::limits::{Limits, exceeded, show_size};
+use crate::local::{Fence, Stamp, Witness, open_regular};
+
+/// The caller names the document in any error.
+#[derive(Clone)]
+pub struct Document {
+    pub bytes: Window,
+    pub is_archive: bool,
+    /// Changes whenever the bytes, or who may read them, might have.
+    pub version: blake3::Hash,
+    /// The local file, as it was before it was read.
+    pub witness: Option<Witness>,
+    pub download: Option<Download>,
+}
+
+/// What a server said of a document.
+#[derive(Clone)]
+pub struct Download {
+    /// Where redirects ended, with any credentials.
+    pub url: Url,
+    pub charset: Option<String>,
+    pub referral: Referral,
+    validator: Option<String>,
+}
+
+impl Document {
+    pub fn local(path: &Path, fence: &Fence) -> Result<Self> {
+        let (file, metadata) = fence.trace(path).allowed().and_then(|_| open_regular(path)).map_err(unreadable)?;
+        let stamp = Stamp::trusted(&metadata);
+        let bytes = Window::of(Arc::new(file), metadata.len());
+        let head = head(&mut bytes.clone()).map_err(unreadable)?;
+        Ok(Self {
+            bytes,
+            is_archive: archive::is_archive(path.as_os_str().as_encoded_bytes(), &head),
+            version: blake3::hash(&postcard::to_stdvec(&stamp).map_err(Error::other)?),
+            witness: Some(Witness { path: path.into(), stamp: Some(stamp) }),
+            download: None,
+        })
+    }
+
+    /// Downloads `url`, unless the server says that the `earlier` download is current.
+    pub fn remote(
+        url: &Url,
+        referral: Referral,
+        earlier: Option<Self>,
+        client: &Client,
+        limits: &Limits,
+    ) -> Result<Self> {
+        let validator = earlier.as_ref().and_then(|earlier| earlier.download.as_ref()?.validator.as_deref());
+        let Some(mut response) = client.get(url, referral, validator)? else {
+            return earlier.ok_or_else(|| Error::unavailable("the server sent nothing"));
+        };
+        let head = head(&mut response.body).map_err(unreadable)?;
+        let is_archive = [url, &response.url].iter().any(|url| archive::is_archive(&href::name_of(url, None), &head));
+        let (mut spool, mut hasher) = (Spool::new(limits.min_free)?, blake3::Hasher::new());
+        let (mut body, mut buffer) = (head.chain(response.body), vec![0; 64 << 10]);
+        while let count @ 1.. = body.read(&mut buffer).map_err(unreadable)? {
+            hasher.update(&buffer[..count]);
+            check_size(hasher.count(), is_archive, limits)?;
+            spool.append(&buffer[..count])?;
+        }
+        let version = hasher.update(&[response.referral.public.into()]).finalize();
+        let (charset, referral, validator) = (response.charset, response.referral, response.validator);
+        let download = Some(Download { url: response.url, charset, referral, validator });
+        Ok(Self { bytes: spool.whole(), is_archive, version, witness: None, download })
+    }
+
+    /// Whether others may read it, where its witness does not say otherwise.
+    pub fn is_public(&self) -> bool {
+        self.download.as_ref().is_none_or(|download| download.referral.public)
+    }
+
+    /// Records that a list of members comes from this document.
+    pub fn vouch_for(&self, resolved: &mut Resolved) {
+        resolved.public = self.is_public();
+        resolved.silent = self.download.is_some();
+        resolved.home = self.witness.as_ref().and_then(|witness| witness.path.parent()).map(PathBuf::from);
+        resolved.witnesses.extend(self.witness.clone());
+    }
+
+    /// The whole of a catalog.
+    pub fn read(&self, limits: &Limits) -> Result<Vec<u8>> {
+        check_size(self.bytes.length, false, limits)?;
+        let mut bytes = Vec::with_capacity(self.bytes.length as usize);
+        self.bytes.clone().read_to_end(&mut bytes).map_err(unreadable)?;
+        Ok(bytes)
+    }
+}
+
+/// Enough of the first bytes to know an archive by.
+fn head(reader: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut head = Vec::new();
+    reader.take(4).read_to_end(&mut head).map(|_| head)
+}
+
+fn check_size(size: u64, is_archive: bool, limits: &Limits) -> Result<()> {
+    let (what, most, key) = match is_archive {
+        true => ("archive", limits.archive_expansion, "archive-expansion"),
+        false => ("catalog", limits.parsed_size, "parsed-size"),
+    };
+    match size > most {
+        true => Err(Error::unavailable(exceeded(format_args!("the {what} is larger than {}", show_size(most)), key))),
+        false => Ok(()),
+    }
+}
+
+fn unreadable(error: io::Error) -> Error {
+    Error::unavailable(cause(&error))
+}

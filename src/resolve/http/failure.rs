@@ -1,0 +1,92 @@
+//! Why a request failed, in a user's words, and whether to try it again.
+
+use std::io::ErrorKind;
+use std::time::{Duration, SystemTime};
+
+use humantime::format_duration;
+use ureq::Timeout;
+use ureq::http::{HeaderMap, StatusCode};
+
+use super::connections::is_break;
+use super::validator::{date, header};
+use crate::error::cause;
+use crate::limits::exceeded;
+use crate::text::one_line;
+
+pub struct Failure {
+    pub message: String,
+    /// The least time to wait before trying again, if that might help.
+    pub retry_after: Option<Duration>,
+    /// No connection could be made, so other requests to the server will fail too.
+    pub unreachable: bool,
+}
+
+impl Failure {
+    pub fn of_error(error: &ureq::Error, timeout: Duration) -> Self {
+        use ureq::Error::{ConnectProxyFailed, ConnectionFailed, HostNotFound, Io, Protocol, Rustls};
+        let silence =
+            || exceeded(format_args!("the server was silent for {}", format_duration(timeout)), "http-timeout");
+        let (message, passing, unreachable) = match error {
+            ureq::Error::Timeout(stage) => (silence(), false, matches!(stage, Timeout::Resolve | Timeout::Connect)),
+            Io(error) if is_break(error) => ("the connection ended before the whole answer came".into(), true, false),
+            // This is how `rustls` reports a failed handshake.
+            Io(error) if error.kind() == ErrorKind::InvalidData => (tls_fault(error), false, false),
+            Rustls(error) => (tls_fault(error), false, false),
+            Io(error) => (format!("cannot connect: {}", cause(error)), true, true),
+            HostNotFound | ConnectionFailed => (format!("cannot connect: {error}"), true, true),
+            ConnectProxyFailed(reason) => (format!("cannot connect: {reason}"), false, false),
+            Protocol(error) => (format!("the server's answer is not valid HTTP: {error}"), false, false),
+            other => (other.to_string(), false, false),
+        };
+        Self { message: one_line(&message), retry_after: passing.then_some(Duration::ZERO), unreachable }
+    }
+
+    pub fn of_status(status: StatusCode, headers: &HeaderMap, timeout: Duration) -> Self {
+        let reason = status.canonical_reason().unwrap_or("(unknown)");
+        let mut message = format!("the server answered {} {reason}", status.as_u16());
+        let mut retry_after = None;
+        match (status.as_u16(), asked_wait(headers)) {
+            (401 | 403, _) => message.push_str("; check this host's credentials in ~/.netrc or under [hosts]"),
+            (408 | 429 | 500 | 502..=504, wait) if wait <= timeout => retry_after = Some(wait),
+            (408 | 429 | 500 | 502..=504, wait) => {
+                let what = format_args!("{message}, and asks for a wait of {}", format_duration(wait));
+                message = exceeded(what, "http-timeout");
+            }
+            _ => {}
+        }
+        Self { message, retry_after, unreachable: false }
+    }
+}
+
+fn tls_fault(error: &dyn std::error::Error) -> String {
+    let fault = error.to_string();
+    let is_untrusted = ["UnknownIssuer", "CA certificates"].iter().any(|sign| fault.contains(sign));
+    let fix = if is_untrusted { "; to trust a private authority, set SSL_CERT_FILE to its certificate" } else { "" };
+    format!("TLS failed: {fault}{fix}")
+}
+
+/// `Retry-After` is a number of seconds, or a date on the server's clock.
+fn asked_wait(headers: &HeaderMap) -> Duration {
+    let seconds = header(headers, "retry-after").and_then(|value| value.parse().ok());
+    let now = date(headers, "date").unwrap_or_else(SystemTime::now);
+    seconds
+        .map(Duration::from_secs)
+        .or_else(|| date(headers, "retry-after")?.duration_since(now).ok())
+        .unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_date_to_retry_at_is_read_on_the_servers_clock() {
+        let mut headers = HeaderMap::new();
+        headers.insert("date", "Sun, 06 Nov 1994 08:49:37 GMT".parse().unwrap());
+        headers.insert("retry-after", "Sun, 06 Nov 1994 08:49:42 GMT".parse().unwrap());
+        let wait_within =
+            |seconds| Failure::of_status(StatusCode::TOO_MANY_REQUESTS, &headers, Duration::from_secs(seconds));
+        assert_eq!(wait_within(5).retry_after, Some(Duration::from_secs(5)));
+        assert_eq!(wait_within(4).retry_after, None);
+    }
+}

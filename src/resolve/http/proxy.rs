@@ -1,0 +1,71 @@
+//! Chooses a proxy from the environment as curl does. `ureq` would use one variable for every scheme.
+
+use std::net::IpAddr;
+
+use ureq::Proxy;
+use url::Url;
+
+use crate::error::{Error, Result};
+
+/// The proxy for `url`, with the name of the variable that set it.
+pub fn for_url(url: &Url) -> Result<Option<(String, Proxy)>> {
+    let host = url.host_str().unwrap_or_default();
+    if variable("no_proxy").is_some_and(|(_, list)| list.split([',', ' ']).any(|rule| covers(rule, host))) {
+        return Ok(None);
+    }
+    let Some((name, value)) = variable(&format!("{}_proxy", url.scheme())).or_else(|| variable("all_proxy")) else {
+        return Ok(None);
+    };
+    // The value is not shown, since it may hold a password.
+    let invalid = |_| Error::unavailable(format!("${name} is not a proxy's URI; write it as http://HOST:PORT"));
+    Proxy::new(value.trim()).map_err(invalid).map(|proxy| Some((name, proxy)))
+}
+
+fn variable(lower_case: &str) -> Option<(String, String)> {
+    let set =
+        |name: String| std::env::var(&name).ok().filter(|value| !value.trim().is_empty()).map(|value| (name, value));
+    set(lower_case.to_owned()).or_else(|| set(lower_case.to_ascii_uppercase()))
+}
+
+/// Whether one rule of `no_proxy` covers a host: `*`, a domain, an address or a network.
+fn covers(rule: &str, host: &str) -> bool {
+    let address = |text: &str| text.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+    let (network, bits) =
+        rule.split_once('/').map_or((rule, Some(128)), |(network, bits)| (network, bits.parse().ok()));
+    let shared_bits = match (address(network), address(host)) {
+        _ if rule == "*" => return true,
+        (Some(IpAddr::V4(network)), Some(IpAddr::V4(host))) => (network.to_bits() ^ host.to_bits()).leading_zeros(),
+        (Some(IpAddr::V6(network)), Some(IpAddr::V6(host))) => (network.to_bits() ^ host.to_bits()).leading_zeros(),
+        (_, Some(_)) => return false,
+        (_, None) => {
+            let domain = rule.trim_matches(['*', '.']).to_ascii_lowercase();
+            let above = host.trim_end_matches('.').strip_suffix(&domain);
+            return above.is_some_and(|above| above.is_empty() || above.ends_with('.'));
+        }
+    };
+    bits.is_some_and(|bits| shared_bits >= bits || address(network) == address(host))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_proxy_covers_domains_addresses_and_networks() {
+        for (rule, host, expected) in [
+            ("*", "10.0.0.1", true),
+            ("Example.org", "www.example.org", true),
+            (".example.org", "example.org", true),
+            ("ample.org", "example.org", false),
+            ("", "example.org", false),
+            ("0.1", "10.0.0.1", false),
+            ("10.0.0.1", "10.0.0.1", true),
+            ("10.0.0.0", "10.0.0.1", false),
+            ("10.0.0.0/8", "10.200.0.1", true),
+            ("10.0.0.0/9", "10.200.0.1", false),
+            ("::1", "[::1]", true),
+        ] {
+            assert_eq!(covers(rule, host), expected, "{rule} {host}");
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Conditional requests: what to keep of an answer, so as to ask later whether it changed.
+
+use std::time::{Duration, SystemTime};
+
+use ureq::http::HeaderMap;
+use url::Url;
+
+use crate::uri::without_credentials;
+
+pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok().map(str::trim)
+}
+
+pub fn date(headers: &HeaderMap, name: &str) -> Option<SystemTime> {
+    httpdate::parse_http_date(header(headers, name)?).ok()
+}
+
+/// A validator holds only for the URL that gave it, which a redirect can change, and for one
+/// audience. The URL may be signed, so only its hash is kept.
+pub fn scope(url: &Url, public: bool) -> String {
+    blake3::hash(format!("{public} {}", without_credentials(url)).as_bytes()).to_hex()[..16].to_owned()
+}
+
+/// The text to keep, as `SCOPE HEADER VALUE`.
+pub fn of_answer(scope: &str, headers: &HeaderMap) -> Option<String> {
+    // Dates, and the tags that many servers make from them, miss a second edit in the same second.
+    let now = date(headers, "date").unwrap_or_else(SystemTime::now);
+    let age = date(headers, "last-modified").map(|modified| now.duration_since(modified).unwrap_or_default());
+    if age.is_some_and(|age| age <= Duration::from_secs(1)) {
+        return None;
+    }
+    let by_tag = header(headers, "etag").map(|tag| format!("{scope} if-none-match {tag}"));
+    by_tag.or_else(|| age.and(header(headers, "last-modified")).map(|date| format!("{scope} if-modified-since {date}")))
+}
+
+/// The header that asks whether the answer that gave `validator` is still current.
+pub fn condition<'a>(scope: &str, validator: &'a str) -> Option<(&'a str, &'a str)> {
+    validator.strip_prefix(scope)?.trim_start().split_once(' ')
+}
