@@ -8,13 +8,13 @@ use std::time::Duration;
 use data_url::mime::Mime;
 use parking_lot::Mutex;
 use ureq::BodyReader;
-use ureq::http::{HeaderMap, HeaderName, StatusCode};
+use ureq::http::{HeaderMap, StatusCode};
 use url::Url;
 
 use super::connections::{Connections, Turn};
 use super::credentials::{Credentials, inherit_credentials};
 use super::failure::Failure;
-use super::proxy;
+use super::proxy::{self, Chosen};
 use super::validator::{self, header};
 use crate::error::{Error, Result};
 use crate::local::Timestamp;
@@ -101,11 +101,10 @@ impl Client {
             referral.through_tls |= url.scheme() == "https";
             let scope = validator::scope(&url, referral.public);
             let condition = has.and_then(|has| validator::condition(&scope, has));
-            let condition =
-                condition.and_then(|(name, value)| Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?)));
             let is_conditional = condition.is_some();
-            headers.extend::<Option<(HeaderName, ureq::http::HeaderValue)>>(condition);
-            let answer = self.persist(&url, &headers, is_conditional).map_err(here)?;
+            headers.extend(condition);
+            let proxy = proxy::for_url(&url)?;
+            let answer = self.persist(&url, &headers, proxy, is_conditional).map_err(here)?;
             match answer.status() {
                 StatusCode::NOT_MODIFIED => return Ok(None),
                 status if status.is_redirection() => url = follow(&url, answer).map_err(here)?,
@@ -116,14 +115,13 @@ impl Client {
     }
 
     /// Asks until the answer is a whole body or a redirect, or there is no hope of one.
-    fn persist(&self, url: &Url, headers: &HeaderMap, is_conditional: bool) -> Result<Answer> {
+    fn persist(&self, url: &Url, headers: &HeaderMap, proxy: Option<Chosen>, is_conditional: bool) -> Result<Answer> {
         if let Some(reason) = self.unreached.lock().get(&url.origin()).and_then(|all| all.get(MOST_UNREACHED - 1)) {
             return Err(Error::unavailable(reason));
         }
-        let (variable, proxy) = proxy::for_url(url)?.unzip();
         let mut pauses = PAUSES.iter();
         let mut failure = loop {
-            let failure = match self.send(url, headers, proxy.clone()) {
+            let failure = match self.send(url, headers, proxy.as_ref().map(|chosen| chosen.proxy.clone())) {
                 Err(error) => Failure::of_error(&error, self.timeout),
                 Ok(answer) => {
                     self.unreached.lock().remove(&url.origin());
@@ -139,7 +137,7 @@ impl Client {
                 None => break failure,
             }
         };
-        if let Some(variable) = variable {
+        if let Some(Chosen { variable, .. }) = proxy {
             failure.message += &format!(" (through the proxy in ${variable})");
         }
         if failure.unreachable {
@@ -200,4 +198,32 @@ fn follow(url: &Url, mut redirect: Answer) -> Result<Url> {
 /// Leaves out the query, which is often a signature.
 fn redirected_to(url: &Url) -> String {
     format!("redirected to {}{}", url.origin().ascii_serialization(), url.path())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener};
+
+    use rustix::net::{AddressFamily, SocketType, bind, getsockname, listen, socket};
+
+    use super::*;
+
+    #[test]
+    fn a_server_that_keeps_refusing_is_left_alone_for_the_rest_of_the_look() {
+        // Until it listens, the socket refuses connections and keeps its port.
+        let socket = socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
+        bind(&socket, &SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0)).unwrap();
+        let address = SocketAddr::try_from(getsockname(&socket).unwrap()).unwrap();
+        let url = Url::parse(&format!("http://{address}/")).unwrap();
+        let client = Client::new(Arc::default(), &Environment::default());
+        let refusal = || client.persist(&url, &HeaderMap::new(), None, false).unwrap_err();
+        let refusals: Vec<Error> = (0..MOST_UNREACHED).map(|_| refusal()).collect();
+        assert_eq!(refusals[0].message(), "cannot connect: Connection refused");
+
+        listen(&socket, 1).unwrap();
+        assert_eq!(refusal(), refusals[0]);
+        let listener = TcpListener::from(socket);
+        listener.set_nonblocking(true).unwrap();
+        assert_eq!(listener.accept().unwrap_err().kind(), io::ErrorKind::WouldBlock);
+    }
 }

@@ -7,8 +7,13 @@ use url::Url;
 
 use crate::error::{Error, Result};
 
-/// The proxy for `url`, with the name of the variable that set it.
-pub fn for_url(url: &Url) -> Result<Option<(String, Proxy)>> {
+pub struct Chosen {
+    pub proxy: Proxy,
+    /// The name of the variable that set it.
+    pub variable: String,
+}
+
+pub fn for_url(url: &Url) -> Result<Option<Chosen>> {
     let host = url.host_str().unwrap_or_default();
     if variable("no_proxy").is_some_and(|(_, list)| list.split([',', ' ']).any(|rule| covers(rule, host))) {
         return Ok(None);
@@ -18,7 +23,7 @@ pub fn for_url(url: &Url) -> Result<Option<(String, Proxy)>> {
     };
     // The value is not shown, since it may hold a password.
     let invalid = |_| Error::unavailable(format!("${name} is not a proxy's URI; write it as http://HOST:PORT"));
-    Proxy::new(value.trim()).map_err(invalid).map(|proxy| Some((name, proxy)))
+    Proxy::new(value.trim()).map_err(invalid).map(|proxy| Some(Chosen { proxy, variable: name }))
 }
 
 fn variable(lower_case: &str) -> Option<(String, String)> {

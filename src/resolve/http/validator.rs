@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use ureq::http::HeaderMap;
+use ureq::http::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use crate::uri::without_credentials;
@@ -34,6 +34,7 @@ pub fn of_answer(scope: &str, headers: &HeaderMap) -> Option<String> {
 }
 
 /// The header that asks whether the answer that gave `validator` is still current.
-pub fn condition<'a>(scope: &str, validator: &'a str) -> Option<(&'a str, &'a str)> {
-    validator.strip_prefix(scope)?.trim_start().split_once(' ')
+pub fn condition(scope: &str, validator: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = validator.strip_prefix(scope)?.trim_start().split_once(' ')?;
+    name.parse().ok().zip(value.parse().ok())
 }
