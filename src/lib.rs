@@ -1,11 +1,17 @@
 //! Mounts XPath and Saxon collections as read-only, snapshotted directories.
 
+mod collection;
+mod config;
 mod error;
+mod failpoint;
 mod limits;
 mod local;
 mod problem;
 mod process;
 mod resolve;
+mod snapshot;
+mod store;
+mod system;
 #[cfg(test)]
 mod testing;
 mod text;

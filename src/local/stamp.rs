@@ -32,6 +32,11 @@ impl Stamp {
         Self(NonZeroU64::new(word).unwrap_or(NonZeroU64::MIN))
     }
 
+    /// [`Stamp::of`] what is at `path`, if anything is.
+    pub fn at(path: &Path) -> Option<Self> {
+        fs::metadata(path).ok().map(|found| Self::of(&found))
+    }
+
     /// A stamp that any change after this call will alter. Take it before reading the file.
     ///
     /// Two edits within one tick of the file system's clock can share a stamp, so this waits for
@@ -74,7 +79,7 @@ impl Witness {
     }
 
     pub fn still_holds(&self) -> bool {
-        self.stamp == fs::metadata(&self.path).ok().map(|found| Stamp::of(&found))
+        self.stamp == Stamp::at(&self.path)
     }
 }
 

@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 pub use options::{KEYWORDS, Layout, OnError, Options, Parser, Processing, StripSpace, Validation, parse_flag};
-pub use reference::{encode_path, file_path, file_uri, is_scheme, redact, resolve, show_url, without_credentials};
+pub use reference::{encode_path, file_path, file_uri, is_scheme, is_windows_path, redact, resolve, show_url, without_credentials};
 
 use crate::error::{Error, Result};
 use crate::text::{one_line, suggestion};
@@ -49,6 +49,19 @@ impl CollectionUri {
         Ok(uri)
     }
 
+    /// The same collection with further options, which win over its own.
+    pub fn with_query(mut self, query: &str, base: Option<&Url>) -> Result<Self> {
+        self.read_query(query, base)?;
+        self.query = Some(self.query.map_or_else(|| query.to_owned(), |own| format!("{own};{query}")));
+        Ok(self)
+    }
+
+    /// Whether both give the same collection, however they were written.
+    pub fn means_the_same_as(&self, other: &Self) -> bool {
+        let built_in = matches!(self.source.scheme(), "file" | "http" | "https");
+        self.source == other.source && self.options == other.options && (built_in || self.query == other.query)
+    }
+
     fn read_query(&mut self, query: &str, base: Option<&Url>) -> Result<()> {
         let local = self.source.scheme() == "file";
         let mut foreign = Vec::new();
@@ -72,7 +85,8 @@ impl CollectionUri {
             self.options.set(keyword, &value, base)?;
         }
         if !foreign.is_empty() {
-            self.source.set_query(Some(&foreign.join("&")));
+            let all: Vec<&str> = self.source.query().into_iter().chain(foreign).collect();
+            self.source.set_query(Some(&all.join("&")));
         }
         Ok(())
     }

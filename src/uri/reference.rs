@@ -73,7 +73,7 @@ pub fn is_scheme(text: &str) -> bool {
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
 }
 
-fn is_windows_path(reference: &str) -> bool {
+pub fn is_windows_path(reference: &str) -> bool {
     match reference.as_bytes() {
         [drive, b':', b'\\' | b'/', ..] => drive.is_ascii_alphabetic(),
         other => other.starts_with(br"\\"),

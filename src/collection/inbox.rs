@@ -1,0 +1,153 @@
+//! What a collection's worker is asked to do, and when changes have been quiet for long enough.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::error::Result;
+use crate::snapshot::{Scope, Snapshot};
+
+/// A burst of changes is over after this much silence.
+const QUIET: Duration = Duration::from_millis(25);
+/// A burst that never ends is captured this long after it began.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+pub type Reply = Sender<Result<Arc<Snapshot>>>;
+
+pub enum Job {
+    Stop,
+    Refresh(Vec<Reply>),
+    Open,
+    /// Save now, and then drop the senders.
+    Save(Vec<Sender<()>>),
+    Changed(Scope),
+    /// The worker's own alarm has gone off.
+    Alarm,
+}
+
+#[derive(Default)]
+pub struct Inbox {
+    mail: Mutex<Mail>,
+    arrived: Condvar,
+}
+
+#[derive(Default)]
+struct Mail {
+    stop: bool,
+    open: bool,
+    refreshes: Vec<Reply>,
+    saves: Vec<Sender<()>>,
+    changed: Scope,
+    /// When the first and the last of the pending changes came.
+    burst: Option<(Instant, Instant)>,
+    /// Files that were written in this burst and not closed since.
+    unfinished: HashSet<PathBuf>,
+}
+
+/// What an event says of a file's writer.
+pub enum Writing {
+    Began(PathBuf),
+    Ended(PathBuf),
+    Unknown,
+}
+
+impl Inbox {
+    fn post<T>(&self, write: impl FnOnce(&mut Mail) -> T) -> T {
+        let result = write(&mut self.mail.lock());
+        self.arrived.notify_one();
+        result
+    }
+
+    pub fn stop(&self) {
+        self.post(|mail| {
+            mail.stop = true;
+            mail.refreshes.clear();
+            mail.saves.clear();
+        });
+    }
+
+    pub fn ask_to_open(&self) {
+        self.post(|mail| mail.open = true);
+    }
+
+    /// The channel is closed with no answer if the worker stops.
+    pub fn ask_to_refresh(&self) -> Receiver<Result<Arc<Snapshot>>> {
+        let (reply, answer) = channel();
+        self.post(|mail| mail.refreshes.extend((!mail.stop).then_some(reply)));
+        answer
+    }
+
+    /// The channel is closed when it is done.
+    pub fn ask_to_save(&self) -> Receiver<()> {
+        let (done, wait) = channel();
+        self.post(|mail| mail.saves.extend((!mail.stop).then_some(done)));
+        wait
+    }
+
+    pub fn take_refreshes(&self) -> Vec<Reply> {
+        std::mem::take(&mut self.mail.lock().refreshes)
+    }
+
+    pub fn note_change(&self, scope: Scope, writing: Writing) {
+        let (mut mail, now) = (self.mail.lock(), Instant::now());
+        mail.changed.merge(scope);
+        let finished = match writing {
+            Writing::Began(path) => {
+                mail.unfinished.insert(path);
+                false
+            }
+            Writing::Ended(path) => mail.unfinished.remove(&path),
+            Writing::Unknown => false,
+        };
+        // Any other event only puts the deadline off, which the worker finds when it wakes.
+        if mail.burst.is_none() || finished {
+            self.arrived.notify_one();
+        }
+        mail.burst = Some((mail.burst.map_or(now, |(first, _)| first), now));
+    }
+
+    pub fn take_changes(&self) -> Scope {
+        self.mail.lock().take_changes()
+    }
+
+    /// Waits for the next job. Changes wait until `not_before`, however old they are.
+    pub fn next(&self, alarm: Option<Instant>, not_before: Instant) -> Job {
+        let mut mail = self.mail.lock();
+        loop {
+            let now = Instant::now();
+            let due = mail.burst.map(|(first, last)| match mail.unfinished.is_empty() {
+                true => (last + QUIET).min(first + PATIENCE).max(not_before),
+                false => (first + PATIENCE).max(not_before),
+            });
+            if mail.stop {
+                return Job::Stop;
+            } else if !mail.refreshes.is_empty() {
+                return Job::Refresh(std::mem::take(&mut mail.refreshes));
+            } else if !mail.saves.is_empty() {
+                return Job::Save(std::mem::take(&mut mail.saves));
+            } else if std::mem::take(&mut mail.open) {
+                return Job::Open;
+            } else if alarm.is_some_and(|alarm| alarm <= now) {
+                return Job::Alarm;
+            } else if due.is_some_and(|due| due <= now) {
+                return Job::Changed(mail.take_changes());
+            }
+            match due.into_iter().chain(alarm).min() {
+                Some(moment) => _ = self.arrived.wait_until(&mut mail, moment),
+                None => self.arrived.wait(&mut mail),
+            }
+        }
+    }
+}
+
+impl Mail {
+    fn take_changes(&mut self) -> Scope {
+        self.burst = None;
+        self.unfinished = HashSet::new();
+        std::mem::take(&mut self.changed)
+    }
+}

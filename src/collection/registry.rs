@@ -1,0 +1,308 @@
+//! The available collections of one mount or context, and what they share.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::janitor::Janitor;
+use super::pool::{Pool, Recipe};
+use super::{Collection, Observer, drop_unpinned};
+use crate::config::{Config, Definition, check_name, no_such_collection};
+use crate::error::{Error, Result};
+use crate::local::Fence;
+use crate::resolve::{CommandResolver, Environment, Resolver, Session};
+use crate::snapshot::{Capture, Document, Locator, Progress};
+use crate::store::{Store, Thoroughness};
+use crate::uri;
+
+pub(super) struct Shared {
+    pub store: Arc<Store>,
+    pub pool: Pool,
+    pub janitor: Janitor,
+    environment: RwLock<Arc<Environment>>,
+    observers: Mutex<Vec<Weak<dyn Observer>>>,
+    ending: AtomicBool,
+}
+
+impl Shared {
+    pub fn environment(&self) -> Arc<Environment> {
+        self.environment.read().clone()
+    }
+
+    pub fn observers(&self) -> Vec<Arc<dyn Observer>> {
+        self.observers.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    /// Whether readers may meet a failure with no caller to be told the reason.
+    pub fn is_serving(&self) -> bool {
+        !self.observers().is_empty()
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.ending.load(Ordering::Relaxed)
+    }
+}
+
+pub struct Registry {
+    shared: Arc<Shared>,
+    roster: RwLock<Roster>,
+    /// Held through a change to the roster, which takes several steps.
+    changing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Roster {
+    config: Config,
+    /// The configured and the registered ones.
+    named: BTreeMap<String, Arc<Collection>>,
+    /// Those known by their URI alone.
+    unnamed: Vec<Arc<Collection>>,
+}
+
+/// What a configuration's collections are resolved in.
+pub fn environment(config: &Config, fence: Fence, shared: bool) -> Environment {
+    let resolvers = config.resolvers.iter().map(|(scheme, resolver)| {
+        let (command, directory, public) = (resolver.command.clone(), resolver.directory.clone(), resolver.public);
+        (scheme.clone(), Arc::new(CommandResolver { command, directory, public }) as Arc<dyn Resolver>)
+    });
+    Environment {
+        base: config.base.clone(),
+        limits: config.limits.clone(),
+        allow: config.allow.clone(),
+        headers: config.headers.clone(),
+        resolvers: resolvers.collect(),
+        fence,
+        shared,
+    }
+}
+
+impl Registry {
+    /// Opens none of the collections.
+    pub fn new(store: Store, config: Config, environment: Environment) -> Result<Arc<Self>> {
+        let store = Arc::new(store);
+        let shared = Arc::new(Shared {
+            janitor: Janitor::start(&store).map_err(|error| Error::other(format!("cannot start a thread: {error}")))?,
+            store,
+            pool: Pool::default(),
+            environment: RwLock::new(Arc::new(environment)),
+            observers: Mutex::default(),
+            ending: AtomicBool::new(false),
+        });
+        let named = config.collections.iter().map(|(name, definition)| (name.clone(), named(name, definition.clone(), &shared)));
+        let roster = Roster { named: named.collect(), config, unnamed: Vec::new() };
+        Ok(Arc::new(Self { shared, roster: RwLock::new(roster), changing: Mutex::default() }))
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.shared.store
+    }
+
+    pub fn environment(&self) -> Arc<Environment> {
+        self.shared.environment()
+    }
+
+    pub fn change_environment(&self, change: impl FnOnce(&mut Environment)) {
+        change(Arc::make_mut(&mut self.shared.environment.write()));
+    }
+
+    pub fn observe(&self, observer: Weak<dyn Observer>) {
+        self.shared.observers.lock().push(observer);
+    }
+
+    /// Says that something may have let go of an object.
+    pub fn nudge_janitor(&self) {
+        self.shared.janitor.nudge();
+    }
+
+    /// The named collections, in order of their names.
+    pub fn collections(&self) -> Vec<Arc<Collection>> {
+        self.roster.read().named.values().cloned().collect()
+    }
+
+    pub fn default_name(&self) -> Option<String> {
+        self.roster.read().config.default.clone()
+    }
+
+    pub fn get(&self, name: &str) -> Result<Arc<Collection>> {
+        let roster = self.roster.read();
+        roster.named.get(name).cloned().ok_or_else(|| Error::unavailable(no_such_collection(name, roster.named.keys())))
+    }
+
+    /// The collection that a name, an alias or a URI stands for, or else the default one.
+    /// Equal URIs give the same collection.
+    pub fn select(&self, uri: Option<&str>) -> Result<Arc<Collection>> {
+        let mut roster = self.roster.write();
+        let (name, definition) = roster.config.select(uri)?;
+        let parsed = definition.uri.as_ref().map_err(|error| error.clone().at(&name))?;
+        let same = |collection: &&Arc<Collection>| {
+            let its = collection.definition();
+            its.snapshot == definition.snapshot && its.uri.as_ref().is_ok_and(|its| its.means_the_same_as(parsed))
+        };
+        if let Some(known) = roster.named.get(&name).into_iter().chain(roster.named.values()).chain(&roster.unnamed).find(same) {
+            return Ok(known.clone());
+        }
+        // Its pins are the source's whatever the options, so that changing one loses none.
+        let identity = format!("uri {}", uri::show_url(&parsed.source));
+        let collection = Collection::new(&name, &identity, definition, self.shared.clone());
+        roster.unnamed.push(collection.clone());
+        Ok(collection)
+    }
+
+    /// Adds a collection. It is resolved first, so that a mistake shows at once and adds nothing.
+    pub fn register(&self, name: &str, uri: &str) -> Result<()> {
+        check_name(name)?;
+        let taken = || Error::other(format!("there is a collection `{name}` already; unregister it first"));
+        if self.get(name).is_ok() {
+            return Err(taken());
+        }
+        let (_, definition) = self.roster.read().config.select(Some(uri))?;
+        let parsed = definition.uri.as_ref().map_err(|error| error.clone().at(name))?;
+        let resolve = || crate::resolve::resolve(parsed, &self.environment(), &Session::default(), None);
+        parsed.options.validate().and_then(|()| resolve()).map_err(|error| error.at(name))?;
+        let _one_at_a_time = self.changing.lock();
+        if self.get(name).is_ok() {
+            return Err(taken());
+        }
+        self.roster.write().named.insert(name.to_owned(), named(name, definition, &self.shared));
+        self.announce([name]);
+        Ok(())
+    }
+
+    pub fn unregister(&self, name: &str) -> Result<()> {
+        let _one_at_a_time = self.changing.lock();
+        let collection = self.get(name)?;
+        refuse_if_held(&collection)?;
+        self.roster.write().named.remove(name);
+        collection.close();
+        self.announce([name, ".default"]);
+        Ok(())
+    }
+
+    /// Takes on a new configuration. Returns when the open collections that it changes have been
+    /// captured again, with the failures among them.
+    pub fn reload(&self, config: Config) -> Result<Vec<Error>> {
+        let one_at_a_time = self.changing.lock();
+        let mut roster = self.roster.write();
+        let dropped = |name: &&String| !config.collections.contains_key(*name);
+        let removed: Vec<_> = roster.config.collections.keys().filter(dropped).filter_map(|name| roster.named.get(name)).cloned().collect();
+        removed.iter().try_for_each(|collection| refuse_if_held(collection))?;
+        for (name, definition) in &config.collections {
+            if roster.config.collections.get(name).is_none_or(|old| old.uri != definition.uri) {
+                definition.uri.as_ref().map_err(|error| error.clone().at(name))?;
+            }
+        }
+
+        let old = self.environment();
+        *self.shared.environment.write() = Arc::new(environment(&config, old.fence.clone(), old.shared));
+        let mut renamed = vec![".default".to_owned()];
+        for collection in &removed {
+            roster.named.remove(&collection.name);
+            renamed.push(collection.name.clone());
+        }
+        let mut refreshes = Vec::new();
+        for (name, definition) in &config.collections {
+            let Some(collection) = roster.named.get(name) else {
+                roster.named.insert(name.clone(), named(name, definition.clone(), &self.shared));
+                renamed.push(name.clone());
+                continue;
+            };
+            let mut state = collection.state.lock();
+            let changed = !state.definition.gives_the_same_as(definition);
+            (state.definition, state.retry_after) = (Arc::new(definition.clone()), None);
+            let in_use = state.shown.current.is_some() || state.capturing;
+            drop(state);
+            refreshes.extend((changed && in_use).then(|| collection.begin_refresh()));
+        }
+        roster.config = config;
+        drop(roster);
+        removed.iter().for_each(|collection| _ = collection.close());
+        self.announce(renamed.iter().map(String::as_str));
+        drop(one_at_a_time);
+        self.start()?;
+        Ok(refreshes.into_iter().filter_map(|finish| finish().err()).collect())
+    }
+
+    /// Lets go of what was saved for other collections than these, and starts to preload.
+    pub fn start(&self) -> Result<()> {
+        let (all, environment) = (self.all(), self.environment());
+        let wanted: Vec<_> = all.iter().map(|collection| collection.last_root(&collection.definition(), &environment)).collect();
+        drop_unpinned(self.store(), &wanted)?;
+        self.nudge_janitor();
+        all.iter().filter(|collection| collection.definition().preload).for_each(|collection| collection.when_open(|| ()));
+        Ok(())
+    }
+
+    fn all(&self) -> Vec<Arc<Collection>> {
+        let roster = self.roster.read();
+        roster.named.values().chain(&roster.unnamed).cloned().collect()
+    }
+
+    fn announce<'a>(&self, names: impl IntoIterator<Item = &'a str>) {
+        let observers = self.shared.observers();
+        names.into_iter().for_each(|name| observers.iter().for_each(|observer| observer.renamed(name)));
+    }
+
+    /// The pooled document at a URI, which is loaded and pooled if it is new.
+    pub fn doc(&self, text: &str) -> Result<Arc<Document>> {
+        let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
+        let uri = &uri::CollectionUri::parse(text, environment.base.as_ref())?;
+        uri.options.validate()?;
+        uri.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        session.begin(environment);
+        let entry = session.entry_at(&uri.source, environment);
+        let (recipe, key) = (Recipe::of(&uri.options), Locator::of(&entry.origin).key().unwrap_or_default());
+        if let Some(document) = self.shared.pool.ask(&recipe, &key, None).filter(|document| !document.content.is_damaged()) {
+            return Ok(document);
+        }
+        let capture = Capture { uri, environment, session, store: Some(self.store()), pooled: None, progress };
+        let loaded = capture.single(entry)?.outcome.map_err(|dropped| Error::unavailable(&dropped.problem))?;
+        Ok(self.shared.pool.ask(&recipe, &key, Some(loaded.clone())).unwrap_or(loaded))
+    }
+
+    /// Hashes every object that is held. Returns their number and bytes, and what is damaged.
+    pub fn verify(&self) -> Result<(u64, u64, Vec<Error>)> {
+        use rayon::prelude::*;
+        let store = self.store();
+        let roots: Vec<_> = store.root_names()?.iter().map(|root| store.objects_of(root)).collect();
+        let objects = store.held_objects();
+        let mut damage: Vec<Error> = roots.into_iter().filter_map(Result::err).collect();
+        damage.par_extend(objects.par_iter().filter_map(|object| store.verify(object).err()));
+        Ok((objects.len() as u64, objects.iter().map(|object| object.len).sum(), damage))
+    }
+
+    /// Frees all that nothing holds. Returns the bytes freed.
+    pub fn collect_garbage(&self) -> Result<u64> {
+        // A live collection's saved snapshot may lag behind, and hold what is no longer shown.
+        self.all().iter().for_each(|collection| collection.save_now());
+        self.store().collect_garbage(Thoroughness::Complete)
+    }
+
+    /// Stops every collection, and gives each some time to save its snapshot.
+    pub fn shut_down(&self) {
+        const PATIENCE: Duration = Duration::from_secs(10);
+        self.shared.ending.store(true, Ordering::Relaxed);
+        let workers: Vec<_> = self.all().iter().filter_map(|collection| Some((collection.close()?, collection.clone()))).collect();
+        let started = Instant::now();
+        for (worker, collection) in workers {
+            // A capture may be stuck in a server or a command that will not answer.
+            let patience = if collection.state.lock().capturing { PATIENCE / 10 } else { PATIENCE };
+            while !worker.is_finished() && started.elapsed() < patience {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+}
+
+fn named(name: &str, definition: Definition, shared: &Arc<Shared>) -> Arc<Collection> {
+    Collection::new(name, &format!("name {name}"), definition, shared.clone())
+}
+
+fn refuse_if_held(collection: &Collection) -> Result<()> {
+    match collection.is_held() {
+        true => Err(Error::other(format!("{}: a `collectionfs run` holds it; remove it when that has ended", collection.name))),
+        false => Ok(()),
+    }
+}

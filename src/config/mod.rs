@@ -1,0 +1,272 @@
+//! The configuration file, from its bytes to validated values.
+
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use url::Url;
+
+use table::{File, Table, Value};
+
+use crate::error::{Error, Result, cause};
+use crate::limits::Limits;
+use crate::text::{line_and_column, one_line, show_path};
+use crate::uri::{self, CollectionUri, KEYWORDS};
+
+const TOP_KEYS: &[&str] = &["mountpoint", "base", "default", "store", "allow", "collections", "resolvers", "hosts", "limits"];
+const COLLECTION_KEYS: &[&str] = &["uri", "alias", "preload", "snapshot", "poll"];
+
+/// What the command line adds to a configuration, kept so that it can be read again.
+#[derive(Clone, Debug, Default)]
+pub struct Sources {
+    /// An absolute path.
+    pub file: Option<PathBuf>,
+    /// Wins over the file's `base`.
+    pub base: Option<Url>,
+    /// The base if nothing else gives one.
+    pub fallback_base: Option<Url>,
+    pub allow: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub mountpoint: Option<PathBuf>,
+    pub base: Option<Url>,
+    pub default: Option<String>,
+    pub store: Option<PathBuf>,
+    pub allow: Vec<PathBuf>,
+    pub collections: BTreeMap<String, Definition>,
+    pub resolvers: BTreeMap<String, ResolverCommand>,
+    pub headers: BTreeMap<String, BTreeMap<String, String>>,
+    pub limits: Limits,
+}
+
+/// One collection.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Definition {
+    /// An invalid URI or option fails its own collection, and no other.
+    pub uri: Result<CollectionUri>,
+    pub aliases: Vec<String>,
+    pub preload: bool,
+    /// The pin to serve in place of the source.
+    pub snapshot: Option<String>,
+    /// Poll this often instead of watching.
+    pub poll: Option<Duration>,
+    /// The command that serves its scheme. A change to that is a change to the collection.
+    pub resolver: Option<ResolverCommand>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ResolverCommand {
+    pub command: Vec<String>,
+    pub directory: PathBuf,
+    pub public: bool,
+}
+
+impl Definition {
+    pub fn new(uri: Result<CollectionUri>) -> Self {
+        Self { uri, aliases: Vec::new(), preload: false, snapshot: None, poll: None, resolver: None }
+    }
+
+    /// Whether a snapshot taken for one serves the other.
+    pub fn gives_the_same_as(&self, other: &Self) -> bool {
+        matches!((&self.uri, &other.uri), (Ok(ours), Ok(theirs)) if ours.means_the_same_as(theirs))
+            && (&self.snapshot, self.poll, &self.resolver) == (&other.snapshot, other.poll, &other.resolver)
+    }
+}
+
+impl Config {
+    pub fn load(sources: &Sources) -> Result<Self> {
+        let mut config = match &sources.file {
+            Some(path) => {
+                let unreadable = |error| Error::usage(format!("cannot read {}: {}", show_path(path), cause(&error)));
+                Self::parse(&std::fs::read(path).map_err(unreadable)?, path, sources.base.clone())?
+            }
+            None => Self { base: sources.base.clone().or(sources.fallback_base.clone()), ..Self::default() },
+        };
+        config.allow.extend_from_slice(&sources.allow);
+        Ok(config)
+    }
+
+    pub fn parse(bytes: &[u8], path: &Path, base: Option<Url>) -> Result<Self> {
+        let text = decode(bytes, path)?;
+        let directory = path.parent().unwrap_or(Path::new("/"));
+        let file = File { text: &text, path, directory };
+        let document = file.parse()?;
+        let top = file.top(&document).only(TOP_KEYS)?;
+        let here = directory_url(directory)?;
+        let own_base = top.optional("base", |value| value.base(&here))?;
+        let mut config = Self {
+            mountpoint: top.optional("mountpoint", Value::path)?,
+            base: base.or(own_base).or(Some(here)),
+            store: top.optional("store", Value::path)?,
+            allow: top.optional("allow", |value| value.each(Value::path))?.unwrap_or_default(),
+            limits: top.optional("limits", limits)?.unwrap_or_default(),
+            ..Self::default()
+        };
+        for value in top.entries_of("resolvers")? {
+            config.resolvers.insert(value.key.to_ascii_lowercase(), resolver(value, directory)?);
+        }
+        for value in top.entries_of("hosts")? {
+            let headers = value.table()?.only(&["headers-from-env"])?.entries_of("headers-from-env")?;
+            let variables = headers.into_iter().map(|header| Ok((header.key.to_owned(), header.string()?)));
+            config.headers.insert(value.key.to_ascii_lowercase(), variables.collect::<Result<_>>()?);
+        }
+        for value in top.entries_of("collections")? {
+            check_name(value.key).map_err(|error| value.fault(error.message()))?;
+            let definition = config.definition(value.table()?, value)?;
+            config.collections.insert(value.key.to_owned(), definition);
+        }
+        config.default = top.optional("default", |value| {
+            let name = value.string()?;
+            let missing = || value.fault(no_such_collection(&name, config.collections.keys()));
+            config.find(&name).map(|(name, _)| name.to_owned()).ok_or_else(missing)
+        })?;
+        Ok(config)
+    }
+
+    /// The collection with this name or alias.
+    pub fn find(&self, name: &str) -> Option<(&str, &Definition)> {
+        let aliased = || self.collections.iter().find(|(_, definition)| definition.aliases.iter().any(|a| a == name));
+        let (name, definition) = self.collections.get_key_value(name).or_else(aliased)?;
+        Some((name, definition))
+    }
+
+    /// The collection that a name, an alias or a URI stands for, or else the default one, and
+    /// what messages call it. A query after a name or alias adds to that collection's options.
+    pub fn select(&self, uri: Option<&str>) -> Result<(String, Definition)> {
+        let no_default = || Error::unavailable("there is no default collection; give a URI, or set `default` in a configuration");
+        let uri = uri.or(self.default.as_deref()).ok_or_else(no_default)?;
+        let (name, query) = match uri.split_once('?') {
+            Some((name, query)) if self.find(uri).is_none() => (name, Some(query)),
+            _ => (uri, None),
+        };
+        let Some((name, definition)) = self.find(name) else {
+            let label = if uri.is_empty() { ".".into() } else { uri::redact(name) };
+            return Ok((label, Definition::new(CollectionUri::parse(uri, self.base.as_ref()))));
+        };
+        let mut definition = definition.clone();
+        if let Some(query) = query {
+            definition.uri = definition.uri.and_then(|uri| uri.with_query(query, self.base.as_ref()));
+        }
+        Ok((name.to_owned(), definition))
+    }
+
+    fn definition(&self, table: Table, whole: Value) -> Result<Definition> {
+        let table = table.only(&[COLLECTION_KEYS, &KEYWORDS].concat())?;
+        let written = table.get("uri").ok_or_else(|| whole.fault("this collection has no `uri`"))?;
+        let base = self.base.as_ref();
+        let mut uri = CollectionUri::parse(&written.reference()?, base).map_err(|error| error.at(written.position()));
+        for option in table.entries().into_iter().filter(|value| KEYWORDS.contains(&value.key)) {
+            let text = option.scalar()?;
+            uri = uri.and_then(|mut uri| {
+                uri.options.set(option.key, &text, base).map_err(|error| error.at(option.position()))?;
+                Ok(uri)
+            });
+        }
+        let unused_alias = |value: Value| match value.string()? {
+            alias if self.find(&alias).is_some() => Err(value.fault("another collection has this alias")),
+            alias => Ok(alias),
+        };
+        Ok(Definition {
+            resolver: uri.as_ref().ok().and_then(|uri| self.resolvers.get(uri.source.scheme())).cloned(),
+            uri,
+            aliases: table.optional("alias", |value| value.each(unused_alias))?.unwrap_or_default(),
+            preload: table.optional("preload", Value::flag)?.unwrap_or(false),
+            snapshot: table.optional("snapshot", Value::string)?,
+            poll: table.optional("poll", Value::duration)?,
+        })
+    }
+}
+
+/// Refuses a name that could not be a directory beside `.default`, or a file in the store.
+pub fn check_name(name: &str) -> Result<()> {
+    if name.is_empty() || name.len() > 200 || name.starts_with('.') || name.contains(|c: char| c == '/' || c.is_control()) {
+        return Err(Error::usage(format!(
+            "`{}` cannot be a name: use 1 to 200 bytes, with no `/`, no control character and no `.` in front",
+            one_line(name)
+        )));
+    }
+    Ok(())
+}
+
+pub fn no_such_collection<'a>(name: &str, known: impl IntoIterator<Item = &'a String>) -> String {
+    let suggestion = crate::text::suggestion(name, known.into_iter().map(String::as_str));
+    format!("there is no collection `{}`{suggestion}", one_line(name))
+}
+
+pub fn directory_url(directory: &Path) -> Result<Url> {
+    uri::resolve(&format!("{}/", uri::encode_path(directory.as_os_str().as_bytes()).trim_end_matches('/')), None)
+}
+
+/// A base URI as users give it. A directory is one whether or not it ends in a slash.
+pub fn base_url(text: &str, relative_to: Option<&Url>) -> Result<Url> {
+    let url = uri::resolve(text, relative_to)?;
+    match uri::file_path(&url) {
+        Some(path) if path.is_dir() => directory_url(&path),
+        _ => Ok(url),
+    }
+}
+
+/// Text from UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends.
+fn decode(bytes: &[u8], path: &Path) -> Result<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    if malformed {
+        let (line, column) = line_and_column(&text, text.find('\u{fffd}').unwrap_or(0));
+        let (path, name) = (show_path(path), encoding.name());
+        return Err(Error::usage(format!("{path}:{line}:{column}: this is not {name}; save the file as UTF-8")));
+    }
+    Ok(text)
+}
+
+fn resolver(value: Value, directory: &Path) -> Result<ResolverCommand> {
+    if !uri::is_scheme(value.key) || value.key.eq_ignore_ascii_case("file") {
+        return Err(value.fault("a resolver's name must be a URI scheme, such as `db`, and not `file`"));
+    }
+    let table = value.table()?.only(&["command", "public"])?;
+    let command = table.optional("command", |command| command.each(Value::string))?.unwrap_or_default();
+    if command.is_empty() {
+        return Err(value.fault("this resolver has no `command`; write it as [\"program\", \"argument\"]"));
+    }
+    let public = table.optional("public", Value::flag)?.unwrap_or(false);
+    Ok(ResolverCommand { command, directory: directory.into(), public })
+}
+
+fn limits(value: Value) -> Result<Limits> {
+    let mut limits = Limits::default();
+    let counts = [
+        ("members", &mut limits.members),
+        ("directory-depth", &mut limits.directory_depth),
+        ("element-depth", &mut limits.element_depth),
+    ];
+    let sizes = [
+        ("parsed-size", &mut limits.parsed_size),
+        ("entity-expansion", &mut limits.entity_expansion),
+        ("process-memory", &mut limits.process_memory),
+        ("archive-expansion", &mut limits.archive_expansion),
+        ("min-free", &mut limits.min_free),
+    ];
+    let times = [
+        ("process-time", &mut limits.process_time),
+        ("http-timeout", &mut limits.http_timeout),
+        ("command-timeout", &mut limits.command_timeout),
+    ];
+    let keys = counts.iter().chain(&sizes).map(|limit| limit.0).chain(times.iter().map(|limit| limit.0));
+    let table = value.table()?.only(&keys.collect::<Vec<_>>())?;
+    table.fill(counts, Value::count)?;
+    table.fill(sizes, Value::size)?;
+    table.fill(times, Value::duration)?;
+    Ok(limits)
+}

@@ -1,0 +1,97 @@
+//! The lists that describe a snapshot, one line for each member.
+
+use std::borrow::Cow;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::Serialize;
+
+use super::Member;
+use crate::process::Kind;
+use crate::text::show;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum List {
+    Members,
+    Members0,
+    Uris,
+    /// Its hash is the snapshot's id, so its form must never change.
+    B3sums,
+    Manifest,
+}
+
+/// A path in JSON, which holds only Unicode. One that is not UTF-8 is given in Base64 too.
+#[derive(Serialize)]
+pub struct JsonPath<'a> {
+    path: Cow<'a, str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_base64: Option<String>,
+}
+
+impl<'a> JsonPath<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let path = String::from_utf8_lossy(bytes);
+        Self { path_base64: matches!(path, Cow::Owned(_)).then(|| BASE64_STANDARD.encode(bytes)), path }
+    }
+}
+
+#[derive(Serialize)]
+struct ManifestLine<'a> {
+    #[serde(flatten)]
+    path: JsonPath<'a>,
+    uri: Option<String>,
+    kind: Kind,
+    content_type: &'a str,
+    size: u64,
+    mtime: i64,
+    mtime_nsec: u32,
+    blake3: &'a str,
+}
+
+impl List {
+    pub fn write(self, member: Member, line: &mut Vec<u8>) {
+        let (path, document) = (&**member.path, member.document);
+        match self {
+            Self::Members => line.extend(show(path).as_bytes()),
+            Self::Members0 => line.extend(path),
+            Self::Uris => line.extend(document.provenance.locator.uri().unwrap_or_default().as_bytes()),
+            Self::B3sums => write_checksum(document.content.hash(), path, line),
+            Self::Manifest => {
+                let record = ManifestLine {
+                    path: JsonPath::new(path),
+                    uri: document.provenance.locator.uri(),
+                    kind: document.media.kind,
+                    content_type: &document.media.media_type,
+                    size: document.content.len(),
+                    mtime: document.modified.seconds,
+                    mtime_nsec: document.modified.nanoseconds,
+                    blake3: &document.content.hash().to_hex(),
+                };
+                // Strings and numbers into memory: this cannot fail.
+                let _ = serde_json::to_writer(&mut *line, &record);
+            }
+        }
+        line.push(if self == Self::Members0 { 0 } else { b'\n' });
+    }
+}
+
+/// As `b3sum` prints it: a backslash in front says that the name has escapes.
+fn write_checksum(hash: &blake3::Hash, path: &[u8], line: &mut Vec<u8>) {
+    let escaped = path.iter().any(|byte| matches!(byte, b'\\' | b'\n' | b'\r'));
+    if escaped {
+        line.push(b'\\');
+    }
+    let digits = |byte: u8| [byte >> 4, byte & 15].map(|digit| digit + if digit < 10 { b'0' } else { b'a' - 10 });
+    line.extend_from_slice(hash.as_bytes().map(digits).as_flattened());
+    line.extend_from_slice(b"  ");
+    if !escaped {
+        return line.extend_from_slice(path);
+    }
+    for &byte in path {
+        match byte {
+            b'\\' => line.extend(br"\\"),
+            b'\n' => line.extend(br"\n"),
+            b'\r' => line.extend(br"\r"),
+            _ => line.push(byte),
+        }
+    }
+}

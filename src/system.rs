@@ -1,0 +1,36 @@
+//! The few calls into the C library that no dependency wraps.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use rustix::process::Pid;
+
+/// Asks the disk to start on a range now, so that the sync at the end has little left to wait for.
+pub fn start_writeback(file: &File, offset: u64, len: u64) {
+    // SAFETY: the descriptor is open, and no memory is passed. It is a hint, so failure is harmless.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+/// Gives the memory that a capture freed back to the system.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer and locks the allocator itself.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// Forks, answering the child's id in the parent. Refused once there is a second thread.
+pub fn fork() -> io::Result<Option<Pid>> {
+    if std::fs::read_dir("/proc/self/task")?.count() > 1 {
+        return Err(io::Error::other("cannot fork a process that has threads"));
+    }
+    // SAFETY: this is the only thread, so the child inherits no lock that nobody will release.
+    match unsafe { libc::fork() } {
+        -1 => Err(io::Error::last_os_error()),
+        pid => Ok(Pid::from_raw(pid)),
+    }
+}
