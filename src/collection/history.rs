@@ -54,7 +54,11 @@ impl History {
     pub fn recall(&self, id: Hash, current: Arc<Snapshot>) -> Option<Contents> {
         let steps = self.ids().position(|past| past == id)? + 1;
         let undone = self.0.iter().take(steps).flat_map(|(_, changes)| changes);
-        Some(Contents { id, base: current, except: undone.map(|change| (change.path.clone(), change.before)).collect() })
+        Some(Contents {
+            id,
+            base: current,
+            except: undone.map(|change| (change.path.clone(), change.before)).collect(),
+        })
     }
 }
 
@@ -105,7 +109,12 @@ impl Collection {
 
     /// Waits until the current snapshot's id is not that of `since`, and says what differs.
     /// `None` if `gives_up`, which is asked now and then, says so first.
-    pub fn wait(self: &Arc<Self>, since: &str, timeout: Option<Duration>, gives_up: impl Fn() -> bool) -> Result<Option<Vec<Difference>>> {
+    pub fn wait(
+        self: &Arc<Self>,
+        since: &str,
+        timeout: Option<Duration>,
+        gives_up: impl Fn() -> bool,
+    ) -> Result<Option<Vec<Difference>>> {
         const PATIENCE: Duration = Duration::from_secs(5);
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         self.open()?;
@@ -120,7 +129,11 @@ impl Collection {
                 }
                 _ if state.closed => return Err(self.closed()),
                 _ if deadline.is_some_and(|deadline| deadline <= now) || gives_up() => return Ok(None),
-                _ => _ = self.published.wait_until(&mut state, deadline.map_or(now + PATIENCE, |end| end.min(now + PATIENCE))),
+                _ => {
+                    _ = self
+                        .published
+                        .wait_until(&mut state, deadline.map_or(now + PATIENCE, |end| end.min(now + PATIENCE)))
+                }
             }
         }
     }

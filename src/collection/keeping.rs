@@ -69,9 +69,11 @@ impl Collection {
     pub(super) fn last_root(&self, definition: &Definition, environment: &Environment) -> String {
         let limits = &environment.limits;
         let uri = definition.uri.as_ref().ok();
-        let source = uri.map(|uri| (crate::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses()));
+        let source =
+            uri.map(|uri| (crate::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses()));
         let bounds = [limits.parsed_size, limits.element_depth, limits.entity_expansion, limits.process_memory];
-        let settings = (source, &environment.allow, environment.shared, bounds, &definition.resolver, crate::process::REVISION);
+        let settings =
+            (source, &environment.allow, environment.shared, bounds, &definition.resolver, crate::process::REVISION);
         format!("{LAST}{}.{}", self.key, &blake3::hash(format!("{settings:?}").as_bytes()).to_hex()[..16])
     }
 
@@ -136,7 +138,10 @@ impl Collection {
 
     pub fn unpin(&self, name: &str) -> Result<()> {
         if self.definition().snapshot.as_deref() == Some(name) {
-            return Err(Error::other(format!("{}: it serves the pin `{name}`; change its `snapshot` key first", self.name)));
+            return Err(Error::other(format!(
+                "{}: it serves the pin `{name}`; change its `snapshot` key first",
+                self.name
+            )));
         }
         let pinning = self.state.lock().keeping.pinning.clone();
         let guard = pinning.lock();
@@ -179,7 +184,9 @@ impl Collection {
         };
         for name in self.pin_names()? {
             match self.pin_summary(&name) {
-                Ok(summary) => summary.into_iter().for_each(|summary| enter(summary, &|kept| kept.pins.push(name.clone()))),
+                Ok(summary) => {
+                    summary.into_iter().for_each(|summary| enter(summary, &|kept| kept.pins.push(name.clone())))
+                }
                 Err(error) => log::error!("{}", error.at(&self.name)),
             }
         }
@@ -197,7 +204,14 @@ impl Collection {
         let mut pins: Vec<_> = state.keeping.loaded.iter().collect();
         pins.sort_by_key(|(name, _)| *name);
         let pinned = pins.into_iter().filter_map(|(_, pin)| pin.upgrade());
-        state.keeping.held.iter().chain(&state.shown.current).cloned().chain(pinned).find(|snapshot| snapshot.id() == id)
+        state
+            .keeping
+            .held
+            .iter()
+            .chain(&state.shown.current)
+            .cloned()
+            .chain(pinned)
+            .find(|snapshot| snapshot.id() == id)
     }
 
     /// The snapshot that a pin's name or a whole id stands for.
@@ -206,7 +220,11 @@ impl Collection {
             return Ok(Some(snapshot));
         }
         let pin = match Hash::from_hex(label) {
-            Ok(id) => self.kept()?.into_iter().find(|kept| kept.summary.id == id).and_then(|kept| kept.pins.into_iter().next()),
+            Ok(id) => self
+                .kept()?
+                .into_iter()
+                .find(|kept| kept.summary.id == id)
+                .and_then(|kept| kept.pins.into_iter().next()),
             Err(_) => self.pin_summary(label)?.map(|_| label.to_owned()),
         };
         pin.map(|pin| self.pinned(&pin)).transpose()
@@ -226,7 +244,12 @@ impl Collection {
         ids.extend(self.state.lock().history.ids());
         ids.retain(|id| !label.is_empty() && id.to_hex().starts_with(&label.to_ascii_lowercase()));
         let fault = |what: &str| Error::unavailable(format!("{}: {what}", self.name));
-        let unknown = || fault(&format!("no snapshot or pin `{}` is known; `collectionfs snapshots` lists those kept", one_line(label)));
+        let unknown = || {
+            fault(&format!(
+                "no snapshot or pin `{}` is known; `collectionfs snapshots` lists those kept",
+                one_line(label)
+            ))
+        };
         let id = *ids.first().ok_or_else(unknown)?;
         if ids.iter().any(|other| *other != id) {
             return Err(fault(&format!("more than one id starts with `{label}`; give more of it")));

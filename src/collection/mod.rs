@@ -16,8 +16,8 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-use history::History;
 pub use history::Difference;
+use history::History;
 use inbox::Inbox;
 pub use keeping::{Hold, Kept, drop_unpinned};
 use registry::Shared;
@@ -59,7 +59,7 @@ pub struct Collection {
     pub name: String,
     /// What its pins are filed under in the store.
     key: String,
-    pub progress: Progress,
+    progress: Progress,
     shared: Arc<Shared>,
     inbox: Arc<Inbox>,
     state: Mutex<State>,
@@ -120,6 +120,10 @@ impl Collection {
 
     pub fn current(&self) -> Option<Arc<Snapshot>> {
         self.state.lock().shown.current.clone()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed
     }
 
     /// Whether a reader must wait, through [`Collection::when_open`], before it has an answer.
@@ -200,7 +204,7 @@ impl Collection {
     /// Ends its work, and answers whoever waits for it. Returns its thread, which may be saving.
     fn close(&self) -> Option<JoinHandle<()>> {
         self.state.lock().closed = true;
-        self.progress.cancelled.store(true, std::sync::atomic::Ordering::Relaxed);
+        self.progress.cancel();
         self.inbox.stop();
         self.wake_waiters();
         self.published.notify_all();

@@ -107,7 +107,9 @@ impl Pool {
             let Some(key) = own.provenance.locator.key() else { continue };
             match others.find(&key) {
                 Some(pooled) if pooled.serial == own.serial => {}
-                Some(pooled) if !renewing || pooled.looks_like(own) => Arc::make_mut(&mut draft.rows)[position].outcome = Ok(pooled),
+                Some(pooled) if !renewing || pooled.looks_like(own) => {
+                    Arc::make_mut(&mut draft.rows)[position].outcome = Ok(pooled)
+                }
                 _ => {
                     let asked = contents.asked.get_mut(&key).into_iter().flatten();
                     asked.filter(|(its, _)| its == recipe).for_each(|(_, document)| *document = own.clone());

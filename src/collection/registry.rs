@@ -91,7 +91,10 @@ impl Registry {
             observers: Mutex::default(),
             ending: AtomicBool::new(false),
         });
-        let named = config.collections.iter().map(|(name, definition)| (name.clone(), named(name, definition.clone(), &shared)));
+        let named = config
+            .collections
+            .iter()
+            .map(|(name, definition)| (name.clone(), named(name, definition.clone(), &shared)));
         let roster = Roster { named: named.collect(), config, unnamed: Vec::new() };
         Ok(Arc::new(Self { shared, roster: RwLock::new(roster), changing: Mutex::default() }))
     }
@@ -141,7 +144,9 @@ impl Registry {
             let its = collection.definition();
             its.snapshot == definition.snapshot && its.uri.as_ref().is_ok_and(|its| its.means_the_same_as(parsed))
         };
-        if let Some(known) = roster.named.get(&name).into_iter().chain(roster.named.values()).chain(&roster.unnamed).find(same) {
+        if let Some(known) =
+            roster.named.get(&name).into_iter().chain(roster.named.values()).chain(&roster.unnamed).find(same)
+        {
             return Ok(known.clone());
         }
         // Its pins are the source's whatever the options, so that changing one loses none.
@@ -187,7 +192,14 @@ impl Registry {
         let one_at_a_time = self.changing.lock();
         let mut roster = self.roster.write();
         let dropped = |name: &&String| !config.collections.contains_key(*name);
-        let removed: Vec<_> = roster.config.collections.keys().filter(dropped).filter_map(|name| roster.named.get(name)).cloned().collect();
+        let removed: Vec<_> = roster
+            .config
+            .collections
+            .keys()
+            .filter(dropped)
+            .filter_map(|name| roster.named.get(name))
+            .cloned()
+            .collect();
         removed.iter().try_for_each(|collection| refuse_if_held(collection))?;
         for (name, definition) in &config.collections {
             if roster.config.collections.get(name).is_none_or(|old| old.uri != definition.uri) {
@@ -228,10 +240,13 @@ impl Registry {
     /// Lets go of what was saved for other collections than these, and starts to preload.
     pub fn start(&self) -> Result<()> {
         let (all, environment) = (self.all(), self.environment());
-        let wanted: Vec<_> = all.iter().map(|collection| collection.last_root(&collection.definition(), &environment)).collect();
+        let wanted: Vec<_> =
+            all.iter().map(|collection| collection.last_root(&collection.definition(), &environment)).collect();
         drop_unpinned(self.store(), &wanted)?;
         self.nudge_janitor();
-        all.iter().filter(|collection| collection.definition().preload).for_each(|collection| collection.when_open(|| ()));
+        all.iter()
+            .filter(|collection| collection.definition().preload)
+            .for_each(|collection| collection.when_open(|| ()));
         Ok(())
     }
 
@@ -254,7 +269,9 @@ impl Registry {
         session.begin(environment);
         let entry = session.entry_at(&uri.source, environment);
         let (recipe, key) = (Recipe::of(&uri.options), Locator::of(&entry.origin).key().unwrap_or_default());
-        if let Some(document) = self.shared.pool.ask(&recipe, &key, None).filter(|document| !document.content.is_damaged()) {
+        if let Some(document) =
+            self.shared.pool.ask(&recipe, &key, None).filter(|document| !document.content.is_damaged())
+        {
             return Ok(document);
         }
         let capture = Capture { uri, environment, session, store: Some(self.store()), pooled: None, progress };
@@ -284,7 +301,8 @@ impl Registry {
     pub fn shut_down(&self) {
         const PATIENCE: Duration = Duration::from_secs(10);
         self.shared.ending.store(true, Ordering::Relaxed);
-        let workers: Vec<_> = self.all().iter().filter_map(|collection| Some((collection.close()?, collection.clone()))).collect();
+        let workers: Vec<_> =
+            self.all().iter().filter_map(|collection| Some((collection.close()?, collection.clone()))).collect();
         let started = Instant::now();
         for (worker, collection) in workers {
             // A capture may be stuck in a server or a command that will not answer.
@@ -302,7 +320,10 @@ fn named(name: &str, definition: Definition, shared: &Arc<Shared>) -> Arc<Collec
 
 fn refuse_if_held(collection: &Collection) -> Result<()> {
     match collection.is_held() {
-        true => Err(Error::other(format!("{}: a `collectionfs run` holds it; remove it when that has ended", collection.name))),
+        true => Err(Error::other(format!(
+            "{}: a `collectionfs run` holds it; remove it when that has ended",
+            collection.name
+        ))),
         false => Ok(()),
     }
 }

@@ -1,7 +1,5 @@
 //! What `status` says of a collection. The field names are those of its JSON.
 
-use std::sync::atomic::Ordering;
-
 use serde::{Deserialize, Serialize};
 
 use super::Collection;
@@ -80,7 +78,7 @@ impl Collection {
                 Following::Polling(why) => Some(why.clone()),
                 Following::No | Following::Watching => None,
             },
-            progress: (state.capturing).then(|| (self.progress.done.load(Ordering::Relaxed), self.progress.total.load(Ordering::Relaxed))),
+            progress: state.capturing.then(|| self.progress.get()),
         }
     }
 }

@@ -26,9 +26,19 @@ const MOST_FILE_WATCHES: usize = 8192;
 
 /// File systems that others can change without this kernel knowing, by their `statfs` numbers.
 const REMOTE: [(u32, &str); 13] = [
-    (0x6969, "NFS"), (0x517b, "SMB"), (0xff53_4d42, "CIFS"), (0xfe53_4d42, "SMB"), (0x6573_5546, "FUSE"),
-    (0x0102_1997, "9P"), (0x00c3_6400, "Ceph"), (0x5346_414f, "AFS"), (0x6b41_4653, "AFS"),
-    (0x0bd0_0bd0, "Lustre"), (0x4750_4653, "GPFS"), (0x0116_1970, "GFS2"), (0x7461_636f, "OCFS2"),
+    (0x6969, "NFS"),
+    (0x517b, "SMB"),
+    (0xff53_4d42, "CIFS"),
+    (0xfe53_4d42, "SMB"),
+    (0x6573_5546, "FUSE"),
+    (0x0102_1997, "9P"),
+    (0x00c3_6400, "Ceph"),
+    (0x5346_414f, "AFS"),
+    (0x6b41_4653, "AFS"),
+    (0x0bd0_0bd0, "Lustre"),
+    (0x4750_4653, "GPFS"),
+    (0x0116_1970, "GFS2"),
+    (0x7461_636f, "OCFS2"),
 ];
 
 pub struct Watch {
@@ -76,13 +86,17 @@ impl Watch {
                 if needs.entries.insert(hasher.hash_one(step.as_os_str()))
                     && let Some(parent) = step.parent()
                 {
-                    let holds_file = *step == rest.target && Some(path) != self.source.as_deref().filter(|_| draft.is_directory());
+                    let holds_file =
+                        *step == rest.target && Some(path) != self.source.as_deref().filter(|_| draft.is_directory());
                     *needs.directories.entry(parent.into()).or_default() |= holds_file;
                 }
             }
         };
         let links = draft.links.iter().filter(|(name, _)| scope.covers(name)).map(|(_, link)| link);
-        self.source.iter().chain(links.chain(&draft.witnesses).map(|witness| &witness.path)).for_each(|path| follow(path));
+        self.source
+            .iter()
+            .chain(links.chain(&draft.witnesses).map(|witness| &witness.path))
+            .for_each(|path| follow(path));
         let (mut inputs, mut hard_linked) = (HashSet::new(), Vec::new());
         for provenance in draft.positions_in(scope).into_iter().map(|position| draft.rows[position].provenance()) {
             provenance.inputs().iter().filter(|input| inputs.insert(&input.path)).for_each(|input| follow(&input.path));
@@ -127,7 +141,8 @@ impl Watch {
             return Err(format!("more than {MOST_FILE_WATCHES} members are hard links"));
         }
         // Entered before they are watched, so that an event which removes one cannot be overtaken.
-        let mut added: Vec<_> = needs.directories.into_iter().chain(needs.files.into_iter().map(|file| (file, false))).collect();
+        let mut added: Vec<_> =
+            needs.directories.into_iter().chain(needs.files.into_iter().map(|file| (file, false))).collect();
         added.retain(|(path, _)| interests.watched.insert(path.clone()));
         drop(interests);
 
@@ -226,7 +241,9 @@ fn is_harmless(error: &notify::Error, essential: bool) -> bool {
     match &error.kind {
         notify::ErrorKind::PathNotFound => true,
         notify::ErrorKind::Io(error) if error.kind() == ErrorKind::PermissionDenied => !essential,
-        notify::ErrorKind::Io(error) => matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP)),
+        notify::ErrorKind::Io(error) => {
+            matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
+        }
         _ => false,
     }
 }

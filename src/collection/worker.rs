@@ -59,7 +59,19 @@ pub fn run(collection: Arc<Collection>) {
     let (basis_is_shown, basis_is_saved, behind, rest_until) = (false, false, false, Instant::now());
     let inbox = collection.inbox.clone();
     let mut worker = Worker {
-        collection, session, root, basis, basis_is_shown, basis_is_saved, watch, behind, reported, poll_at, save_at, save_took, rest_until,
+        collection,
+        session,
+        root,
+        basis,
+        basis_is_shown,
+        basis_is_saved,
+        watch,
+        behind,
+        reported,
+        poll_at,
+        save_at,
+        save_took,
+        rest_until,
     };
     loop {
         match inbox.next(worker.poll_at.into_iter().chain(worker.save_at).min(), worker.rest_until) {
@@ -89,9 +101,8 @@ impl Worker {
         let whole = scope == Scope::Everything;
         collection.state.lock().capturing = true;
         let definition = collection.definition();
-        let result = catch_unwind(AssertUnwindSafe(|| self.renew(&definition, reason, scope)))
-            .unwrap_or_else(|_| Err(Error::other("the capture panicked")))
-            .map_err(|error| error.at(&collection.name));
+        let result =
+            unless_panicking(|| self.renew(&definition, reason, scope)).map_err(|error| error.at(&collection.name));
         let took = started.elapsed();
         let following = self.plan(&definition, took);
 
@@ -148,7 +159,9 @@ impl Worker {
         };
         let source = || uri::file_path(&uri.source);
         let asked = || definition.poll.map(|_| "`poll` is set".to_owned());
-        let watch = self.watch.get_or_insert_with(|| Watch::new(collection.inbox.clone(), environment.fence.clone(), source(), asked()));
+        let watch = self
+            .watch
+            .get_or_insert_with(|| Watch::new(collection.inbox.clone(), environment.fence.clone(), source(), asked()));
         self.behind = true;
         let Captured { mut draft, unsettled } = capture.run(self.basis.as_ref(), scope, watch)?;
         self.behind = false;
@@ -231,7 +244,8 @@ impl Worker {
     /// Warns of each problem once for as long as it lasts.
     fn report(&mut self, draft: &Draft, on_error: OnError) {
         let dropped = draft.dropped().map(|problem| format!("dropped {problem}"));
-        let lines = dropped.chain(draft.skipped.values().map(ToString::to_string)).filter(|_| on_error != OnError::Ignore);
+        let lines =
+            dropped.chain(draft.skipped.values().map(ToString::to_string)).filter(|_| on_error != OnError::Ignore);
         let new = |line: &String| {
             if !self.reported.contains(line) {
                 log::warn!("{}: {line}", self.collection.name);
@@ -252,7 +266,9 @@ impl Worker {
             return;
         }
         let (shared, started) = (&self.collection.shared, Instant::now());
-        if let Err(error) = snapshot.save(&shared.store, &self.root, shared.environment().limits.min_free) {
+        if let Err(error) =
+            unless_panicking(|| snapshot.save(&shared.store, &self.root, shared.environment().limits.min_free))
+        {
             log::warn!("{}: the next mount will read every source again: {error}", self.collection.name);
             // The old root would hold its garbage for as long as the disk stays full.
             let _ = shared.store.remove_root(&self.root);
@@ -273,6 +289,11 @@ impl Worker {
             shared.janitor.nudge();
         }
     }
+}
+
+/// A bug must cost one attempt, and not the thread that readers wait for.
+fn unless_panicking<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::other("a bug made collectionfs panic")))
 }
 
 /// Fails a draft that has a bad member, if `on-error` says to.

@@ -19,7 +19,8 @@ use crate::limits::Limits;
 use crate::text::{line_and_column, one_line, show_path};
 use crate::uri::{self, CollectionUri, KEYWORDS};
 
-const TOP_KEYS: &[&str] = &["mountpoint", "base", "default", "store", "allow", "collections", "resolvers", "hosts", "limits"];
+const TOP_KEYS: &[&str] =
+    &["mountpoint", "base", "default", "store", "allow", "collections", "resolvers", "hosts", "limits"];
 const COLLECTION_KEYS: &[&str] = &["uri", "alias", "preload", "snapshot", "poll"];
 
 /// What the command line adds to a configuration, kept so that it can be read again.
@@ -141,7 +142,8 @@ impl Config {
     /// The collection that a name, an alias or a URI stands for, or else the default one, and
     /// what messages call it. A query after a name or alias adds to that collection's options.
     pub fn select(&self, uri: Option<&str>) -> Result<(String, Definition)> {
-        let no_default = || Error::unavailable("there is no default collection; give a URI, or set `default` in a configuration");
+        let no_default =
+            || Error::unavailable("there is no default collection; give a URI, or set `default` in a configuration");
         let uri = uri.or(self.default.as_deref()).ok_or_else(no_default)?;
         let (name, query) = match uri.split_once('?') {
             Some((name, query)) if self.find(uri).is_none() => (name, Some(query)),
@@ -187,7 +189,11 @@ impl Config {
 
 /// Refuses a name that could not be a directory beside `.default`, or a file in the store.
 pub fn check_name(name: &str) -> Result<()> {
-    if name.is_empty() || name.len() > 200 || name.starts_with('.') || name.contains(|c: char| c == '/' || c.is_control()) {
+    if name.is_empty()
+        || name.len() > 200
+        || name.starts_with('.')
+        || name.contains(|c: char| c == '/' || c.is_control())
+    {
         return Err(Error::usage(format!(
             "`{}` cannot be a name: use 1 to 200 bytes, with no `/`, no control character and no `.` in front",
             one_line(name)

@@ -158,7 +158,8 @@ impl<'a> Value<'a> {
     }
 
     pub fn count(self) -> Result<u64> {
-        let count = self.value.as_integer().and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok());
+        let count =
+            self.value.as_integer().and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok());
         count.ok_or_else(|| self.expected("a whole number, 0 or more"))
     }
 

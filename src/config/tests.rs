@@ -46,7 +46,10 @@ fn files_as_windows_saves_them_read_the_same() {
 #[test]
 fn faults_name_their_place_and_fix() {
     let faults: [(&[u8], &str); 8] = [
-        (b"[collections.a]\nuri = 'a'\nrecursive = true", "c.toml:3:1: unknown key `recursive`; the nearest known key is `recurse`"),
+        (
+            b"[collections.a]\nuri = 'a'\nrecursive = true",
+            "c.toml:3:1: unknown key `recursive`; the nearest known key is `recurse`",
+        ),
         (b"[collections.a]\nselect = 'a'", "c.toml:1:14: `a`: this collection has no `uri`"),
         (b"default = 'play'\n[collections.plays]\nuri = ''", "did you mean `plays`?"),
         (b"[collections.'a/b']\nuri = ''", "`a/b` cannot be a name"),
@@ -66,7 +69,10 @@ fn faults_name_their_place_and_fix() {
 fn a_bad_option_fails_only_its_collection() {
     let config = parse("[collections.a]\nuri = 'a'\nlayout = 'round'\n[collections.b]\nuri = 'b'").unwrap();
     let error = config.collections["a"].uri.clone().unwrap_err();
-    assert_eq!(error.to_string(), "FODC0004: /etc/c.toml:3:1: `layout=round` is not valid; use one of tree, flat, ordered");
+    assert_eq!(
+        error.to_string(),
+        "FODC0004: /etc/c.toml:3:1: `layout=round` is not valid; use one of tree, flat, ordered"
+    );
     assert!(config.collections["b"].uri.is_ok());
 }
 

@@ -40,6 +40,17 @@ impl Access {
         Self { mode, ..self }
     }
 
+    /// Whether a user may read and search a directory with this access.
+    pub fn lets_list(self, uid: u32, groups: impl FnOnce() -> Vec<u32>) -> bool {
+        let shift = match uid {
+            0 => return true,
+            _ if uid == self.uid => 6,
+            _ if groups().contains(&{ self.gid }) => 3,
+            _ => 0,
+        };
+        self.mode >> shift & (READ | SEARCH) == READ | SEARCH
+    }
+
     /// Takes away every class of users of which some might not be able to read `other`.
     pub fn limited_to_readers_of(self, other: Access) -> Self {
         self.behind(other, READ)

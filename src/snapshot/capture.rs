@@ -26,9 +26,20 @@ const MOST_LOOKS: u32 = 4;
 /// How far a capture has come, and a way to call it off.
 #[derive(Default)]
 pub struct Progress {
-    pub done: AtomicU64,
-    pub total: AtomicU64,
-    pub cancelled: AtomicBool,
+    done: AtomicU64,
+    total: AtomicU64,
+    cancelled: AtomicBool,
+}
+
+impl Progress {
+    /// The members done, and all of them.
+    pub fn get(&self) -> (u64, u64) {
+        (self.done.load(Ordering::Relaxed), self.total.load(Ordering::Relaxed))
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
 }
 
 /// Tells a capture of changes, for a live collection.
@@ -140,7 +151,9 @@ impl Capture<'_> {
             }
         };
         let rows = match basis {
-            Some(basis) if rows.len() == known.len() && rows.iter().zip(known).all(|(a, b)| a.same_as(b)) => basis.rows.clone(),
+            Some(basis) if rows.len() == known.len() && rows.iter().zip(known).all(|(a, b)| a.same_as(b)) => {
+                basis.rows.clone()
+            }
             _ => Arc::new(rows),
         };
         let top = resolved.home.clone().unwrap_or_default();
@@ -152,8 +165,16 @@ impl Capture<'_> {
             silent: resolved.silent,
             permissions: Permissions::private(),
             skipped: patched(basis.map(|basis| &basis.skipped), scope, resolved.skipped),
-            directories: patched(basis.map(|basis| &basis.directories), scope, resolved.directories.into_iter().map(|d| (d.name.clone(), d))),
-            links: patched(basis.map(|basis| &basis.links), scope, resolved.links.into_iter().map(|link| (link_name(&link.path), link))),
+            directories: patched(
+                basis.map(|basis| &basis.directories),
+                scope,
+                resolved.directories.into_iter().map(|d| (d.name.clone(), d)),
+            ),
+            links: patched(
+                basis.map(|basis| &basis.links),
+                scope,
+                resolved.links.into_iter().map(|link| (link_name(&link.path), link)),
+            ),
             witnesses: resolved.witnesses,
         };
         draft.permissions = Permissions::of(&draft, resolved.public, gatekeeper.as_ref());
@@ -161,7 +182,13 @@ impl Capture<'_> {
     }
 
     /// Makes rows of `entries`, and commits their bytes.
-    fn examine(&self, entries: Vec<Entry>, resolved: &Resolved, known: Known, gatekeeper: Option<&Gatekeeper>) -> Result<Vec<Row>> {
+    fn examine(
+        &self,
+        entries: Vec<Entry>,
+        resolved: &Resolved,
+        known: Known,
+        gatekeeper: Option<&Gatekeeper>,
+    ) -> Result<Vec<Row>> {
         let (options, environment) = (&self.uri.options, self.environment);
         let batch = self.store.filter(|_| options.copy).map(|store| store.batch(environment.limits.min_free));
         let allowed = resolved.home.iter().chain(&environment.allow).cloned().collect();
@@ -170,8 +197,8 @@ impl Capture<'_> {
         let from_directory = self.is_directory(resolved);
         let parsed_size = environment.limits.parsed_size;
         let intake = Intake { batch, options: &options.processing, processor: &processor, parsed_size };
-            let (witnesses, (media, inputs)) = (WitnessCache::new(&environment.fence), Default::default());
-            let examiner = Examiner { intake, copy: options.copy, from_directory, gatekeeper, witnesses, media, inputs };
+        let (witnesses, (media, inputs)) = (WitnessCache::new(&environment.fence), Default::default());
+        let examiner = Examiner { intake, copy: options.copy, from_directory, gatekeeper, witnesses, media, inputs };
         let rows = self.examine_each(entries, known, &examiner)?;
         examiner.intake.batch.map_or(Ok(()), |batch| batch.commit())?;
         Ok(numbered(rows, from_directory))
@@ -223,7 +250,8 @@ impl Capture<'_> {
             Some(_) => None,
             None => one(item).unwrap_or_else(|error| failure.set(error).ok().and(None)),
         };
-        let rows: Vec<Option<Row>> = in_parallel(entries.len(), || entries.into_par_iter().enumerate().map(unless_failed).collect());
+        let rows: Vec<Option<Row>> =
+            in_parallel(entries.len(), || entries.into_par_iter().enumerate().map(unless_failed).collect());
         failure.into_inner().map_or_else(|| Ok(rows.into_iter().flatten().collect()), Err)
     }
 }
@@ -282,7 +310,11 @@ fn splice(known: &[Row], replaced: &[usize], fresh: Vec<Row>) -> Vec<Row> {
     rows
 }
 
-fn patched<T: Clone>(known: Option<&BTreeMap<Name, T>>, scope: &Scope, fresh: impl IntoIterator<Item = (Name, T)>) -> BTreeMap<Name, T> {
+fn patched<T: Clone>(
+    known: Option<&BTreeMap<Name, T>>,
+    scope: &Scope,
+    fresh: impl IntoIterator<Item = (Name, T)>,
+) -> BTreeMap<Name, T> {
     let kept = known.into_iter().flatten().filter(|(name, _)| !scope.covers(name));
     kept.map(|(name, value)| (name.clone(), value.clone())).chain(fresh).collect()
 }

@@ -55,7 +55,9 @@ impl Digest {
         let from = offset - offset % BLOCK as u64;
         buffer.resize((self.len.min(end.next_multiple_of(BLOCK as u64)) - from) as usize, 0);
         let lost = |cause: &str| {
-            Error::unstable(format!("{cause}, and `copy=no` kept no copy; `collectionfs refresh` takes it as it is now"))
+            Error::unstable(format!(
+                "{cause}, and `copy=no` kept no copy; `collectionfs refresh` takes it as it is now"
+            ))
         };
         let changed = || lost("it has changed since the snapshot");
         match open_regular(source).and_then(|(file, _)| file.read_exact_at(buffer, from)) {

@@ -105,7 +105,17 @@ impl Draft {
     pub fn of_rows(rows: Arc<Vec<Row>>) -> Self {
         let (skipped, witnesses, directories, links) = Default::default();
         let permissions = Permissions::private();
-        Self { rows, skipped, layout: Layout::Tree, stable: true, silent: false, permissions, witnesses, directories, links }
+        Self {
+            rows,
+            skipped,
+            layout: Layout::Tree,
+            stable: true,
+            silent: false,
+            permissions,
+            witnesses,
+            directories,
+            links,
+        }
     }
 
     pub fn is_directory(&self) -> bool {

@@ -95,10 +95,20 @@ impl<'a> Examiner<'a> {
         };
         let locator = Locator::of(&entry.origin);
         let provenance = Provenance { stamp: locator.path().and_then(|path| Stamp::at(&path)), locator, extras: None };
-        Ok(Some(Err(Arc::new(Dropped { problem: Problem::new(entry.place(), message), repeatable: false, provenance }))))
+        Ok(Some(Err(Arc::new(Dropped {
+            problem: Problem::new(entry.place(), message),
+            repeatable: false,
+            provenance,
+        }))))
     }
 
-    fn file(&self, entry: &Entry, file: &LocalFile, reusable: Option<&Row>, previous: Option<&Arc<Document>>) -> Result<Outcome, Fault> {
+    fn file(
+        &self,
+        entry: &Entry,
+        file: &LocalFile,
+        reusable: Option<&Row>,
+        previous: Option<&Arc<Document>>,
+    ) -> Result<Outcome, Fault> {
         let path = file.path();
         let access_of = |metadata: &Metadata| match self.gatekeeper {
             Some(gatekeeper) => gatekeeper.narrow(Access::of(metadata), &path),
@@ -125,7 +135,13 @@ impl<'a> Examiner<'a> {
         self.finish(entry, steady.taken, facts, previous)
     }
 
-    fn other(&self, entry: &Entry, source: &dyn Source, reusable: Option<&Row>, previous: Option<&Arc<Document>>) -> Result<Outcome, Fault> {
+    fn other(
+        &self,
+        entry: &Entry,
+        source: &dyn Source,
+        reusable: Option<&Row>,
+        previous: Option<&Arc<Document>>,
+    ) -> Result<Outcome, Fault> {
         // Who may read its inputs can have changed, and only the source can say what to start from.
         let reusable = reusable.filter(|row| self.gatekeeper.is_none() || row.provenance().inputs().is_empty());
         let has = reusable.and_then(|row| row.provenance().extras.as_ref()?.version.as_deref());
@@ -152,14 +168,21 @@ impl<'a> Examiner<'a> {
     }
 
     /// Processes and stores what was read.
-    fn finish(&self, entry: &Entry, taken: Taken<'a>, facts: Facts, previous: Option<&Arc<Document>>) -> Result<Outcome, Fault> {
+    fn finish(
+        &self,
+        entry: &Entry,
+        taken: Taken<'a>,
+        facts: Facts,
+        previous: Option<&Arc<Document>>,
+    ) -> Result<Outcome, Fault> {
         let (Taken { mut media, mut held }, Facts { access, mut modified, stamp, mut extras }) = (taken, facts);
         let mut failure = None;
         if let Held::Memory(bytes) = &held
             && self.intake.processor.handles(media.kind)
         {
             let (uri, place) = (entry.origin.uri(), entry.place());
-            let input = Input { uri: uri.as_deref(), place: &place, kind: media.kind, media_type: &media.media_type, bytes };
+            let input =
+                Input { uri: uri.as_deref(), place: &place, kind: media.kind, media_type: &media.media_type, bytes };
             let outcome = self.intake.processor.process(&input)?;
             match outcome.result {
                 Ok(None) => {}
@@ -173,7 +196,8 @@ impl<'a> Examiner<'a> {
             }
             extras.inputs = extras.inputs.iter().cloned().chain(outcome.inputs).collect();
         }
-        let extras = (extras != Extras::default()).then(|| Box::new(Extras { inputs: self.inputs.share(extras.inputs), ..extras }));
+        let extras = (extras != Extras::default())
+            .then(|| Box::new(Extras { inputs: self.inputs.share(extras.inputs), ..extras }));
         let provenance = Provenance { locator: Locator::of(&entry.origin), stamp, extras };
         if let Some((problem, repeatable)) = failure {
             return Ok(Err(Arc::new(Dropped { problem, repeatable, provenance })));

@@ -13,7 +13,11 @@ const NAME_MAX: usize = 255;
 /// A distinct path for each name, or `None` if the names serve as they are.
 ///
 /// `from_directory` promises that the names are the paths of files that exist side by side.
-pub fn assign<'a>(names: impl ExactSizeIterator<Item = &'a Name> + Clone, layout: Layout, from_directory: bool) -> Option<Vec<Name>> {
+pub fn assign<'a>(
+    names: impl ExactSizeIterator<Item = &'a Name> + Clone,
+    layout: Layout,
+    from_directory: bool,
+) -> Option<Vec<Name>> {
     if layout == Layout::Tree && from_directory && !names.clone().any(|name| top_of(name) == INFO) {
         return None;
     }

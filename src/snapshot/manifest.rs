@@ -60,8 +60,16 @@ enum Source<'a> {
 #[derive(Serialize, Deserialize)]
 enum Outcome<'a> {
     /// It has a digest if the record holds no object.
-    Document { access: Access, modified: Timestamp, media: Option<Cow<'a, Media>>, digest: Option<Cow<'a, Digest>> },
-    Dropped { problem: Cow<'a, Problem>, repeatable: bool },
+    Document {
+        access: Access,
+        modified: Timestamp,
+        media: Option<Cow<'a, Media>>,
+        digest: Option<Cow<'a, Digest>>,
+    },
+    Dropped {
+        problem: Cow<'a, Problem>,
+        repeatable: bool,
+    },
 }
 
 /// The values that a record may leave out because the one before had them.
@@ -144,7 +152,9 @@ fn encode<'a>(row: &'a Row, path: &'a [u8], carried: &mut Carried) -> (Record<'a
             let media = if_new(&mut carried.media, &document.media).map(Cow::Borrowed);
             (Outcome::Document { access: document.access, modified: document.modified, media, digest }, object)
         }
-        Err(dropped) => (Outcome::Dropped { problem: Cow::Borrowed(&dropped.problem), repeatable: dropped.repeatable }, None),
+        Err(dropped) => {
+            (Outcome::Dropped { problem: Cow::Borrowed(&dropped.problem), repeatable: dropped.repeatable }, None)
+        }
     };
     let extras = provenance.extras.as_deref().map(Cow::Borrowed);
     (Record { name: &row.name, path: unless_name(path), source, stamp: provenance.stamp, extras, outcome }, object)
@@ -213,7 +223,9 @@ impl Decoder {
                 let media = self.carried.media.clone()?;
                 Ok(Arc::new(Document { serial: next_serial(), content, access, modified, media, provenance }))
             }
-            Outcome::Dropped { problem, repeatable } => Err(Arc::new(Dropped { problem: problem.into_owned(), repeatable, provenance })),
+            Outcome::Dropped { problem, repeatable } => {
+                Err(Arc::new(Dropped { problem: problem.into_owned(), repeatable, provenance }))
+            }
         };
         let path = or_name(record.path);
         Some((Row { name, outcome }, path))

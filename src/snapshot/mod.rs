@@ -80,7 +80,8 @@ impl Snapshot {
     pub fn new(draft: &Draft, previous: Option<&Self>) -> Self {
         let paths = layout::assign(draft.rows.iter().map(|row| &row.name), draft.layout, draft.is_directory());
         let skipped = draft.skipped.values().cloned().collect();
-        let mut snapshot = Self::assemble(draft.rows.clone(), paths, skipped, draft.permissions.clone(), Timestamp::now());
+        let mut snapshot =
+            Self::assemble(draft.rows.clone(), paths, skipped, draft.permissions.clone(), Timestamp::now());
         for directory in &mut snapshot.tree.directories {
             match previous.and_then(|previous| previous.directory(&directory.path)) {
                 Some(before) if before.signature == directory.signature => directory.modified = before.modified,
@@ -91,7 +92,13 @@ impl Snapshot {
         snapshot
     }
 
-    fn assemble(rows: Arc<Vec<Row>>, paths: Option<Vec<Name>>, skipped: Vec<Problem>, permissions: Permissions, taken: Timestamp) -> Self {
+    fn assemble(
+        rows: Arc<Vec<Row>>,
+        paths: Option<Vec<Name>>,
+        skipped: Vec<Problem>,
+        permissions: Permissions,
+        taken: Timestamp,
+    ) -> Self {
         let path_of = |row: usize| &**path_in(&rows, paths.as_deref(), row);
         let members = || (0..rows.len()).filter_map(|row| member_in(&rows, paths.as_deref(), row));
         let (mut tree, summary) = std::thread::scope(|scope| {

@@ -54,7 +54,11 @@ pub struct Tree {
 
 impl Tree {
     /// `path_of` gives the path of a row.
-    pub fn new<'a>(members: impl Iterator<Item = Member<'a>>, rows: usize, path_of: impl Fn(usize) -> &'a [u8] + Copy) -> Self {
+    pub fn new<'a>(
+        members: impl Iterator<Item = Member<'a>>,
+        rows: usize,
+        path_of: impl Fn(usize) -> &'a [u8] + Copy,
+    ) -> Self {
         let mut tree = Self { directories: Vec::new(), slots: HashTable::with_capacity(rows + rows / 16 + 1) };
         let mut current = tree.push_directory(b"", 0, path_of);
         for member in members {

@@ -50,7 +50,8 @@ impl Store {
         let names = self.root_names()?;
         let _held: Vec<_> = names.iter().map(|name| self.objects_of(name)).collect::<Result<_>>()?;
         let mut index = self.index.lock();
-        let mut doomed: BTreeMap<_, _> = choose(&index, thoroughness).into_iter().map(|pack| (pack, Vec::new())).collect();
+        let mut doomed: BTreeMap<_, _> =
+            choose(&index, thoroughness).into_iter().map(|pack| (pack, Vec::new())).collect();
         index.objects.0.retain(|object| {
             let (place, live) = (object.place(), is_live(object));
             match doomed.get_mut(&place.pack()) {

@@ -36,8 +36,8 @@ pub use batch::{Batch, LARGE};
 pub use gc::Thoroughness;
 pub use object::Object;
 use object::ObjectSet;
-use pack::Pack;
 pub use pack::LargePack;
+use pack::Pack;
 pub use root::{RootReader, RootWriter};
 
 use crate::error::{Error, IoContext, Result};
@@ -168,7 +168,11 @@ fn has_our_format(directory: &Path) -> Result<bool> {
             let names = file_names(directory)?;
             let started = names.iter().any(|name| name == "lock");
             let ours = |name: &String| started && ["lock", "packs", "roots", "tmp"].contains(&name.as_str());
-            return if names.iter().all(|name| name == "lost+found" || ours(name)) { Ok(false) } else { Err(foreign()) };
+            return if names.iter().all(|name| name == "lost+found" || ours(name)) {
+                Ok(false)
+            } else {
+                Err(foreign())
+            };
         }
         other => other.cannot("read", &path)?,
     };

@@ -169,7 +169,8 @@ impl Store {
         }
         let (data, checksums) = buffer[..total].split_at(data_len);
         let mut blocks = data.chunks(BLOCK).zip(checksums.as_chunks().0).zip(first_block..);
-        match blocks.all(|((block, stored), number)| checksum(crc32fast::hash(block), &object.hash, number) == *stored) {
+        match blocks.all(|((block, stored), number)| checksum(crc32fast::hash(block), &object.hash, number) == *stored)
+        {
             true => Ok(()),
             false => Err(io::Error::other("a checksum is wrong")),
         }

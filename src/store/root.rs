@@ -56,7 +56,13 @@ impl Store {
     }
 
     pub fn begin_root(&self, min_free: u64) -> Result<RootWriter<'_>> {
-        Ok(RootWriter { store: self, min_free, file: self.temporary_file()?, buffer: Vec::new(), hasher: Hasher::new() })
+        Ok(RootWriter {
+            store: self,
+            min_free,
+            file: self.temporary_file()?,
+            buffer: Vec::new(),
+            hasher: Hasher::new(),
+        })
     }
 
     /// `None` if there is no such root.

@@ -39,7 +39,8 @@ fn no_flipped_byte_of_a_pack_is_served_or_costs_a_second_object() {
         fs::write(&pack, damaged).unwrap();
         let store = Store::open(directory.path()).unwrap();
         let objects = store.objects_of("all").unwrap();
-        let served = objects.iter().zip(contents).filter_map(|(object, right)| Some((read(&store, object).ok()?, right)));
+        let served =
+            objects.iter().zip(contents).filter_map(|(object, right)| Some((read(&store, object).ok()?, right)));
         assert_eq!(served.inspect(|(bytes, right)| assert_eq!(bytes, right)).count(), 2, "byte {at}");
     }
 }

@@ -8,7 +8,9 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 pub use options::{KEYWORDS, Layout, OnError, Options, Parser, Processing, StripSpace, Validation, parse_flag};
-pub use reference::{encode_path, file_path, file_uri, is_scheme, is_windows_path, redact, resolve, show_url, without_credentials};
+pub use reference::{
+    encode_path, file_path, file_uri, is_scheme, is_windows_path, redact, resolve, show_url, without_credentials,
+};
 
 use crate::error::{Error, Result};
 use crate::text::{one_line, suggestion};

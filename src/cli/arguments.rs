@@ -1,0 +1,260 @@
+//! The command line. Its comments are the help and the man pages.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+const AFTER_HELP: &str = "\
+Examples:
+  collectionfs mount 'plays?select=*.xml;recurse=yes' mnt
+  collectionfs mount --config collections.toml mnt
+  collectionfs run mnt -- make SOURCES={}
+  collectionfs unmount mnt
+
+Exit status:
+  1   any other failure
+  2   bad usage or configuration
+  12  FODC0002: no such collection, or a member that cannot be read or processed
+  13  FODC0003: the promised bytes cannot be delivered
+  14  FODC0004: an invalid URI, option value, pattern or catalog";
+
+const URI_HELP: &str = "\
+A URI is a directory, a catalog, a ZIP archive, an http(s) address or a resolver's,
+with options after a `?`, separated by `;`:
+  select=*.xml  match=REGEX  exclude=.git  recurse=yes  layout=tree|flat|ordered
+  stable=yes|no  copy=no  on-error=fail|warning|ignore  xinclude=yes
+  strip-space=yes|ignorable  validation=lax|strict  schema=URI  parser=html
+  unparsed=yes  encoding=LABEL  content-type=TYPE";
+
+/// Mount XPath and Saxon collections as read-only, snapshotted directories
+#[derive(Parser)]
+#[command(name = "collectionfs", version, after_help = AFTER_HELP, arg_required_else_help = true, max_term_width = 100)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Mount one collection, or all those of a configuration
+    #[command(
+        override_usage = "collectionfs mount [OPTIONS] <URI> <MOUNTPOINT>\n       collectionfs mount [OPTIONS] --config <FILE> [MOUNTPOINT]",
+        after_help = format!("{URI_HELP}\n\nExamples:\n  collectionfs mount 'docs?recurse=yes;stable=yes' mnt\n  collectionfs mount --config collections.toml")
+    )]
+    Mount(Mount),
+    /// Unmount, and wait for the daemon to end; a dead mount is cleared too
+    Unmount {
+        #[command(flatten)]
+        mount: InMount,
+        /// Detach the mount even if it is busy; the daemon ends with its last reader
+        #[arg(long)]
+        lazy: bool,
+    },
+    /// Print the members' paths in collection order, without opening any
+    #[command(after_help = format!("{URI_HELP}\n\nExample:\n  collectionfs list --uris 'plays?select=*.xml'"))]
+    List(List),
+    /// Read and process a collection with no mount, and report every problem
+    #[command(after_help = format!("{URI_HELP}\n\nExample:\n  collectionfs check 'plays?select=*.xml;on-error=fail'"))]
+    Check(Check),
+    /// Show the state of each collection, and the size of the store
+    Status {
+        #[command(flatten)]
+        mount: InMount,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Take a new snapshot and print its id; on a mount's root, of every collection
+    Refresh(InCollection),
+    /// Add a collection to a --config mount, until that is unmounted
+    #[command(after_help = "Example:\n  collectionfs register mnt drafts '/srv/drafts?select=*.xml'")]
+    Register {
+        #[command(flatten)]
+        mount: InMount,
+        /// The name of its directory
+        name: String,
+        /// A collection URI; a relative one resolves against the mount's base
+        uri: OsString,
+    },
+    /// Remove a collection from a --config mount
+    Unregister {
+        #[command(flatten)]
+        mount: InMount,
+        /// The name of its directory
+        name: String,
+    },
+    /// Read the configuration again; a bad file changes nothing
+    Reload(InMount),
+    /// Keep the current snapshot under a name, across restarts
+    #[command(after_help = "Example:\n  collectionfs pin mnt v1\n  ls mnt/.collection/snapshots/v1")]
+    Pin(Pin),
+    /// Stop keeping a pinned snapshot
+    Unpin(Pin),
+    /// List the snapshots that are kept
+    Snapshots {
+        #[command(flatten)]
+        collection: InCollection,
+        /// Print a JSON object for each, one to a line
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print what differs between two snapshots: A, M or D, a tab, and the path
+    #[command(after_help = "Example:\n  collectionfs diff mnt v1")]
+    Diff {
+        #[command(flatten)]
+        collection: InCollection,
+        /// An id, a unique prefix of one, a pin, or `current`
+        #[arg(value_name = "SNAPSHOT")]
+        from: String,
+        /// The snapshot to compare it with
+        #[arg(value_name = "SNAPSHOT", default_value = "current")]
+        to: String,
+    },
+    /// Run a command on the current snapshot, which is kept until the command ends
+    #[command(
+        after_help = "Examples:\n  collectionfs run mnt -- tar -C {} -cf /tmp/all.tar .\n  collectionfs run mnt -- sh -c 'wc -c \"$COLLECTION\"/*.xml'"
+    )]
+    Run {
+        #[command(flatten)]
+        collection: InCollection,
+        /// The command; the snapshot's directory replaces {} and is in $COLLECTION
+        #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
+        command: Vec<OsString>,
+    },
+    /// Wait until the snapshot's id changes, and print the diff
+    #[command(
+        after_help = "Example:\n  while id=$(cat mnt/.collection/id); do make; collectionfs wait mnt --since $id; done"
+    )]
+    Wait {
+        #[command(flatten)]
+        collection: InCollection,
+        /// The snapshot already seen; returns at once if it is no longer current
+        #[arg(long, value_name = "ID", default_value = "current")]
+        since: String,
+        /// Fail, with exit status 1, if nothing has changed by then
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        timeout: Option<Duration>,
+    },
+    /// Print a document from the mount's pool, loading it if it is new
+    #[command(after_help = "Example:\n  collectionfs doc mnt 'manual/book.xml?xinclude=yes'")]
+    Doc {
+        #[command(flatten)]
+        mount: InMount,
+        /// Its URI, with any options; a relative one resolves against the mount's base
+        uri: OsString,
+    },
+    /// Hash everything in a mount's store again, and report damage
+    Verify(InMount),
+    /// Free what nothing holds; with no mount point, all but the pins of the unmounted default stores
+    Gc {
+        /// A mount point
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: Option<PathBuf>,
+    },
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages of the commands into a directory
+    #[command(hide = true)]
+    Man { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct InMount {
+    /// A mount point
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+}
+
+#[derive(Args)]
+pub struct InCollection {
+    /// A collection's directory in a mount
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub path: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Pin {
+    #[command(flatten)]
+    pub collection: InCollection,
+    /// The pin's name
+    pub name: String,
+}
+
+#[derive(Args, Default)]
+pub struct Setting {
+    /// A configuration file; its collections' names and aliases serve as URIs
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub config: Option<PathBuf>,
+    /// What relative URIs resolve against [default: the configuration's base or directory, else the working directory]
+    #[arg(long, value_name = "URI", value_hint = ValueHint::DirPath)]
+    pub base: Option<OsString>,
+    /// A further directory that DTDs, includes and schemas may load from; repeatable
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub allow: Vec<PathBuf>,
+}
+
+#[derive(Args, Default)]
+pub struct Mount {
+    /// A collection URI
+    #[arg(value_name = "URI", required_unless_present = "config", value_hint = ValueHint::AnyPath)]
+    pub first: Option<OsString>,
+    /// The directory to mount on, which is made if it is missing
+    #[arg(value_name = "MOUNTPOINT", required_unless_present = "config", value_hint = ValueHint::DirPath)]
+    pub second: Option<PathBuf>,
+    #[command(flatten)]
+    pub setting: Setting,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Where to keep snapshots and pins [default: under $XDG_STATE_HOME/collectionfs]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub store: Option<PathBuf>,
+    /// Let other users read what they could read at the source
+    #[arg(long)]
+    pub allow_other: bool,
+    /// Set by the mount helper alone.
+    #[arg(skip)]
+    pub no_exec: bool,
+}
+
+#[derive(Args)]
+pub struct List {
+    /// A collection URI [default: the configuration's default collection]
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub uri: Option<OsString>,
+    #[command(flatten)]
+    pub setting: Setting,
+    /// Print absolute URIs instead of paths
+    #[arg(long, conflicts_with = "json")]
+    pub uris: bool,
+    /// Print a JSON object for each member, one to a line
+    #[arg(long)]
+    pub json: bool,
+    /// End each line with NUL, and leave paths unescaped
+    #[arg(short = '0', long)]
+    pub null: bool,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// A collection URI [default: every collection of the configuration]
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub uri: Option<OsString>,
+    #[command(flatten)]
+    pub setting: Setting,
+    /// Print a JSON object for each collection, one to a line
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("expected a number of seconds")
+}

@@ -1,0 +1,139 @@
+//! `check`
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::arguments::Check;
+use super::output::{Bar, Out};
+use super::{report, uri_text};
+use crate::config::Definition;
+use crate::error::{Error, Result};
+use crate::limits::show_size;
+use crate::problem::Problem;
+use crate::resolve::{Environment, Session};
+use crate::snapshot::{Capture, Progress, Scope, Snapshot, Unwatched};
+use crate::text::{count, one_line};
+use crate::uri::{self, OnError};
+
+/// Its field names are those of `check --json`.
+#[derive(Default, Serialize)]
+struct Report {
+    name: String,
+    uri: Option<String>,
+    options: BTreeMap<&'static str, String>,
+    /// Members are parsed, not only read.
+    parsed: bool,
+    /// The pin that it serves. Its source is then left alone.
+    snapshot: Option<String>,
+    id: Option<String>,
+    members: u64,
+    bytes: u64,
+    warnings: Vec<String>,
+    problems: Vec<Finding>,
+    /// What a mount would fail with.
+    error: Option<Failure>,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    path: String,
+    line: Option<u32>,
+    column: Option<u32>,
+    message: String,
+    /// It is not a file at all, so that `on-error` does not apply.
+    skipped: bool,
+    #[serde(skip)]
+    shown: String,
+}
+
+#[derive(Serialize)]
+struct Failure {
+    code: Option<&'static str>,
+    message: String,
+}
+
+pub fn check(arguments: &Check, out: &mut Out) -> Result<u8> {
+    let (config, environment) = arguments.setting.load()?;
+    let collections = match arguments.uri.as_deref().map(uri_text) {
+        None if arguments.setting.config.is_some() => config.collections.into_iter().collect(),
+        uri => vec![config.select(uri.as_deref())?],
+    };
+    let mut code = 0;
+    for (name, definition) in collections {
+        let mut found = Report { name, snapshot: definition.snapshot.clone(), ..Report::default() };
+        let failure = found.fill(&definition, &environment).map_err(|error| error.at(&found.name)).err();
+        found.error =
+            failure.as_ref().map(|error| Failure { code: error.kind().code(), message: error.message().into() });
+        if arguments.json {
+            out.json_line(&found)?
+        } else {
+            found.print(out)?
+        }
+        out.flush()?;
+        let own = report(&failure);
+        code = if code == 0 { own } else { code };
+    }
+    Ok(code)
+}
+
+impl Report {
+    fn fill(&mut self, definition: &Definition, environment: &Environment) -> Result<()> {
+        let uri = definition.uri.as_ref().map_err(Error::clone)?;
+        self.uri = Some(uri::without_credentials(&uri.source).into());
+        (self.options, self.parsed) = (uri.options.describe().into_iter().collect(), uri.options.processing.parses());
+        self.warnings = uri.warnings.clone();
+        uri.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", self.name));
+        uri.options.validate()?;
+        if definition.snapshot.is_some() {
+            return Ok(());
+        }
+        let (session, progress) = (&Session::default(), &Progress::default());
+        let capture = Capture { uri, environment, session, store: None, pooled: None, progress };
+        let draft =
+            Bar::during(|| Some(progress.get()), || capture.run(None, Scope::Everything, &mut Unwatched))?.draft;
+        let effective = uri::Options { stable: Some(draft.stable), layout: Some(draft.layout), ..uri.options.clone() };
+        self.options = effective.describe().into_iter().collect();
+        let dropped = draft.dropped().map(|problem| finding(problem, false));
+        self.problems = dropped.chain(draft.skipped.values().map(|problem| finding(problem, true))).collect();
+        let summary = Snapshot::new(&draft, None).summary;
+        (self.members, self.bytes) = (summary.members, summary.bytes);
+        match draft.dropped().count() as u64 {
+            bad @ 1.. if uri.options.on_error == OnError::Fail => Err(Error::unavailable(format!(
+                "{} cannot be read or processed; with `on-error=warning`, bad members are dropped",
+                count(bad, "member")
+            ))),
+            _ => Ok(self.id = Some(summary.id.to_string())),
+        }
+    }
+
+    fn print(&self, out: &mut Out) -> Result<()> {
+        let Some(uri) = &self.uri else { return Ok(()) };
+        let options: Vec<String> =
+            self.options.iter().map(|(keyword, value)| format!("{keyword}={}", one_line(value))).collect();
+        out.line(format_args!("collection  {}", self.name))?;
+        out.line(format_args!("  uri       {uri}"))?;
+        out.line(format_args!("  options   {}", options.join(";")))?;
+        if let Some(pin) = &self.snapshot {
+            return out.line(format_args!("  pin       {} (the source is left alone)", one_line(pin)));
+        }
+        if let Some(id) = &self.id {
+            let depth = if self.parsed { "parsed" } else { "not parsed; `on-error=fail` would parse them" };
+            out.line(format_args!("  members   {} ({}), {depth}", self.members, show_size(self.bytes)))?;
+            out.line(format_args!("  id        {id}"))?;
+        }
+        self.problems.iter().try_for_each(|problem| out.line(&problem.shown))
+    }
+}
+
+fn finding(problem: &Problem, skipped: bool) -> Finding {
+    let (line, column) = problem.position.unzip();
+    Finding {
+        path: problem.place.clone(),
+        line,
+        column,
+        message: problem.message.clone(),
+        skipped,
+        shown: problem.to_string(),
+    }
+}

@@ -1,0 +1,106 @@
+//! The commands that are one question to a daemon.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::arguments::Pin;
+use super::output::{Bar, Out};
+use super::report;
+use crate::collection::Difference;
+use crate::daemon::client::Target;
+use crate::daemon::protocol::{MountStatus, Refreshed, Request, Verified};
+use crate::daemon::stores;
+use crate::error::{Error, Result};
+use crate::limits::show_size;
+use crate::text::{count, show_path};
+
+/// Asks about the collection at `path`.
+fn ask<T: serde::de::DeserializeOwned>(path: &Path, request: impl FnOnce(String) -> Request) -> Result<T> {
+    let target = Target::find(path)?;
+    target.ask(&request(target.path.clone()))
+}
+
+pub fn refresh(path: &Path, out: &mut Out) -> Result<u8> {
+    let target = Target::find(path)?;
+    let progress = || {
+        let status: MountStatus = target.ask(&Request::Status).ok()?;
+        status.collections.iter().filter_map(|collection| collection.progress).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
+    };
+    let refreshed: Vec<Refreshed> =
+        Bar::during(progress, || target.ask(&Request::Refresh { path: target.path.clone() }))?;
+    for Refreshed { name, id } in &refreshed {
+        match (id, name) {
+            (Ok(id), Some(name)) => out.line(format_args!("{id}\t{name}"))?,
+            (Ok(id), None) => out.line(id)?,
+            (Err(_), _) => {}
+        }
+    }
+    out.flush()?;
+    Ok(report(refreshed.iter().filter_map(|refreshed| refreshed.id.as_ref().err())))
+}
+
+pub fn register(mountpoint: &Path, name: String, uri: String) -> Result<()> {
+    ask(mountpoint, |_| Request::Register { name, uri })
+}
+
+pub fn unregister(mountpoint: &Path, name: String) -> Result<()> {
+    ask(mountpoint, |_| Request::Unregister { name })
+}
+
+pub fn reload(mountpoint: &Path) -> Result<u8> {
+    Ok(report(&ask::<Vec<Error>>(mountpoint, |_| Request::Reload)?))
+}
+
+pub fn pin(Pin { collection, name }: Pin, out: &mut Out) -> Result<()> {
+    out.line(ask::<String>(&collection.path, |path| Request::Pin { path, name })?)
+}
+
+pub fn unpin(Pin { collection, name }: Pin) -> Result<()> {
+    ask(&collection.path, |path| Request::Unpin { path, name })
+}
+
+pub fn diff(path: &Path, from: String, to: String, out: &mut Out) -> Result<()> {
+    print_differences(ask(path, |path| Request::Diff { path, from, to })?, out)
+}
+
+pub fn wait(path: &Path, since: String, timeout: Option<Duration>, out: &mut Out) -> Result<()> {
+    let differences: Option<_> = ask(path, |path| Request::Wait { path, since, timeout })?;
+    let timed_out = || Error::other(format!("{}: timed out with no change", show_path(path)));
+    print_differences(differences.ok_or_else(timed_out)?, out)
+}
+
+fn print_differences(differences: Vec<Difference>, out: &mut Out) -> Result<()> {
+    differences.iter().try_for_each(|Difference { letter, path }| out.line(format_args!("{letter}\t{path}")))
+}
+
+pub fn doc(mountpoint: &Path, uri: String, out: &mut Out) -> Result<()> {
+    let mut daemon = Target::find(mountpoint)?.connect()?;
+    let mut len: usize = daemon.ask(&Request::Doc { uri })?;
+    while len > 0 {
+        out.bytes(&daemon.bytes(len)?)?;
+        len = daemon.answer()?;
+    }
+    Ok(())
+}
+
+pub fn verify(mountpoint: &Path, out: &mut Out) -> Result<u8> {
+    let Verified { objects, bytes, damage } = ask(mountpoint, |_| Request::Verify)?;
+    let verdict = if damage.is_empty() { "all sound" } else { "found damage" };
+    out.line(format_args!("checked {} ({}): {verdict}", count(objects, "object"), show_size(bytes)))?;
+    out.flush()?;
+    Ok(report(&damage))
+}
+
+pub fn gc(mountpoint: Option<&Path>, out: &mut Out) -> Result<u8> {
+    if let Some(mountpoint) = mountpoint {
+        return out.line(format_args!("freed {}", show_size(ask(mountpoint, |_| Request::Gc)?))).map(|()| 0);
+    }
+    let mut failures = Vec::new();
+    for store in stores::unmounted()? {
+        match stores::empty(&store) {
+            Ok(freed) => out.line(format_args!("freed {} in {}", show_size(freed), show_path(&store)))?,
+            Err(error) => failures.push(error),
+        }
+    }
+    Ok(report(&failures))
+}

@@ -1,0 +1,48 @@
+//! `list`
+
+use serde::Serialize;
+
+use super::arguments::List;
+use super::output::Out;
+use super::uri_text;
+use crate::error::Result;
+use crate::resolve::{self, Session};
+use crate::snapshot::{JsonPath, layout};
+use crate::text::show;
+use crate::uri::OnError;
+
+#[derive(Serialize)]
+struct Line<'a> {
+    #[serde(flatten)]
+    path: JsonPath<'a>,
+    uri: Option<String>,
+}
+
+pub fn list(arguments: &List, out: &mut Out) -> Result<()> {
+    let (config, environment) = arguments.setting.load()?;
+    let (name, definition) = config.select(arguments.uri.as_deref().map(uri_text).as_deref())?;
+    let uri = definition.uri.map_err(|error| error.at(&name))?;
+    uri.warnings.iter().for_each(|warning| log::warn!("{name}: {warning}"));
+    if let Some(pin) = &definition.snapshot {
+        log::warn!("{name}: listing its source, though a mount serves the pin `{pin}`");
+    }
+    let resolve = || resolve::resolve(&uri, &environment, &Session::default(), None);
+    let resolved = uri.options.validate().and_then(|()| resolve()).map_err(|error| error.at(&name))?;
+    if uri.options.on_error != OnError::Ignore {
+        resolved.skipped.iter().for_each(|(_, problem)| log::warn!("{name}: {problem}"));
+    }
+    let names = resolved.entries.iter().map(|entry| &entry.name);
+    let paths = layout::assign(names, resolved.layout(&uri.options), !resolved.directories.is_empty());
+    let raw = arguments.null && !out.is_terminal();
+    for (position, entry) in resolved.entries.iter().enumerate() {
+        let path = paths.as_ref().map_or(&entry.name, |paths| &paths[position]);
+        match arguments {
+            List { json: true, .. } => out.json(&Line { path: JsonPath::new(path), uri: entry.origin.uri() })?,
+            List { uris: true, .. } => out.bytes(entry.origin.uri().unwrap_or_default().as_bytes())?,
+            _ if raw => out.bytes(path)?,
+            _ => out.bytes(show(path).as_bytes())?,
+        }
+        out.bytes(if arguments.null { b"\0" } else { b"\n" })?;
+    }
+    Ok(())
+}

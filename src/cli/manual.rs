@@ -1,0 +1,21 @@
+//! Man pages and shell completions, made from the command line's own definition.
+
+use std::path::Path;
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use super::arguments::Arguments;
+use super::output::Out;
+use crate::error::{IoContext, Result};
+
+pub fn completions(shell: Shell, out: &mut Out) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "collectionfs", &mut script);
+    out.bytes(&script)
+}
+
+pub fn man_pages(directory: &Path) -> Result<()> {
+    let write = || clap_mangen::generate_to(Arguments::command(), directory);
+    std::fs::create_dir_all(directory).and_then(|()| write()).cannot("write man pages to", directory)
+}

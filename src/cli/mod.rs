@@ -1,0 +1,152 @@
+//! Arguments in, text out.
+
+mod arguments;
+mod check;
+mod control;
+mod helper;
+mod list;
+mod manual;
+mod output;
+mod run;
+mod status;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Parser;
+use log::{Level, LevelFilter};
+
+use arguments::{Arguments, Command, Mount, Setting};
+use output::{Bar, Out};
+
+use crate::config::{Config, Sources, base_url, directory_url};
+use crate::daemon::service::{self, Plan};
+use crate::daemon::{mountpoint, stores};
+use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::local::Fence;
+use crate::logging;
+use crate::resolve::Environment;
+use crate::text::show_path;
+
+/// The whole of the `collectionfs` program.
+pub fn main() -> ExitCode {
+    let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
+    logging::init(LevelFilter::Info);
+    let result = match program.file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount.")) {
+        true => helper::main(),
+        false => {
+            let mut out = Out::new();
+            execute(Arguments::parse().command, &mut out).and_then(|code| out.flush().map(|()| code))
+        }
+    };
+    ExitCode::from(result.unwrap_or_else(|error| report([&error])))
+}
+
+/// Returns the exit code.
+fn execute(command: Command, out: &mut Out) -> Result<u8> {
+    match command {
+        Command::Mount(arguments) => return mount(arguments),
+        Command::Check(arguments) => return check::check(&arguments, out),
+        Command::Refresh(collection) => return control::refresh(&collection.path, out),
+        Command::Reload(mount) => return control::reload(&mount.mountpoint),
+        Command::Run { collection, command } => return run::run(&collection.path, &command),
+        Command::Verify(mount) => return control::verify(&mount.mountpoint, out),
+        Command::Gc { mountpoint } => return control::gc(mountpoint.as_deref(), out),
+        Command::Unmount { mount, lazy } => mountpoint::unmount(&mount.mountpoint, lazy),
+        Command::List(arguments) => list::list(&arguments, out),
+        Command::Status { mount, json } => status::status(&mount.mountpoint, json, out),
+        Command::Snapshots { collection, json } => status::snapshots(&collection.path, json, out),
+        Command::Register { mount, name, uri } => control::register(&mount.mountpoint, name, uri_text(&uri)),
+        Command::Unregister { mount, name } => control::unregister(&mount.mountpoint, name),
+        Command::Pin(pin) => control::pin(pin, out),
+        Command::Unpin(pin) => control::unpin(pin),
+        Command::Diff { collection, from, to } => control::diff(&collection.path, from, to, out),
+        Command::Wait { collection, since, timeout } => control::wait(&collection.path, since, timeout, out),
+        Command::Doc { mount, uri } => control::doc(&mount.mountpoint, uri_text(&uri), out),
+        Command::Completions { shell } => manual::completions(shell, out),
+        Command::Man { directory } => manual::man_pages(&directory),
+    }
+    .map(|()| 0)
+}
+
+/// Prints errors, and gives the exit code of the first: 0 if there is none.
+fn report<'a>(errors: impl IntoIterator<Item = &'a Error>) -> u8 {
+    let codes = errors.into_iter().map(|error| {
+        logging::write(Level::Error, &error.to_string());
+        match error.kind() {
+            ErrorKind::Other => 1,
+            ErrorKind::Usage => 2,
+            ErrorKind::Unavailable => 12,
+            ErrorKind::Unstable => 13,
+            ErrorKind::Invalid => 14,
+        }
+    });
+    codes.reduce(|first, _| first).unwrap_or(0)
+}
+
+fn mount(arguments: Mount) -> Result<u8> {
+    let Mount { first, second, setting, foreground, store, allow_other, no_exec } = arguments;
+    let sources = setting.sources()?;
+    let config = Config::load(&sources)?;
+    let (uri, mountpoint) = match (first, second) {
+        (Some(uri), Some(mountpoint)) => (Some(uri_text(&uri)), Some(mountpoint)),
+        (mountpoint, _) => (None, mountpoint.map(PathBuf::from).or(config.mountpoint.clone())),
+    };
+    let mountpoint = mountpoint
+        .ok_or_else(|| Error::usage("there is no mount point; give one, or set `mountpoint` in the configuration"))?;
+    if let Some(uri) = &uri {
+        let (name, definition) = config.select(Some(uri))?;
+        definition.uri.map_err(|error| error.at(name))?;
+    } else {
+        let invalid =
+            config.collections.iter().filter_map(|(name, definition)| Some(definition.uri.clone().err()?.at(name)));
+        invalid.for_each(|error| log::warn!("{error}"));
+    }
+    let store = store.or(config.store.clone());
+    let mut bar = Bar::default();
+    service::run(Plan { sources, config, uri, mountpoint, store, foreground, allow_other, no_exec }, |progress| {
+        bar.show(progress)
+    })
+}
+
+/// A URI from an argument, in which bytes that are not UTF-8 stand for themselves.
+fn uri_text(argument: &OsStr) -> String {
+    let chunks = argument.as_bytes().utf8_chunks();
+    chunks.map(|chunk| format!("{}{}", chunk.valid(), crate::uri::encode_path(chunk.invalid()))).collect()
+}
+
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).cannot("find", path)
+}
+
+impl Setting {
+    fn sources(&self) -> Result<Sources> {
+        let here = std::env::current_dir().ok().map(|directory| directory_url(&directory)).transpose()?;
+        let allowed = |directory: &PathBuf| match directory.is_dir() {
+            true => absolute(directory),
+            false => Err(Error::usage(format!("--allow {}: there is no such directory", show_path(directory)))),
+        };
+        Ok(Sources {
+            file: self.config.as_deref().map(absolute).transpose()?,
+            base: self.base.as_ref().map(|base| base_url(&uri_text(base), here.as_ref())).transpose()?,
+            fallback_base: here,
+            allow: self.allow.iter().map(allowed).collect::<Result<_>>()?,
+        })
+    }
+
+    /// For the commands that mount nothing. They keep out of what a mount would keep out of.
+    fn load(&self) -> Result<(Config, Environment)> {
+        let config = Config::load(&self.sources()?)?;
+        let mountpoint = config.mountpoint.as_deref().map(crate::daemon::canonical).transpose()?;
+        let store = config.store.clone().or_else(|| stores::default_for(mountpoint.as_ref()?).ok());
+        let store = store.map(|store| Fence::default().trace(&store).target);
+        let environment = crate::collection::environment(
+            &config,
+            Fence { closed: mountpoint.into_iter().chain(store).collect() },
+            false,
+        );
+        Ok((config, environment))
+    }
+}

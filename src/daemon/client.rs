@@ -1,0 +1,120 @@
+//! The commands' end of the control socket.
+
+use std::io::{self, BufReader, Read};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::{PidfdFlags, pidfd_open};
+use serde::de::DeserializeOwned;
+
+use super::mountpoint::is_dead;
+use super::protocol::{self, Request};
+use super::table::{self, Mounted};
+use crate::error::{Error, Result, cause};
+use crate::text::show_path;
+
+/// A place in a mount.
+pub struct Target {
+    mount: Mounted,
+    /// Relative to the file system's root.
+    pub path: String,
+}
+
+impl Target {
+    pub fn find(path: &Path) -> Result<Self> {
+        let outside = || {
+            Error::other(format!(
+                "{} is not in a collectionfs mount; `findmnt -t fuse.collectionfs` lists those",
+                show_path(path)
+            ))
+        };
+        let (mount, rest) = table::locate(path)?.ok_or_else(outside)?;
+        let path = mount.root.join(rest).to_string_lossy().trim_matches('/').to_owned();
+        Ok(Self { mount, path })
+    }
+
+    pub fn connect(&self) -> Result<Connection> {
+        Connection::to(&self.mount)
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.connect()?.ask(request)
+    }
+
+    /// Where a path that is relative to the file system's root can be reached.
+    pub fn reach(&self, path: &str) -> Result<PathBuf> {
+        let hidden = |_| {
+            Error::other(format!("{} is a bind mount that does not show `.collection`", show_path(&self.mount.point)))
+        };
+        Ok(self.mount.point.join(Path::new("/").join(path).strip_prefix(&self.mount.root).map_err(hidden)?))
+    }
+}
+
+pub struct Connection {
+    stream: BufReader<UnixStream>,
+    point: PathBuf,
+}
+
+impl Connection {
+    pub(super) fn to(mount: &Mounted) -> Result<Self> {
+        let shown = show_path(&mount.point);
+        let stream = protocol::with_socket_path(&mount.store, UnixStream::connect).map_err(|error| {
+            Error::other(match error.kind() {
+                io::ErrorKind::PermissionDenied => {
+                    format!("{shown}: only the user who mounted it, or root, can control it")
+                }
+                _ if is_dead(mount) => {
+                    format!("{shown}: its daemon has died; mount it again, or clear it with `collectionfs unmount`")
+                }
+                _ => format!("{shown}: cannot reach its daemon through {}: {}", show_path(&mount.store), cause(&error)),
+            })
+        })?;
+        // Any user can give a mount any source, and so point here at someone else's daemon.
+        if !socket_peercred(&stream).is_ok_and(|peer| peer.uid.as_raw() == mount.owner) {
+            return Err(Error::other(format!("{shown}: its control socket belongs to another user than the mount")));
+        }
+        Ok(Self { stream: BufReader::new(stream), point: mount.point.clone() })
+    }
+
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
+        // A daemon that refuses may hang up before it has read; its answer says why.
+        let _ = protocol::send(self.stream.get_ref(), request);
+        self.answer()
+    }
+
+    pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
+        protocol::receive(&mut self.stream, u64::MAX).map_err(|error| self.lost(&error))?
+    }
+
+    pub fn bytes(&mut self, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.stream.read_exact(&mut bytes).map(|()| bytes).map_err(|error| self.lost(&error))
+    }
+
+    fn lost(&self, error: &io::Error) -> Error {
+        Error::other(format!("{}: no answer from its daemon: {}", show_path(&self.point), cause(error)))
+    }
+
+    /// Says no more, and waits until the daemon hangs up.
+    pub fn finish(mut self) {
+        let _ = self.stream.get_ref().shutdown(Shutdown::Write);
+        let _ = io::copy(&mut self.stream, &mut io::sink());
+    }
+
+    /// Gives the way to wait for the daemon's end.
+    pub(super) fn linger(mut self) -> Result<impl FnOnce()> {
+        self.ask::<()>(&Request::Linger)?;
+        let process = socket_peercred(self.stream.get_ref()).and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()));
+        Ok(move || {
+            // It may be kept alive by a copy of the mount in another namespace.
+            let _ = self.stream.get_ref().set_read_timeout(Some(std::time::Duration::from_secs(30)));
+            self.finish();
+            // A program that mounted through the library lives on, so this wait is short.
+            let patience = Timespec { tv_sec: 1, tv_nsec: 0 };
+            let _ = process.and_then(|process| poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&patience)));
+        })
+    }
+}

@@ -1,0 +1,149 @@
+//! Getting a directory ready to be mounted on, and taking a mount off it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::client::Connection;
+use super::table::{self, Mounted};
+use crate::error::{Error, IoContext, Result, cause};
+use crate::store::Store;
+use crate::text::{one_line, show_path};
+
+/// A canonical directory. What had to be made for it is removed again, unless it is kept.
+pub struct Mountpoint {
+    pub path: PathBuf,
+    made: Vec<PathBuf>,
+}
+
+impl Mountpoint {
+    /// Clears a dead mount of ours from `path`, and makes the directory if it is missing.
+    pub fn prepare(path: &Path) -> Result<Self> {
+        while let Some(mount) = table::at(path)? {
+            if !is_dead(&mount) {
+                let shown = show_path(&mount.point);
+                return Err(Error::other(format!(
+                    "{shown} is mounted already; `collectionfs unmount {shown}` ends that mount"
+                )));
+            }
+            log::info!("clearing the dead mount at {}", show_path(&mount.point));
+            detach(&mount.point)?;
+        }
+        let absolute = std::path::absolute(path).cannot("find", path)?;
+        let made =
+            absolute.ancestors().take_while(|above| above.symlink_metadata().is_err()).map(Path::to_owned).collect();
+        let mut mountpoint = Self { path: absolute, made };
+        if mountpoint.path.metadata().is_ok_and(|found| !found.is_dir()) {
+            return Err(Error::usage(format!("the mount point {} is not a directory", show_path(path))));
+        }
+        std::fs::create_dir_all(path).cannot("make the mount point", path)?;
+        mountpoint.path = path.canonicalize().cannot("find", path)?;
+        Ok(mountpoint)
+    }
+
+    pub fn keep(&mut self) {
+        self.made.clear();
+    }
+}
+
+impl Drop for Mountpoint {
+    fn drop(&mut self) {
+        self.made.iter().for_each(|directory| _ = std::fs::remove_dir(directory));
+    }
+}
+
+/// Whether a running daemon serves a mount at `path`.
+pub fn is_served(path: &Path) -> Result<bool> {
+    Ok(table::at(path)?.is_some_and(|mount| !is_dead(&mount)))
+}
+
+pub(super) fn is_dead(mount: &Mounted) -> bool {
+    match rustix::fs::statfs(&mount.point) {
+        Err(Errno::NOTCONN | Errno::CONNABORTED) => true,
+        // The kernel answers for another user's mount without asking its daemon.
+        _ => {
+            mount.owner != rustix::process::geteuid().as_raw()
+                && mount.store.join("lock").exists()
+                && !Store::is_in_use(&mount.store)
+        }
+    }
+}
+
+/// Unmounts, and waits for the daemon to end. A busy mount is refused, or if `lazy` detached.
+pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
+    let shown = show_path(path);
+    let mount =
+        table::at(path)?.ok_or_else(|| Error::other(format!("{shown} is not the mount point of a collectionfs")))?;
+    if is_dead(&mount) {
+        return detach(&mount.point);
+    }
+    let daemon = Connection::to(&mount).and_then(Connection::linger);
+    match take_off(&mount.point, false) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy && lazy => detach(&mount.point),
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(Error::other(format!(
+            "{shown} is busy: a program has a file open in it, or works in it; end that, or detach it with --lazy"
+        ))),
+        result => {
+            result.cannot("unmount", path)?;
+            // A bind mount elsewhere keeps the daemon at work.
+            if table::all()?.iter().all(|other| other.device != mount.device) {
+                daemon.into_iter().for_each(|wait| wait());
+            }
+            Ok(())
+        }
+    }
+}
+
+/// Takes the mount out of the tree now, even if it is in use.
+pub(super) fn detach(point: &Path) -> Result<()> {
+    take_off(point, true).cannot("unmount", point)
+}
+
+fn take_off(point: &Path, lazy: bool) -> io::Result<()> {
+    match rustix::mount::unmount(point, if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+        Err(Errno::PERM) => {}
+        done => return Ok(done?),
+    }
+    let mut helper = Command::new("fusermount3");
+    helper.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(point).env("LC_ALL", "C");
+    let output = helper
+        .output()
+        .map_err(|error| io::Error::other(format!("fusermount3: {}; {INSTALL_FUSE3}", cause(&error))))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        message if message.contains("busy") => Err(io::ErrorKind::ResourceBusy.into()),
+        message => Err(io::Error::other(one_line(message))),
+    }
+}
+
+const INSTALL_FUSE3: &str = "install the fuse3 package, as in `sudo apt install fuse3`";
+
+/// Says why mounting failed, and what mends it.
+pub(super) fn explain(error: &io::Error, point: &Path) -> Error {
+    let text = one_line(cause(error).trim());
+    let reason = match std::fs::File::options().read(true).write(true).open("/dev/fuse") {
+        Err(device) if device.kind() == io::ErrorKind::PermissionDenied => format!(
+            "/dev/fuse: {}; let users open it with `sudo chmod 666 /dev/fuse`, or give a container `--device /dev/fuse`",
+            cause(&device)
+        ),
+        Err(device) => format!(
+            "/dev/fuse: {}; load the driver with `sudo modprobe fuse`, or give a container `--device /dev/fuse`",
+            cause(&device)
+        ),
+        Ok(_) if text.contains("no FUSE mount helper") => {
+            format!("only root can mount without fusermount3; {INSTALL_FUSE3}")
+        }
+        Ok(_) if text.contains("user_allow_other") => {
+            "--allow-other needs root, or a line `user_allow_other` in /etc/fuse.conf".into()
+        }
+        Ok(_) if text.contains("write access") => format!("{text}; choose a mount point that you own"),
+        Ok(_) if text.contains("not permitted") => {
+            format!("{text}; a container needs `--cap-add SYS_ADMIN`, and a service must not have NoNewPrivileges")
+        }
+        Ok(_) => text,
+    };
+    Error::other(format!("cannot mount on {}: {reason}", show_path(point)))
+}

@@ -1,0 +1,145 @@
+//! What is said on the control socket: one line of JSON each way.
+
+use std::fs::File;
+use std::io::{self, BufRead, Read, Write};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::collection::Status;
+use crate::error::{Error, Result};
+
+/// No honest request is longer.
+pub const LONGEST_REQUEST: u64 = 1 << 20;
+
+/// A `path` is a collection's directory, or anything in it, relative to the mount's root.
+/// The comments give what is answered, inside a `Result`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    /// [`MountStatus`]
+    Status,
+    /// `Vec<`[`Refreshed`]`>`
+    Refresh {
+        path: String,
+    },
+    Register {
+        name: String,
+        uri: String,
+    },
+    Unregister {
+        name: String,
+    },
+    /// The failures of the collections that changed.
+    Reload,
+    /// The id.
+    Pin {
+        path: String,
+        name: String,
+    },
+    Unpin {
+        path: String,
+        name: String,
+    },
+    /// `Vec<Kept>`
+    Snapshots {
+        path: String,
+    },
+    /// `Vec<Difference>`
+    Diff {
+        path: String,
+        from: String,
+        to: String,
+    },
+    /// `Option<Vec<Difference>>`
+    Wait {
+        path: String,
+        since: String,
+        timeout: Option<Duration>,
+    },
+    /// The snapshot's directory, relative to the root. It is held until the client stops writing.
+    Hold {
+        path: String,
+    },
+    /// Any number of lengths, each followed by as many bytes, and then a length of 0.
+    Doc {
+        uri: String,
+    },
+    /// [`Verified`]
+    Verify,
+    /// The bytes freed.
+    Gc,
+    /// Nothing; then the connection stays open until the mount has ended.
+    Linger,
+}
+
+/// Its field names are those of `status --json`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    pub mountpoint: String,
+    pub pid: u32,
+    pub store: String,
+    pub store_bytes: u64,
+    pub log: Option<String>,
+    pub collections: Vec<Status>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Refreshed {
+    /// Given if the whole mount was refreshed.
+    pub name: Option<String>,
+    pub id: Result<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Verified {
+    pub objects: u64,
+    pub bytes: u64,
+    pub damage: Vec<Error>,
+}
+
+pub fn send(mut writer: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    writer.write_all(&line)
+}
+
+pub fn receive<T: DeserializeOwned>(reader: &mut impl BufRead, longest: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    reader.take(longest).read_until(b'\n', &mut line)?;
+    match line.last() {
+        Some(b'\n') => Ok(serde_json::from_slice(&line)?),
+        _ if line.len() as u64 == longest => Err(io::Error::other("the message is too long")),
+        _ => Err(io::Error::other("the connection was closed")),
+    }
+}
+
+/// Calls `use_it` with a path to a store's socket that is short enough for a socket address.
+pub fn with_socket_path<T>(store: &Path, use_it: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let directory = File::open(store)?;
+    use_it(format!("/proc/self/fd/{}/control", directory.as_raw_fd()).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
+        #[test]
+        fn any_text_arrives_whole_or_not_at_all(path in "(?s).*", name in "(?s).*", cut: prop::sample::Index) {
+            let (request, mut line) = (Request::Pin { path, name }, Vec::new());
+            send(&mut line, &request).unwrap();
+            let len = line.len() as u64;
+            prop_assert_eq!(receive::<Request>(&mut &line[..], len).unwrap(), request);
+            prop_assert!(receive::<Request>(&mut &line[..], len - 1).is_err());
+            prop_assert!(receive::<Request>(&mut &line[..cut.index(line.len())], len).is_err());
+        }
+    }
+}

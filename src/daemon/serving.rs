@@ -1,0 +1,71 @@
+//! A mount that this process serves.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::control::Control;
+use super::mountpoint;
+use super::table::{self, Mounted};
+use crate::collection::{Collection, Registry};
+use crate::config::Sources;
+use crate::error::{IoContext, Result};
+use crate::fs::Filesystem;
+use crate::fs::fuse::Session;
+
+#[derive(Clone)]
+pub struct Setup {
+    pub registry: Arc<Registry>,
+    /// The one collection that the mount point is the directory of.
+    pub only: Option<Arc<Collection>>,
+    /// Canonical.
+    pub mountpoint: PathBuf,
+    /// What `reload` reads. Without it, the collections cannot be changed from outside.
+    pub sources: Option<Sources>,
+    pub no_exec: bool,
+}
+
+pub struct Serving {
+    setup: Setup,
+    pub(super) control: Arc<Control>,
+}
+
+impl Serving {
+    /// Returns once the mount answers. `ended` is called, on another thread, when it has gone.
+    pub fn start(setup: Setup, ended: impl FnOnce(Result<()>) + Send + 'static) -> Result<Self> {
+        let serving = Self { control: Control::listen(setup.clone())?, setup };
+        let Setup { registry, only, mountpoint, no_exec, .. } = &serving.setup;
+        let filesystem = Filesystem::new(registry.clone(), only.clone());
+        let source = table::source_for(registry.store().directory());
+        let session = Session::mount(&filesystem, mountpoint, &source, *no_exec)
+            .map_err(|error| mountpoint::explain(&error, mountpoint))?;
+        let point = mountpoint.clone();
+        let serve = move || ended(session.serve().cannot("go on serving", &point));
+        std::thread::Builder::new().name("mount".into()).spawn(serve).cannot("start a thread for", mountpoint)?;
+        rustix::fs::statfs(mountpoint).cannot("get an answer from", mountpoint)?;
+        Ok(serving)
+    }
+
+    /// `None` if it was unmounted, though another mount may have taken its place.
+    pub(super) fn entry(&self) -> Option<Mounted> {
+        table::at(&self.setup.mountpoint).ok()?.filter(|mount| mount.store == self.setup.registry.store().directory())
+    }
+
+    /// Takes the mount out of the tree, even if it is in use.
+    pub fn detach(&self) -> Result<()> {
+        self.entry().map_or(Ok(()), |mount| mountpoint::detach(&mount.point))
+    }
+
+    /// Tells those who wait for the mount's end that it has come.
+    pub fn dismiss(&self) {
+        self.control.dismiss();
+    }
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        if let Err(error) = self.detach() {
+            log::warn!("{error}");
+        }
+        self.control.stop();
+    }
+}

@@ -1,0 +1,76 @@
+//! A small process that frees the readers of a daemon that cannot finish dying.
+//!
+//! A thread that invalidates a name or fills a page may wait in the kernel, unkillably, for a
+//! request to be answered. If the daemon is killed just then, the threads that would answer are
+//! gone, yet the connection stays open for as long as that one thread lives. Only aborting the
+//! connection from outside ends this.
+
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::path::Path;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mount::UnmountFlags;
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, set_parent_process_death_signal, waitpid};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+use signal_hook::iterator::Signals;
+
+use crate::system;
+
+pub struct Watchdog {
+    process: Pid,
+    /// Closes when the daemon's last thread has ended.
+    lifeline: PipeWriter,
+}
+
+impl Watchdog {
+    /// Call it from the main thread, before there are others. `inherited` is dropped in the new process.
+    pub fn start<T>(mountpoint: &Path, inherited: &mut Option<T>) -> io::Result<Self> {
+        let (other_end, lifeline) = io::pipe()?;
+        if let Some(process) = system::fork()? {
+            return Ok(Self { process, lifeline });
+        }
+        drop((lifeline, inherited.take()));
+        std::process::exit(watch(other_end, mountpoint).map_or(1, |()| 0));
+    }
+
+    pub fn guard(&mut self, connection: u32) {
+        let _ = self.lifeline.write_all(&connection.to_ne_bytes());
+    }
+
+    /// Ends it early, so that no process outlives the daemon. Only safe once the mount has gone.
+    pub fn dismiss(self) {
+        let _ =
+            kill_process(self.process, Signal::KILL).and_then(|()| waitpid(Some(self.process), WaitOptions::empty()));
+    }
+}
+
+fn watch(mut lifeline: PipeReader, mountpoint: &Path) -> io::Result<()> {
+    let mut signals = Signals::new([SIGUSR1, SIGINT, SIGTERM, SIGHUP])?;
+    // Unlike any other notice of a parent's death, this comes when its main thread ends.
+    set_parent_process_death_signal(Some(Signal::USR1))?;
+    rustix::thread::set_name(c"cfs-watchdog")?;
+    std::env::set_current_dir("/")?;
+    super::background::close_terminal()?;
+    let mut connection = [0; 4];
+    lifeline.read_exact(&mut connection)?;
+    let abort =
+        File::options().write(true).open(format!("/sys/fs/fuse/connections/{}/abort", u32::from_ne_bytes(connection)));
+    let daemon = rustix::process::getppid();
+    signals.forever().find(|&signal| signal == SIGUSR1 || rustix::process::getppid() != daemon);
+
+    let patience = Timespec { tv_sec: 1, tv_nsec: 0 };
+    if poll(&mut [PollFd::new(&lifeline, PollFlags::IN)], Some(&patience))? > 0 {
+        return Ok(());
+    }
+    match abort {
+        Ok(mut abort) => abort.write_all(b"1"),
+        Err(_)
+            if super::table::at(mountpoint)
+                .is_ok_and(|mount| mount.is_some_and(|mount| mount.device.1.to_ne_bytes() == connection)) =>
+        {
+            Ok(rustix::mount::unmount(mountpoint, UnmountFlags::FORCE)?)
+        }
+        Err(error) => Err(error),
+    }
+}

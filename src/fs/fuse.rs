@@ -1,0 +1,352 @@
+//! The adapter between the kernel's FUSE protocol and [`Filesystem`]. Nothing else names `fuser`.
+
+use std::cell::RefCell;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use fuser::{
+    AccessFlags, Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, MountOption, Notifier, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, ReplyXattr, Request, SessionACL,
+};
+
+use super::{Attributes, Caller, Delay, Filesystem, Kernel, Refusal, Type};
+
+/// What the mount table gives as the type, after `fuse.`.
+pub const SUBTYPE: &str = "collectionfs";
+/// Set this to serve as if the kernel had none of the optional features.
+const BASIC_VARIABLE: &str = "COLLECTIONFS_BASIC_FUSE";
+
+const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
+const BLOCK: u32 = 4096;
+
+/// A mount that is waiting to be served.
+pub struct Session(fuser::Session<Adapter>);
+
+impl Session {
+    /// `source` is what the mount table shows in place of a device.
+    pub fn mount(filesystem: &Arc<Filesystem>, mountpoint: &Path, source: &str, no_exec: bool) -> io::Result<Self> {
+        let mut config = fuser::Config::default();
+        // `MountOption::Subtype` is dropped from a direct mount.
+        let subtype = MountOption::CUSTOM(format!("subtype={SUBTYPE}"));
+        config.mount_options = vec![MountOption::RO, MountOption::NoAtime, MountOption::FSName(source.into()), subtype];
+        config.mount_options.extend(no_exec.then_some(MountOption::NoExec));
+        if filesystem.shared {
+            config.mount_options.push(MountOption::DefaultPermissions);
+            config.acl = SessionACL::All;
+        }
+        config.n_threads = Some(std::thread::available_parallelism().map_or(1, usize::from).clamp(2, 8));
+        let basic = std::env::var_os(BASIC_VARIABLE).is_some();
+        let session = fuser::Session::new(
+            Adapter { filesystem: filesystem.clone(), basic, no_open: false },
+            mountpoint,
+            &config,
+        )?;
+        filesystem.attach(Box::new(Caches { notifier: session.notifier(), basic }));
+        Ok(Self(session))
+    }
+
+    /// Returns when the mount has gone.
+    pub fn serve(self) -> io::Result<()> {
+        self.0.run()
+    }
+}
+
+struct Caches {
+    notifier: Notifier,
+    basic: bool,
+}
+
+/// These fail when the kernel has nothing cached, or the mount is going, and neither matters.
+impl Kernel for Caches {
+    fn forget_name(&self, parent: u64, name: &[u8]) {
+        let _ = self.notifier.inval_entry(INodeNo(parent), OsStr::from_bytes(name));
+    }
+
+    fn forget_attributes(&self, inode: u64) {
+        let _ = self.notifier.inval_inode(INodeNo(inode), -1, 0);
+    }
+
+    fn offer(&self, inode: u64, offset: u64, bytes: &[u8]) {
+        if !self.basic {
+            let _ = self.notifier.store(INodeNo(inode), offset, bytes);
+        }
+    }
+}
+
+impl From<Refusal> for Errno {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NotFound => Self::ENOENT,
+            Refusal::NotADirectory => Self::ENOTDIR,
+            Refusal::IsADirectory => Self::EISDIR,
+            Refusal::Denied => Self::EACCES,
+            Refusal::Failed => Self::EIO,
+            Refusal::NoSuchAttribute => Self::ENODATA,
+            Refusal::Unsupported => Self::EOPNOTSUPP,
+        }
+    }
+}
+
+fn file_type(kind: Type) -> FileType {
+    match kind {
+        Type::File => FileType::RegularFile,
+        Type::Directory => FileType::Directory,
+        Type::Link => FileType::Symlink,
+    }
+}
+
+fn bare(inode: u64, kind: Type, size: u64) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(inode),
+        kind: file_type(kind),
+        size,
+        blocks: size.div_ceil(512),
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        perm: 0,
+        nlink: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: BLOCK,
+        flags: 0,
+    }
+}
+
+fn full(attributes: Attributes) -> FileAttr {
+    let Attributes { inode, kind, size, links, access, modified, .. } = attributes;
+    let (time, perm, uid, gid) = (modified.to_system_time(), access.mode, access.uid, access.gid);
+    FileAttr { atime: time, mtime: time, ctime: time, perm, uid, gid, nlink: links, ..bare(inode, kind, size) }
+}
+
+fn time_to_live(lasting: bool) -> Duration {
+    if lasting { FOREVER } else { Duration::ZERO }
+}
+
+fn caller(request: &Request) -> Caller {
+    // An unknown user is one who owns nothing.
+    Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX), pid: request.pid() }
+}
+
+/// fuser does not replace a thread that panics. A reply that is dropped answers `EIO`.
+fn guarded(answer: impl FnOnce()) {
+    let _ = catch_unwind(AssertUnwindSafe(answer));
+}
+
+fn reply_sized(reply: ReplyXattr, room: u32, value: Result<Vec<u8>, Refusal>) {
+    match value {
+        Ok(value) if room == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(value) => reply.data(&value),
+        Err(refusal) => reply.error(refusal.into()),
+    }
+}
+
+struct Adapter {
+    filesystem: Arc<Filesystem>,
+    basic: bool,
+    no_open: bool,
+}
+
+impl Adapter {
+    /// Answers now, or leaves the answer to another thread, so that this one never waits.
+    fn when_ready(&self, directory: INodeNo, name: Option<&[u8]>, answer: impl FnOnce(&Filesystem) + Send + 'static) {
+        let filesystem = self.filesystem.clone();
+        let answer = move || guarded(|| answer(&filesystem));
+        guarded(|| match self.filesystem.delay(directory.0, name) {
+            None => answer(),
+            Some(Delay::Open(collection)) => collection.when_open(answer),
+            Some(Delay::OwnThread) => _ = std::thread::Builder::new().name("answer".into()).spawn(answer),
+        });
+    }
+}
+
+/// What is left out answers `ENOSYS`, after which the kernel does it by itself.
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Without this, a lookup that waits for a capture would hold up its whole directory.
+        let needed = InitFlags::FUSE_PARALLEL_DIROPS;
+        let optional =
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_CACHE_SYMLINKS;
+        let granted = config.capabilities() & if self.basic { needed } else { needed | optional };
+        self.no_open = config.add_capabilities(granted).is_ok() && granted.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        let _ = config.set_max_background(64);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (caller, owned) = (caller(request), name.as_bytes().to_vec());
+        self.when_ready(parent, Some(name.as_bytes()), move |filesystem| {
+            match filesystem.lookup(parent.0, &owned, caller) {
+                Ok(found) => {
+                    // Inode 0 says that there is no such name, and unlike an error it can be cached.
+                    let attributes = found.attributes.map_or(bare(0, Type::File, 0), full);
+                    let fleeting = found.attributes.is_some_and(|attributes| attributes.fleeting);
+                    reply.entry_with_ttls(
+                        &time_to_live(!fleeting),
+                        &time_to_live(found.lasting),
+                        &attributes,
+                        Generation(0),
+                    );
+                }
+                Err(refusal) => reply.error(refusal.into()),
+            }
+        });
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
+        guarded(|| self.filesystem.forget(inode.0, count));
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        guarded(|| match self.filesystem.attributes(inode.0) {
+            Ok(attributes) => reply.attr(&time_to_live(!attributes.fleeting), &full(attributes)),
+            Err(refusal) => reply.error(refusal.into()),
+        });
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        guarded(|| match self.filesystem.link_target(inode.0) {
+            Ok(target) => reply.data(target.as_bytes()),
+            Err(refusal) => reply.error(refusal.into()),
+        });
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        // After this error the kernel opens files by itself, and keeps their pages.
+        if self.no_open {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        guarded(|| {
+            crate::failpoint::reached("read");
+            BUFFER.with_borrow_mut(|buffer| match self.filesystem.read(inode.0, offset, size as usize, buffer) {
+                Ok(bytes) => reply.data(bytes),
+                Err(refusal) => reply.error(refusal.into()),
+            });
+        });
+    }
+
+    fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (caller, basic) = (caller(request), self.basic);
+        self.when_ready(inode, None, move |filesystem| match filesystem.open_directory(inode.0, caller) {
+            Ok(opened) => {
+                let mut flags = FopenFlags::empty();
+                flags.set(FopenFlags::FOPEN_CACHE_DIR, opened.cached && !basic);
+                flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keep_cache);
+                reply.opened(FileHandle(opened.handle), flags);
+            }
+            Err(refusal) => reply.error(refusal.into()),
+        });
+    }
+
+    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        guarded(|| {
+            let listed = self.filesystem.list(handle.0, offset, false, |entry| {
+                !reply.add(INodeNo(entry.inode), entry.next, file_type(entry.kind), OsStr::from_bytes(entry.name))
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(refusal) => reply.error(refusal.into()),
+            }
+        });
+    }
+
+    fn readdirplus(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        guarded(|| {
+            let listed = self.filesystem.list(handle.0, offset, true, |entry| {
+                // The kernel lists an entry of an impossible size, but forgets it at once. Inode 0
+                // would say the same, but fuser would put that in the listing too.
+                let attributes = entry.attributes.map_or(bare(entry.inode, entry.kind, u64::MAX), full);
+                !reply.add(
+                    INodeNo(entry.inode),
+                    entry.next,
+                    OsStr::from_bytes(entry.name),
+                    &FOREVER,
+                    &attributes,
+                    Generation(0),
+                )
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(refusal) => reply.error(refusal.into()),
+            }
+        });
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        guarded(|| self.filesystem.close_directory(handle.0));
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        guarded(|| {
+            let (members, bytes) = self.filesystem.totals();
+            reply.statfs(bytes.div_ceil(BLOCK.into()), 0, 0, members, 0, BLOCK, 255, BLOCK);
+        });
+    }
+
+    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        guarded(|| {
+            reply_sized(
+                reply,
+                room,
+                self.filesystem.extended_attribute(inode.0, name.as_bytes()).map(String::into_bytes),
+            )
+        });
+    }
+
+    fn listxattr(&self, _: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
+        let names = |all: Vec<(&str, String)>| all.iter().flat_map(|(name, _)| name.bytes().chain([0])).collect();
+        guarded(|| reply_sized(reply, room, self.filesystem.extended_attributes(inode.0).map(names)));
+    }
+
+    /// Asked only in a private mount, whose one user may read everything.
+    fn access(&self, _: &Request, inode: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        guarded(|| match self.filesystem.attributes(inode.0) {
+            Ok(_) if mask.contains(AccessFlags::W_OK) => reply.error(Errno::EROFS),
+            Ok(found) if mask.contains(AccessFlags::X_OK) && found.access.mode & 0o111 == 0 => {
+                reply.error(Errno::EACCES)
+            }
+            Ok(_) => reply.ok(),
+            Err(refusal) => reply.error(refusal.into()),
+        });
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}

@@ -1,0 +1,237 @@
+//! Open directories. Each keeps the listing that it was opened with.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::info::{FILES, SHELF};
+use super::inodes::{Node, ROOT, View};
+use super::lookup::DEFAULT_LINK;
+use super::{Attributes, Caller, Filesystem, Refusal, Type, directory_attributes, file_attributes, logged};
+use crate::resolve::Name;
+use crate::snapshot::{Child, Snapshot, layout, next_serial};
+
+#[derive(Default)]
+pub struct Handles {
+    open: HashMap<u64, Arc<Handle>>,
+    caches: HashMap<u64, Cache>,
+}
+
+/// The kernel caches a listing for the inode, not for the handle. So only handles with one
+/// listing may use that cache at a time.
+struct Cache {
+    signature: u64,
+    users: u32,
+    /// A handle has been read since it emptied the cache, which therefore holds no older listing.
+    clean: bool,
+}
+
+struct Handle {
+    inode: u64,
+    parent: u64,
+    cached: bool,
+    entries: Entries,
+}
+
+enum Entries {
+    Snapshot {
+        view: View,
+        snapshot: Arc<Snapshot>,
+        path: Name,
+    },
+    /// Inode, type and name. The kernel learns no more than that from the listing.
+    Names(Vec<(u64, Type, Vec<u8>)>),
+}
+
+pub struct Opened {
+    pub handle: u64,
+    /// The kernel may cache what this handle lists.
+    pub cached: bool,
+    /// What it has cached already is still right.
+    pub keep_cache: bool,
+}
+
+pub struct Listed<'a> {
+    pub name: &'a [u8],
+    /// Where the listing goes on after it.
+    pub next: u64,
+    pub inode: u64,
+    pub kind: Type,
+    /// `None` if the kernel must not take the entry for the result of a lookup.
+    pub attributes: Option<Attributes>,
+}
+
+impl Filesystem {
+    pub fn open_directory(&self, inode: u64, caller: Caller) -> Result<Opened, Refusal> {
+        let unnumbered = |kind: Type, name: &[u8]| (next_serial(), kind, name.to_vec());
+        let (parent, signature, entries) = match self.node(inode)? {
+            Node::Directory { view, path, parent } => {
+                let snapshot = self.admit(&view, &view.shown(), &path, caller)?.clone();
+                self.ahead.note_snapshot(&snapshot);
+                let signature = snapshot.directory(&path).map(|directory| directory.signature);
+                (parent, signature, Entries::Snapshot { view, snapshot, path })
+            }
+            Node::Root => {
+                let link = self.default_target().map(|_| unnumbered(Type::Link, DEFAULT_LINK));
+                let directories = self.registry.collections().into_iter().map(|collection| {
+                    let name = collection.name.clone().into_bytes();
+                    let inode =
+                        self.inodes.lock().remember_directory(&View::current(collection), &Name::default(), ROOT, 0);
+                    (inode, Type::Directory, name)
+                });
+                (ROOT, None, Entries::Names(link.into_iter().chain(directories).collect()))
+            }
+            Node::Info(view) => {
+                let shown = view.shown();
+                let files = FILES.iter().filter(|(_, kind)| kind.version(&shown).is_some());
+                let shelf = view.kept.is_none().then(|| unnumbered(Type::Directory, SHELF));
+                (ROOT, None, Entries::Names(files.map(|(name, _)| unnumbered(Type::File, name)).chain(shelf).collect()))
+            }
+            Node::Shelf(collection) => {
+                let kept = collection.kept().map_err(logged)?;
+                let labels =
+                    kept.into_iter().flat_map(|kept| [kept.summary.id.to_string()].into_iter().chain(kept.pins));
+                (
+                    ROOT,
+                    None,
+                    Entries::Names(labels.map(|label| unnumbered(Type::Directory, label.as_bytes())).collect()),
+                )
+            }
+            Node::DefaultLink(_) | Node::InfoFile(_) => return Err(Refusal::NotADirectory),
+        };
+        let (mut handles, handle) = (self.handles.lock(), next_serial());
+        let keep_cache = signature.and_then(|signature| handles.join_cache(inode, signature));
+        handles.open.insert(handle, Arc::new(Handle { inode, parent, cached: keep_cache.is_some(), entries }));
+        Ok(Opened { handle, cached: keep_cache.is_some(), keep_cache: keep_cache.unwrap_or(true) })
+    }
+
+    pub fn close_directory(&self, handle: u64) {
+        let mut handles = self.handles.lock();
+        let Some(closed) = handles.open.remove(&handle) else { return };
+        if let Some(cache) = handles.caches.get_mut(&closed.inode).filter(|_| closed.cached) {
+            cache.users -= 1;
+        }
+        drop(handles);
+        if matches!(&closed.entries, Entries::Snapshot { snapshot, .. } if Arc::strong_count(snapshot) == 1) {
+            self.registry.nudge_janitor();
+        }
+    }
+
+    /// Offers the entries from `offset` to `accept` until it declines one. If they are `counted`,
+    /// each that it accepts, but for the dots, is one more reference to its inode.
+    pub fn list(
+        &self,
+        handle: u64,
+        offset: u64,
+        counted: bool,
+        mut accept: impl FnMut(Listed) -> bool,
+    ) -> Result<(), Refusal> {
+        let handle = self.handles.lock().begin_reading(handle).ok_or(Refusal::NotFound)?;
+        let mut next = offset;
+        let mut offer = |name: &[u8], inode: u64, kind: Type, attributes: Option<Attributes>| {
+            next += 1;
+            accept(Listed { name, next, inode, kind, attributes })
+        };
+        let offset = usize::try_from(offset).unwrap_or(usize::MAX);
+        let dots = [(&b"."[..], handle.inode), (b"..", handle.parent)];
+        if !dots.iter().skip(offset).all(|&(name, inode)| offer(name, inode, Type::Directory, None)) {
+            return Ok(());
+        }
+        let start = offset.saturating_sub(dots.len());
+        match &handle.entries {
+            Entries::Names(names) => {
+                let accepted =
+                    names.iter().skip(start).take_while(|(inode, kind, name)| offer(name, *inode, *kind, None));
+                accepted.for_each(|(inode, ..)| self.inodes.lock().count(*inode, counted.into()));
+            }
+            Entries::Snapshot { view, snapshot, path } => {
+                let children =
+                    snapshot.directory(path).into_iter().flat_map(|directory| snapshot.children(directory, start));
+                self.list_children(handle.inode, view, snapshot, children, counted, offer);
+            }
+        }
+        Ok(())
+    }
+
+    fn list_children<'a>(
+        &self,
+        parent: u64,
+        view: &View,
+        snapshot: &Arc<Snapshot>,
+        children: impl Iterator<Item = Child<'a>>,
+        counted: bool,
+        mut offer: impl FnMut(&[u8], u64, Type, Option<Attributes>) -> bool,
+    ) {
+        let shown = view.shown();
+        // An old listing must not plant names that lookups would no longer give.
+        let others: Vec<_> = [&shown.current, &shown.incoming]
+            .into_iter()
+            .flatten()
+            .filter(|other| !Arc::ptr_eq(other, snapshot))
+            .collect();
+        let mut inodes = self.inodes.lock();
+        for child in children {
+            let name = layout::split(child.path()).1;
+            let accepted = match child {
+                Child::File(member) => {
+                    let lasting = others
+                        .iter()
+                        .all(|other| other.find(member.path).map(Child::identity) == Some(child.identity()));
+                    let accepted = offer(
+                        name,
+                        member.document.serial,
+                        Type::File,
+                        lasting.then(|| file_attributes(member.document)),
+                    );
+                    if accepted && counted {
+                        inodes.remember_file(member);
+                    }
+                    accepted
+                }
+                Child::Directory(directory) => {
+                    let inode = inodes.remember_directory(view, &directory.path, parent, 0);
+                    let accepted = offer(
+                        name,
+                        inode,
+                        Type::Directory,
+                        others.is_empty().then(|| directory_attributes(inode, snapshot, directory)),
+                    );
+                    inodes.count(inode, (accepted && counted).into());
+                    accepted
+                }
+            };
+            if !accepted {
+                return;
+            }
+        }
+    }
+}
+
+impl Handles {
+    /// `None` if a handle with another listing is using the cache; else whether it may be kept.
+    fn join_cache(&mut self, inode: u64, signature: u64) -> Option<bool> {
+        let cache = self.caches.entry(inode).or_insert(Cache { signature, users: 0, clean: false });
+        if cache.signature != signature {
+            if cache.users > 0 {
+                return None;
+            }
+            *cache = Cache { signature, users: 0, clean: false };
+        }
+        cache.users += 1;
+        Some(cache.clean)
+    }
+
+    fn begin_reading(&mut self, handle: u64) -> Option<Arc<Handle>> {
+        let handle = self.open.get(&handle)?;
+        if let Some(cache) = self.caches.get_mut(&handle.inode).filter(|_| handle.cached) {
+            cache.clean = true;
+        }
+        Some(handle.clone())
+    }
+
+    /// Call when a directory's inode has gone.
+    pub fn forget_cache(&mut self, inode: u64) {
+        if self.caches.get(&inode).is_some_and(|cache| cache.users == 0) {
+            self.caches.remove(&inode);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Finding a name in a directory.
+
+use std::sync::Arc;
+
+use super::info::{FILES, InfoFile, SHELF};
+use super::inodes::{Key, Node, ROOT, View};
+use super::{Attributes, Caller, Filesystem, Refusal, directory_attributes, file_attributes, logged};
+use crate::collection::Collection;
+use crate::resolve::Name;
+use crate::snapshot::{Child, Snapshot, layout, next_serial};
+
+pub const DEFAULT_LINK: &[u8] = b".default";
+
+/// The answer to a lookup. If it found something, that counts as one more reference to the inode.
+#[derive(Debug)]
+pub struct Found {
+    pub attributes: Option<Attributes>,
+    /// The kernel may remember it, as it will be told when it no longer holds.
+    pub lasting: bool,
+}
+
+impl Filesystem {
+    pub fn lookup(&self, parent: u64, name: &[u8], caller: Caller) -> Result<Found, Refusal> {
+        match self.node(parent)? {
+            Node::Directory { view, path, .. } if path.is_empty() && name == layout::INFO => {
+                Ok(self.found(Key::Info(view.serial), true, || Node::Info(view)))
+            }
+            Node::Directory { view, path, .. } => self.in_snapshot(parent, &view, &path, name, caller),
+            Node::Root => Ok(self.in_root(name)),
+            Node::Info(view) => self.in_info(view, name),
+            Node::Shelf(collection) => self.on_shelf(parent, &collection, name),
+            Node::DefaultLink(_) | Node::InfoFile(_) => Err(Refusal::NotADirectory),
+        }
+    }
+
+    fn found(&self, key: Key, lasting: bool, make: impl FnOnce() -> Node) -> Found {
+        let (inode, node) = self.inodes.lock().remember(key, 1, make);
+        Found { attributes: Some(self.node_attributes(inode, &node)), lasting }
+    }
+
+    fn in_snapshot(
+        &self,
+        parent: u64,
+        view: &View,
+        directory: &[u8],
+        name: &[u8],
+        caller: Caller,
+    ) -> Result<Found, Refusal> {
+        let shown = view.shown();
+        let snapshot = self.admit(view, &shown, directory, caller)?;
+        let path = layout::join(directory, name);
+        let child = snapshot.find(&path);
+        let keeps_it = |incoming: &Snapshot| incoming.find(&path).map(Child::identity) == child.map(Child::identity);
+        let lasting = shown.incoming.as_deref().is_none_or(keeps_it);
+        if !lasting && child.is_some() {
+            self.provisional.lock().entry(view.serial).or_default().push((parent, name.into()));
+        }
+        let attributes = child.map(|child| match child {
+            Child::File(member) => {
+                self.ahead.note_snapshot(snapshot);
+                self.inodes.lock().remember_file(member);
+                file_attributes(member.document)
+            }
+            Child::Directory(directory) => {
+                let inode = self.inodes.lock().remember_directory(view, &directory.path, parent, 1);
+                Attributes { fleeting: shown.incoming.is_some(), ..directory_attributes(inode, snapshot, directory) }
+            }
+        });
+        Ok(Found { attributes, lasting })
+    }
+
+    fn in_root(&self, name: &[u8]) -> Found {
+        if let Some(target) = self.default_target().filter(|_| name == DEFAULT_LINK) {
+            return self.found(Key::DefaultLink(target.clone()), true, || Node::DefaultLink(target));
+        }
+        let Ok(collection) = self.registry.get(str::from_utf8(name).unwrap_or_default()) else {
+            return Found { attributes: None, lasting: true };
+        };
+        let inode = self.inodes.lock().remember_directory(&View::current(collection), &Name::default(), ROOT, 1);
+        Found { attributes: self.attributes(inode).ok(), lasting: true }
+    }
+
+    pub(super) fn default_target(&self) -> Option<String> {
+        self.registry.default_name().filter(|name| self.registry.get(name).is_ok())
+    }
+
+    fn in_info(&self, view: View, name: &[u8]) -> Result<Found, Refusal> {
+        if name == SHELF && view.kept.is_none() {
+            return Ok(self.found(Key::Shelf(view.serial), true, || Node::Shelf(view.collection)));
+        }
+        let Some(&(_, kind)) = FILES.iter().find(|(own, _)| *own == name) else {
+            return Ok(Found { attributes: None, lasting: true });
+        };
+        let shown = view.shown();
+        let key = Key::InfoFile(view.serial, kind, kind.version(&shown).ok_or(Refusal::Failed)?);
+        // Asked for each time, so that `id` is never behind or ahead of the members.
+        Ok(self.found(key, view.kept.is_some(), || Node::InfoFile(Arc::new(InfoFile::new(kind, &shown, self.shared)))))
+    }
+
+    fn on_shelf(&self, parent: u64, collection: &Arc<Collection>, name: &[u8]) -> Result<Found, Refusal> {
+        let label = str::from_utf8(name).unwrap_or_default();
+        let Some(snapshot) = collection.kept_as(label).map_err(|error| logged(error.at(&collection.name)))? else {
+            return Ok(Found { attributes: None, lasting: false });
+        };
+        let key = Key::Kept(collection.serial, label.to_owned(), snapshot.serial);
+        let view = View { serial: next_serial(), collection: collection.clone(), kept: Some(snapshot.clone()) };
+        let found = self.found(key, true, || Node::Directory { view, path: Name::default(), parent });
+        // If it was let go meanwhile, nobody will tell the kernel.
+        let lasting = collection.kept_in_memory(label).is_some_and(|still| Arc::ptr_eq(&still, &snapshot));
+        Ok(Found { lasting, ..found })
+    }
+}

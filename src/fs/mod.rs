@@ -1,0 +1,279 @@
+//! The visible tree and its inodes. All but `fuse` works, and is tested, without a mount.
+//!
+//! The bytes behind an inode never change: new content is a new inode. So the kernel may cache
+//! everything for as long as it likes, and is told only which names have changed.
+
+mod ahead;
+pub mod fuse;
+mod info;
+mod inodes;
+mod invalidate;
+mod listing;
+mod lookup;
+#[cfg(test)]
+mod model;
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+
+use ahead::ReadAhead;
+use inodes::{Inode, Inodes, Node, ROOT, View};
+use listing::Handles;
+
+use crate::collection::{Collection, Observer, Registry, Shown};
+use crate::local::{Access, Timestamp};
+use crate::snapshot::{Directory, Document, Snapshot, layout};
+
+/// The caches that the kernel keeps of the tree. Calls may wait for requests to be answered, so
+/// they are never made from a thread that answers them, or with a lock held.
+pub trait Kernel: Send + Sync {
+    fn forget_name(&self, parent: u64, name: &[u8]);
+    fn forget_attributes(&self, inode: u64);
+    /// Puts bytes of a file in the page cache.
+    fn offer(&self, inode: u64, offset: u64, bytes: &[u8]);
+}
+
+/// Why a request fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    NotFound,
+    NotADirectory,
+    IsADirectory,
+    Denied,
+    /// The reason is in the log.
+    Failed,
+    NoSuchAttribute,
+    Unsupported,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Type {
+    File,
+    Directory,
+    Link,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Attributes {
+    pub inode: u64,
+    pub kind: Type,
+    pub size: u64,
+    pub links: u32,
+    pub access: Access,
+    pub modified: Timestamp,
+    /// They are about to change, so the kernel must not cache them.
+    pub fleeting: bool,
+}
+
+/// Who makes a request.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    pub pid: u32,
+}
+
+/// What a request must do before it can be answered without holding up others.
+pub enum Delay {
+    Open(Arc<Collection>),
+    /// The answer may take a while, as loading a pin does.
+    OwnThread,
+}
+
+/// A directory's inode, and a name in it.
+type NameIn = (u64, Vec<u8>);
+
+pub struct Filesystem {
+    registry: Arc<Registry>,
+    inodes: Mutex<Inodes>,
+    handles: Mutex<Handles>,
+    /// For each collection in the midst of a change, the names that were answered from its old snapshot.
+    provisional: Mutex<HashMap<u64, Vec<NameIn>>>,
+    kernel: OnceLock<Box<dyn Kernel>>,
+    ahead: ReadAhead,
+    started: Timestamp,
+    shared: bool,
+}
+
+const ATTRIBUTE_NAMES: [&str; 3] = ["user.collection.uri", "user.collection.blake3", "user.mime_type"];
+
+impl Filesystem {
+    /// The root is the directory of `only`, or else has a directory for each named collection.
+    pub fn new(registry: Arc<Registry>, only: Option<Arc<Collection>>) -> Arc<Self> {
+        let filesystem = Arc::new_cyclic(|filesystem| Self {
+            inodes: Mutex::new(Inodes::new(only)),
+            handles: Mutex::default(),
+            provisional: Mutex::default(),
+            kernel: OnceLock::new(),
+            ahead: ReadAhead::new(filesystem.clone()),
+            started: Timestamp::now(),
+            shared: registry.environment().shared,
+            registry,
+        });
+        filesystem.registry.observe(Arc::downgrade(&filesystem) as Weak<dyn Observer>);
+        filesystem
+    }
+
+    pub fn attach(&self, kernel: Box<dyn Kernel>) {
+        let _ = self.kernel.set(kernel);
+    }
+
+    fn inode(&self, number: u64) -> Result<Inode, Refusal> {
+        self.inodes.lock().get(number).ok_or(Refusal::NotFound)
+    }
+
+    fn node(&self, number: u64) -> Result<Node, Refusal> {
+        match self.inode(number)? {
+            Inode::Node(node) => Ok(node),
+            Inode::File { .. } => Err(Refusal::NotADirectory),
+        }
+    }
+
+    /// Looking into a collection is the moment of its snapshot. `name` is `None` for a listing.
+    pub fn delay(&self, directory: u64, name: Option<&[u8]>) -> Option<Delay> {
+        let (view, slow) = match self.node(directory).ok()? {
+            // The way to the pins needs no snapshot: they are there to be read when the source is not.
+            Node::Directory { path, .. } if path.is_empty() && name == Some(layout::INFO) => return None,
+            Node::Info(_) if name == Some(info::SHELF) => return None,
+            Node::Directory { view, .. } => (view, false),
+            Node::Info(view) => (view, name.is_some()),
+            Node::Shelf(_) => return Some(Delay::OwnThread),
+            Node::Root | Node::DefaultLink(_) | Node::InfoFile(_) => return None,
+        };
+        if view.kept.is_none() && view.collection.needs_opening() {
+            return Some(Delay::Open(view.collection));
+        }
+        slow.then_some(Delay::OwnThread)
+    }
+
+    pub fn forget(&self, inode: u64, count: u64) {
+        if self.inodes.lock().forget(inode, count) {
+            self.handles.lock().forget_cache(inode);
+            self.registry.nudge_janitor();
+        }
+    }
+
+    pub fn attributes(&self, inode: u64) -> Result<Attributes, Refusal> {
+        Ok(match self.inode(inode)? {
+            Inode::File { document, .. } => file_attributes(&document),
+            Inode::Node(node) => self.node_attributes(inode, &node),
+        })
+    }
+
+    fn node_attributes(&self, inode: u64, node: &Node) -> Attributes {
+        let (access, modified) = (Access::ours(0o555), self.started);
+        // One link tells `find` that the number of subdirectories is not known.
+        let plain = Attributes { inode, kind: Type::Directory, size: 0, links: 1, access, modified, fleeting: false };
+        match node {
+            Node::Root => Attributes { links: 2 + self.registry.collections().len() as u32, ..plain },
+            Node::DefaultLink(target) => {
+                Attributes { kind: Type::Link, size: target.len() as u64, access: Access::ours(0o777), ..plain }
+            }
+            Node::Directory { view, path, .. } => {
+                let shown = view.shown();
+                match shown.current.as_deref().and_then(|snapshot| Some((snapshot, snapshot.directory(path)?))) {
+                    Some((snapshot, directory)) => Attributes {
+                        fleeting: shown.incoming.is_some(),
+                        ..directory_attributes(inode, snapshot, directory)
+                    },
+                    None => Attributes { fleeting: true, ..plain },
+                }
+            }
+            Node::Info(_) => plain,
+            // An id is a hash of every member, so other users may use one but not list them.
+            Node::Shelf(_) => Attributes { access: Access::ours(if self.shared { 0o511 } else { 0o555 }), ..plain },
+            Node::InfoFile(file) => {
+                Attributes { kind: Type::File, size: file.len(), access: file.access, modified: file.modified, ..plain }
+            }
+        }
+    }
+
+    pub fn link_target(&self, inode: u64) -> Result<String, Refusal> {
+        match self.node(inode)? {
+            Node::DefaultLink(target) => Ok(target),
+            _ => Err(Refusal::Unsupported),
+        }
+    }
+
+    pub fn read<'a>(&self, inode: u64, offset: u64, size: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
+        match self.inode(inode)? {
+            Inode::File { document, row } => {
+                if offset == 0 {
+                    self.ahead.note_miss(inode, row);
+                }
+                document.read(self.registry.store(), offset, size, buffer).map_err(logged)
+            }
+            Inode::Node(Node::InfoFile(file)) => Ok(file.read(offset, size, buffer)),
+            Inode::Node(_) => Err(Refusal::IsADirectory),
+        }
+    }
+
+    pub fn extended_attribute(&self, inode: u64, name: &[u8]) -> Result<String, Refusal> {
+        // Told that they are unsupported, `ls` and its kin stop asking for access lists and labels.
+        if !name.starts_with(b"user.") {
+            return Err(Refusal::Unsupported);
+        }
+        let found = self.extended_attributes(inode)?.into_iter().find(|(own, _)| own.as_bytes() == name);
+        found.map(|(_, value)| value).ok_or(Refusal::NoSuchAttribute)
+    }
+
+    pub fn extended_attributes(&self, inode: u64) -> Result<Vec<(&'static str, String)>, Refusal> {
+        let Inode::File { document, .. } = self.inode(inode)? else { return Ok(Vec::new()) };
+        // The kernel passes on no longer value than this, and a `data:` URI can be.
+        let uri = document.provenance.locator.uri().filter(|uri| uri.len() <= 65_536);
+        let values = [uri, Some(document.content.hash().to_string()), Some(document.media.media_type.to_string())];
+        Ok(ATTRIBUTE_NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?))).collect())
+    }
+
+    /// The members and bytes of the collections that are open.
+    pub fn totals(&self) -> (u64, u64) {
+        let collections = match self.node(ROOT) {
+            Ok(Node::Directory { view, .. }) => vec![view.collection],
+            _ => self.registry.collections(),
+        };
+        let summaries =
+            collections.iter().filter_map(|collection| collection.current()).map(|snapshot| snapshot.summary);
+        summaries.fold((0, 0), |(members, bytes), summary| (members + summary.members, bytes + summary.bytes))
+    }
+
+    /// The snapshot in which `caller` may look at the directory `path`.
+    fn admit<'a>(
+        &self,
+        view: &View,
+        shown: &'a Shown,
+        path: &[u8],
+        caller: Caller,
+    ) -> Result<&'a Arc<Snapshot>, Refusal> {
+        let absent = || if view.collection.is_closed() { Refusal::NotFound } else { Refusal::Failed };
+        let snapshot = shown.current.as_ref().ok_or_else(absent)?;
+        // The kernel checks modes, but it may have checked a collection's before that had any.
+        let unchecked = self.shared && view.kept.is_none() && path.is_empty();
+        match !unchecked || snapshot.directory_access(path).lets_list(caller.uid, || groups_of(caller)) {
+            true => Ok(snapshot),
+            false => Err(Refusal::Denied),
+        }
+    }
+}
+
+fn logged(error: crate::Error) -> Refusal {
+    log::error!("{error}");
+    Refusal::Failed
+}
+
+fn groups_of(caller: Caller) -> Vec<u32> {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", caller.pid)).unwrap_or_default();
+    let others = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+    others.split_whitespace().flat_map(str::parse).chain([caller.gid]).collect()
+}
+
+fn file_attributes(document: &Document) -> Attributes {
+    let Document { serial: inode, access, modified, .. } = *document;
+    Attributes { inode, kind: Type::File, size: document.content.len(), links: 1, access, modified, fleeting: false }
+}
+
+fn directory_attributes(inode: u64, snapshot: &Snapshot, directory: &Directory) -> Attributes {
+    let (links, access) = (2 + directory.subdirectories, snapshot.directory_access(&directory.path));
+    Attributes { inode, kind: Type::Directory, size: 0, links, access, modified: directory.modified, fleeting: false }
+}

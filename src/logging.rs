@@ -1,0 +1,98 @@
+//! Where the binary's warnings and errors go: a terminal, the journal, or a daemon's log file.
+
+use std::fs::File;
+use std::io::{IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anstyle::{AnsiColor, Style};
+use log::{Level, LevelFilter, Log, Metadata, Record};
+use parking_lot::Mutex;
+
+use crate::text::one_line;
+
+/// A log file is started anew at this size, and one older file is kept.
+const FULL: u64 = 4 << 20;
+
+enum Sink {
+    Stderr,
+    /// Standard error, which journald reads.
+    Journal,
+    /// No file if the disk had no room for one.
+    File(PathBuf, Option<File>),
+}
+
+static SINK: Mutex<Sink> = Mutex::new(Sink::Stderr);
+
+struct Logger;
+
+/// `COLLECTIONFS_LOG` overrides `level`. At `debug` the libraries are heard too.
+pub fn init(level: LevelFilter) {
+    let stream = rustix::fs::fstat(std::io::stderr()).map(|stderr| format!("{}:{}", stderr.st_dev, stderr.st_ino));
+    if stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream)) {
+        *SINK.lock() = Sink::Journal;
+    }
+    let _ = log::set_logger(&Logger);
+    log::set_max_level(std::env::var("COLLECTIONFS_LOG").ok().and_then(|name| name.parse().ok()).unwrap_or(level));
+}
+
+pub fn redirect(path: &Path) {
+    *SINK.lock() = Sink::File(path.into(), open(path));
+}
+
+pub fn file() -> Option<PathBuf> {
+    match &*SINK.lock() {
+        Sink::File(path, _) => Some(path.clone()),
+        Sink::Stderr | Sink::Journal => None,
+    }
+}
+
+fn open(path: &Path) -> Option<File> {
+    File::options().append(true).create(true).mode(0o600).open(path).ok()
+}
+
+/// Writes one line, whatever the level in force.
+pub fn write(level: Level, message: &str) {
+    let message = one_line(message);
+    let (priority, word, style) = match level {
+        Level::Error => (3, "error: ", AnsiColor::Red.on_default().bold()),
+        Level::Warn => (4, "warning: ", AnsiColor::Yellow.on_default().bold()),
+        Level::Info => (6, "", Style::new()),
+        Level::Debug | Level::Trace => (7, "debug: ", Style::new().dimmed()),
+    };
+    // With nowhere to log to, there is nowhere to say so either.
+    let _ = match &mut *SINK.lock() {
+        Sink::Stderr => {
+            // A progress bar may be on this line.
+            let erase = if std::io::stderr().is_terminal() { "\r\x1b[K" } else { "" };
+            anstream::stderr().write_all(format!("{erase}collectionfs: {style}{word}{style:#}{message}\n").as_bytes())
+        }
+        Sink::Journal => std::io::stderr().write_all(format!("<{priority}>{message}\n").as_bytes()),
+        Sink::File(path, file) => {
+            if file.as_ref().is_none_or(|file| file.metadata().is_ok_and(|found| found.len() >= FULL)) {
+                let _ = std::fs::rename(&*path, path.with_extension("1"));
+                *file = open(path);
+            }
+            let line = format!("{} {word}{message}\n", humantime::format_rfc3339_seconds(SystemTime::now()));
+            file.as_mut().map_or(Ok(()), |file| file.write_all(line.as_bytes()))
+        }
+    };
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        // The HTTP client's own log can show headers, and so credentials.
+        let libraries = log::max_level() >= Level::Debug
+            && ["fuser", "notify"].iter().any(|name| metadata.target().starts_with(name));
+        libraries || metadata.target().starts_with(env!("CARGO_CRATE_NAME"))
+    }
+
+    fn log(&self, record: &Record) {
+        if self.enabled(record.metadata()) {
+            write(record.level(), &record.args().to_string());
+        }
+    }
+
+    fn flush(&self) {}
+}

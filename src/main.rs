@@ -1,0 +1,5 @@
+//! The `collectionfs` program.
+
+fn main() -> std::process::ExitCode {
+    collectionfs::run_program()
+}
