@@ -100,7 +100,7 @@ fn a_member_has_its_entrys_time_and_its_archives_mode() {
 fn a_bad_entry_obeys_on_error() {
     let sandbox = Sandbox::with(&[("bad", "secret")]);
     let assert_bad = |cause: &str| {
-        sandbox.run(&["check", "z.zip"]).fails(UNAVAILABLE, &["FODC0002", "z.zip!/", cause]);
+        sandbox.run(&["check", "z.zip"]).finds(&["z.zip!/", cause]);
         sandbox.mount("z.zip?on-error=ignore");
         assert_eq!(sandbox.members("mnt"), ["good=g"]);
         assert_has(&sandbox.read("mnt/.collection/errors"), &[cause]);

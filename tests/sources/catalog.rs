@@ -28,7 +28,7 @@ fn members_keep_their_order_and_come_from_files_archives_and_data() {
 
 #[test]
 fn a_bad_member_is_listed_and_then_obeys_on_error() {
-    let sandbox = Sandbox::with(&[("a.xml", "a"), ("not.zip", "text")]);
+    let sandbox = Sandbox::with(&[("a.xml", "<a/>"), ("not.zip", "text")]);
     sandbox.sh("zip -q z.zip a.xml; mkfifo pipe").ok();
     for (href, cause) in [
         ("gone.xml", "No such file"),
@@ -43,8 +43,8 @@ fn a_bad_member_is_listed_and_then_obeys_on_error() {
     ] {
         sandbox.write("c.xml", catalog_of(&[href, "a.xml"]));
         assert_eq!(sandbox.run(&["list", "c.xml", "--uris"]).ok().lines().count(), 2, "{href}");
-        sandbox.run(&["check", "c.xml"]).fails(UNAVAILABLE, &["FODC0002", cause]);
-        assert_eq!(sandbox.members_of("c.xml?on-error=ignore"), ["a.xml=a"], "{href}");
+        sandbox.run(&["check", "c.xml"]).finds(&[cause]);
+        assert_eq!(sandbox.members_of("c.xml?on-error=ignore"), ["a.xml=<a/>"], "{href}");
     }
 }
 

@@ -54,7 +54,7 @@ fn each_fault_gives_its_cause_and_leaves_the_last_snapshot() {
 fn a_missing_program_and_a_missing_member_are_named() {
     let sandbox = Sandbox::with(&[("resolver.sh", &format!(r#"echo '{{"uri": "gone.xml"}}'; {ONE_MEMBER}"#))]);
     sandbox.check_with("[resolvers.db]\ncommand = ['./none']", "db:x").fails(UNAVAILABLE, &["./none", "No such file"]);
-    sandbox.check_with(RESOLVER, "db:x").fails(UNAVAILABLE, &["gone.xml"]);
+    sandbox.check_with(RESOLVER, "db:x").finds(&["gone.xml"]);
     sandbox.mount_config(&format!("{RESOLVER}[collections.c]\nuri = 'db:x?on-error=warning'"));
     assert_eq!(sandbox.members("mnt/c"), ["a=1"]);
     assert_has(&sandbox.read("mnt/c/.collection/errors"), &["gone.xml"]);

@@ -226,10 +226,13 @@ fn a_live_collection_polls_its_remote_members() {
     let sandbox = Sandbox::with(&[("www/a", "1")]);
     let server = serve_files(&sandbox);
     sandbox.write("c.xml", catalog_of(&[&server.url("/a")]));
-    sandbox.mount("c.xml?stable=no");
-    assert_eq!(sandbox.read("mnt/a"), "1");
+    sandbox.mount_config(
+        "[collections]\nusual.uri = 'c.xml?stable=no'\neager = { uri = 'c.xml?stable=no', poll = '100ms' }",
+    );
+    assert_eq!([sandbox.read("mnt/usual/a"), sandbox.read("mnt/eager/a")], ["1", "1"]);
+    eventually("it polls unasked", || sandbox.run(&["status", "mnt"]).ok().contains("its source sends no events"));
     sandbox.write("www/a", "2");
-    sandbox.becomes("mnt/a", "2");
+    sandbox.becomes("mnt/eager/a", "2");
 }
 
 #[test]
@@ -248,7 +251,7 @@ fn a_remote_catalog_cannot_name_local_files() {
         ("href='db:private'".into(), "scheme `db:`"),
     ] {
         sandbox.write("www/c.xml", format!("<collection><doc {attributes}/></collection>"));
-        sandbox.check_with("[resolvers.db]\ncommand = ['true']", &server.url("/c.xml")).fails(UNAVAILABLE, &[cause]);
+        sandbox.check_with("[resolvers.db]\ncommand = ['true']", &server.url("/c.xml")).finds(&[cause]);
     }
 }
 

@@ -22,6 +22,15 @@ fn catalog_of(hrefs: &[&str]) -> String {
     format!("<collection>\n{docs}</collection>")
 }
 
+impl Output {
+    /// Asserts that `check` failed with `FODC0002`, and has each of `words` in its report or its error.
+    #[track_caller]
+    fn finds(self, words: &[&str]) {
+        let output = self.fails(UNAVAILABLE, &["FODC0002"]);
+        support::assert_has(&(output.stdout + &output.stderr), words);
+    }
+}
+
 impl Sandbox {
     /// Each member of the collection mounted at `directory` as `path=text`, in order.
     #[track_caller]
@@ -49,7 +58,7 @@ impl Sandbox {
     fn needs_limit(&self, config: &str, uri: &str, key: &str, needed: usize) {
         let check = |limit: usize| self.check_with(&format!("{config}\n[limits]\n{key} = {limit}"), uri);
         check(needed).ok();
-        check(needed - 1).fails(UNAVAILABLE, &["FODC0002", &format!("`{key}`")]);
+        check(needed - 1).finds(&[&format!("`{key}`")]);
     }
 
     #[track_caller]
