@@ -19,10 +19,10 @@ use parking_lot::{Condvar, Mutex};
 pub use history::Difference;
 use history::History;
 use inbox::Inbox;
-pub use keeping::{Hold, Kept, drop_unpinned};
+pub use keeping::{Kept, drop_unpinned};
 use registry::Shared;
 pub use registry::{Registry, environment};
-pub use status::{Phase, Status};
+pub use status::Status;
 
 use crate::config::Definition;
 use crate::error::{Error, Result};
@@ -153,12 +153,7 @@ impl Collection {
         current.ok_or_else(|| failure.map_or_else(|| self.closed(), |failure| Error::clone(&failure)))
     }
 
-    /// Takes a new snapshot, and returns once every later read sees it.
-    pub fn refresh(self: &Arc<Self>) -> Result<Arc<Snapshot>> {
-        self.begin_refresh()()
-    }
-
-    /// Starts a refresh, and gives the way to wait for it.
+    /// Starts to take a new snapshot, and gives the way to wait until every later read sees it.
     pub fn begin_refresh(self: &Arc<Self>) -> impl FnOnce() -> Result<Arc<Snapshot>> + use<> {
         let (reply, closed) = (self.inbox.ask_to_refresh(), self.closed());
         self.start_worker();

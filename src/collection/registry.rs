@@ -1,6 +1,7 @@
 //! The available collections of one mount or context, and what they share.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -13,8 +14,8 @@ use super::{Collection, Observer, drop_unpinned};
 use crate::config::{Config, Definition, check_name, no_such_collection};
 use crate::error::{Error, Result};
 use crate::local::Fence;
-use crate::resolve::{CommandResolver, Environment, Resolver, Session};
-use crate::snapshot::{Capture, Document, Locator, Progress};
+use crate::resolve::{CommandResolver, Environment, Name, Resolver, Session};
+use crate::snapshot::{Capture, Document, Locator, Progress, Row};
 use crate::store::{Store, Thoroughness};
 use crate::uri;
 
@@ -107,8 +108,9 @@ impl Registry {
         self.shared.environment()
     }
 
-    pub fn change_environment(&self, change: impl FnOnce(&mut Environment)) {
-        change(Arc::make_mut(&mut self.shared.environment.write()));
+    /// Keeps later captures out of a directory.
+    pub fn fence_off(&self, canonical: &Path) {
+        Arc::make_mut(&mut self.shared.environment.write()).fence.closed.push(canonical.into());
     }
 
     pub fn observe(&self, observer: Weak<dyn Observer>) {
@@ -260,8 +262,8 @@ impl Registry {
         names.into_iter().for_each(|name| observers.iter().for_each(|observer| observer.renamed(name)));
     }
 
-    /// The pooled document at a URI, which is loaded and pooled if it is new.
-    pub fn doc(&self, text: &str) -> Result<Arc<Document>> {
+    /// The pooled document at a URI, with its name. It is loaded and pooled if it is new.
+    pub fn doc(&self, text: &str) -> Result<(Name, Arc<Document>)> {
         let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
         let uri = &uri::CollectionUri::parse(text, environment.base.as_ref())?;
         uri.options.validate()?;
@@ -272,11 +274,12 @@ impl Registry {
         if let Some(document) =
             self.shared.pool.ask(&recipe, &key, None).filter(|document| !document.content.is_damaged())
         {
-            return Ok(document);
+            return Ok((entry.name, document));
         }
         let capture = Capture { uri, environment, session, store: Some(self.store()), pooled: None, progress };
-        let loaded = capture.single(entry)?.outcome.map_err(|dropped| Error::unavailable(&dropped.problem))?;
-        Ok(self.shared.pool.ask(&recipe, &key, Some(loaded.clone())).unwrap_or(loaded))
+        let Row { name, outcome } = capture.single(entry)?;
+        let loaded = outcome.map_err(|dropped| Error::unavailable(&dropped.problem))?;
+        Ok((name, self.shared.pool.ask(&recipe, &key, Some(loaded.clone())).unwrap_or(loaded)))
     }
 
     /// Hashes every object that is held. Returns their number and bytes, and what is damaged.

@@ -46,6 +46,8 @@ pub struct Config {
     pub resolvers: BTreeMap<String, ResolverCommand>,
     pub headers: BTreeMap<String, BTreeMap<String, String>>,
     pub limits: Limits,
+    /// Every collection is stable, whatever its source and options say.
+    pub all_stable: bool,
 }
 
 /// One collection.
@@ -73,6 +75,10 @@ pub struct ResolverCommand {
 impl Definition {
     pub fn new(uri: Result<CollectionUri>) -> Self {
         Self { uri, aliases: Vec::new(), preload: false, snapshot: None, poll: None, resolver: None }
+    }
+
+    fn make_stable(&mut self) {
+        self.uri.iter_mut().for_each(|uri| uri.options.stable = Some(true));
     }
 
     /// Whether a snapshot taken for one serves the other.
@@ -132,6 +138,11 @@ impl Config {
         Ok(config)
     }
 
+    pub fn make_all_stable(&mut self) {
+        self.all_stable = true;
+        self.collections.values_mut().for_each(Definition::make_stable);
+    }
+
     /// The collection with this name or alias.
     pub fn find(&self, name: &str) -> Option<(&str, &Definition)> {
         let aliased = || self.collections.iter().find(|(_, definition)| definition.aliases.iter().any(|a| a == name));
@@ -149,15 +160,23 @@ impl Config {
             Some((name, query)) if self.find(uri).is_none() => (name, Some(query)),
             _ => (uri, None),
         };
-        let Some((name, definition)) = self.find(name) else {
-            let label = if uri.is_empty() { ".".into() } else { uri::redact(name) };
-            return Ok((label, Definition::new(CollectionUri::parse(uri, self.base.as_ref()))));
+        let (label, mut definition) = match self.find(name) {
+            Some((name, definition)) => {
+                let mut definition = definition.clone();
+                if let Some(query) = query {
+                    definition.uri = definition.uri.and_then(|uri| uri.with_query(query, self.base.as_ref()));
+                }
+                (name.to_owned(), definition)
+            }
+            None => {
+                let label = if name.is_empty() { ".".into() } else { uri::redact(name) };
+                (label, Definition::new(CollectionUri::parse(uri, self.base.as_ref())))
+            }
         };
-        let mut definition = definition.clone();
-        if let Some(query) = query {
-            definition.uri = definition.uri.and_then(|uri| uri.with_query(query, self.base.as_ref()));
+        if self.all_stable {
+            definition.make_stable();
         }
-        Ok((name.to_owned(), definition))
+        Ok((label, definition))
     }
 
     fn definition(&self, table: Table, whole: Value) -> Result<Definition> {

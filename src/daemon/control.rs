@@ -28,6 +28,9 @@ impl Control {
     /// The store's directory, which is private, keeps other users from the socket.
     pub fn listen(setup: Setup) -> Result<Arc<Self>> {
         let store = setup.registry.store().directory().to_owned();
+        if protocol::with_socket_path(&store, UnixStream::connect).is_ok() {
+            return Err(Error::usage("the context is mounted already; unmount it first"));
+        }
         let listener = protocol::with_socket_path(&store, |path| {
             let _ = std::fs::remove_file(&path);
             UnixListener::bind(path)
@@ -192,7 +195,7 @@ impl Control {
         let registry = &self.setup.registry;
         let send =
             |piece: &[u8]| reply(client, Ok(piece.len())).and_then(|()| client.write_all(piece)).map_err(Error::other);
-        let sent = registry.doc(uri).and_then(|document| document.stream(registry.store(), send));
+        let sent = registry.doc(uri).and_then(|(_, document)| document.stream(registry.store(), send));
         reply(client, sent.map(|()| 0))
     }
 

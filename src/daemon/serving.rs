@@ -54,11 +54,6 @@ impl Serving {
     pub fn detach(&self) -> Result<()> {
         self.entry().map_or(Ok(()), |mount| mountpoint::detach(&mount.point))
     }
-
-    /// Tells those who wait for the mount's end that it has come.
-    pub fn dismiss(&self) {
-        self.control.dismiss();
-    }
 }
 
 impl Drop for Serving {
@@ -67,5 +62,6 @@ impl Drop for Serving {
             log::warn!("{error}");
         }
         self.control.stop();
+        self.control.dismiss();
     }
 }
