@@ -1,17 +1,32 @@
 //! From a member's bytes to the bytes served.
 
+mod decode;
+mod fault;
+mod html;
+mod json;
 mod kind;
+mod libxml;
+mod loader;
+#[cfg(test)]
+mod tests;
+mod unparsed;
+mod worker;
+mod xml;
 
 use std::borrow::Cow;
 use std::path::PathBuf;
 
 pub use kind::{Kind, SNIFFED_BYTES, classify};
 
+use self::decode::Charset;
+use self::fault::Fault;
+use self::kind::essence;
+use self::worker::{Directory, Job, Pool, Setup, Verdict};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::local::{Fence, Witness};
 use crate::problem::Problem;
-use crate::uri::Processing;
+use crate::uri::{Parser, Processing};
 
 /// Changes whenever the same inputs may give other output, so that stored results are made again.
 pub const REVISION: u32 = 1;
@@ -54,24 +69,66 @@ pub struct Outcome {
     pub repeatable: bool,
 }
 
-/// Processes the members of one collection, from any number of threads.
+/// Processes the members of one collection, from any number of threads. Its workers end when it is dropped.
 pub struct Processor {
-    options: Processing,
+    pool: Pool,
 }
 
 impl Processor {
     /// Starts no worker and does no I/O: a capture may find nothing to process.
-    pub fn new(options: &Processing, _confinement: Confinement, _limits: &Limits) -> Self {
-        Self { options: options.clone() }
+    pub fn new(options: &Processing, confinement: Confinement, limits: &Limits) -> Self {
+        let [allowed, closed] =
+            [confinement.allowed, confinement.fence.closed].map(|paths| paths.into_iter().map(Directory).collect());
+        Self { pool: Pool::new(Setup { options: options.clone(), limits: limits.clone(), allowed, closed }) }
     }
 
     /// Whether members of this kind must go through [`Processor::process`].
     pub fn handles(&self, kind: Kind) -> bool {
-        self.options.parses() && kind != Kind::Binary
+        let options = &self.pool.setup.options;
+        match kind {
+            _ if options.unparsed => true,
+            Kind::Xml | Kind::Json => options.parses(),
+            Kind::Html => options.parser == Some(Parser::Html),
+            Kind::Text | Kind::Binary => false,
+        }
     }
 
     /// Fails only for a fault that is the collection's and not the member's, such as a bad `schema`.
-    pub fn process(&self, _input: &Input) -> Result<Outcome> {
-        Err(Error::invalid("options that parse members are not supported yet"))
+    pub fn process(&self, input: &Input) -> Result<Outcome> {
+        let Setup { options, limits, .. } = &self.pool.setup;
+        let (mut inputs, mut repeatable) = (Vec::new(), true);
+        let result = if !self.handles(input.kind) {
+            Ok(None)
+        } else if options.unparsed {
+            as_text(input, options).map(Some)
+        } else if input.kind == Kind::Json {
+            json::check(input.bytes, Charset::of_media_type(input.media_type), limits).map(|()| None)
+        } else {
+            let is_html = input.kind == Kind::Html;
+            let job = Job { uri: input.uri.map(str::to_owned), media_type: input.media_type.to_owned(), is_html };
+            let (reply, bytes) = self.pool.run(&job, input.bytes)?;
+            (inputs, repeatable) = (reply.inputs, reply.repeatable);
+            match reply.verdict {
+                Verdict::Sound => Ok(None),
+                Verdict::Transformed => {
+                    let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
+                    Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
+                }
+                Verdict::Faulty(fault) => Err(fault),
+                Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
+            }
+        };
+        let placed = |Fault { position, message }| Problem { place: input.place.to_owned(), position, message };
+        Ok(Outcome { result: result.map_err(placed), inputs, repeatable })
     }
+}
+
+fn as_text(input: &Input, options: &Processing) -> Result<Transformed, Fault> {
+    let given = options.encoding.as_deref().and_then(Charset::labelled);
+    let charset = given.or_else(|| Charset::of_media_type(input.media_type)).unwrap_or(Charset::UTF_8);
+    let bytes = unparsed::text(input.bytes, charset, "the option `encoding`")?.into_owned().into_bytes();
+    Ok(match input.kind == Kind::Text || options.content_type.is_some() {
+        true => Transformed { bytes, kind: input.kind, media_type: essence(input.media_type).to_owned().into() },
+        false => Transformed { bytes, kind: Kind::Text, media_type: "text/plain".into() },
+    })
 }

@@ -1,0 +1,119 @@
+//! From bytes to text. A byte-order mark outranks every label, as it does in browsers.
+
+use std::borrow::Cow;
+
+use encoding_rs::{DecoderResult, Encoding, UTF_16BE, UTF_16LE};
+
+use super::fault::Fault;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Charset {
+    Whatwg(&'static Encoding),
+    Utf32 { big_endian: bool },
+}
+
+impl Charset {
+    pub const UTF_8: Self = Self::Whatwg(encoding_rs::UTF_8);
+
+    pub fn labelled(label: &str) -> Option<Self> {
+        Encoding::for_label_no_replacement(label.as_bytes()).map(Self::Whatwg)
+    }
+
+    /// From a media type's `charset` parameter.
+    pub fn of_media_type(media_type: &str) -> Option<Self> {
+        let mut parameters = media_type.split(';').skip(1).filter_map(|parameter| parameter.split_once('='));
+        let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
+        Self::labelled(label.trim().trim_matches('"'))
+    }
+
+    /// From a byte-order mark, with the bytes after the mark.
+    pub fn marked(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        match bytes {
+            [0xff, 0xfe, 0, 0, rest @ ..] => Some((Self::Utf32 { big_endian: false }, rest)),
+            [0, 0, 0xfe, 0xff, rest @ ..] => Some((Self::Utf32 { big_endian: true }, rest)),
+            _ => Encoding::for_bom(bytes).map(|(encoding, length)| (Self::Whatwg(encoding), &bytes[length..])),
+        }
+    }
+
+    /// UTF-16 or UTF-32 with no mark, known by the zeros in a first character that is ASCII, as markup's and JSON's is.
+    pub fn wide(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [0, 0, 0, 1..0x80, ..] => Some(Self::Utf32 { big_endian: true }),
+            [1..0x80, 0, 0, 0, ..] => Some(Self::Utf32 { big_endian: false }),
+            [0, 1..0x80, ..] => Some(Self::Whatwg(UTF_16BE)),
+            [1..0x80, 0, ..] => Some(Self::Whatwg(UTF_16LE)),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Whatwg(encoding) => encoding.name(),
+            Self::Utf32 { .. } => "UTF-32",
+        }
+    }
+
+    /// The text, or else the text before the first bytes that are not in this encoding.
+    pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+        match self {
+            Self::Whatwg(encoding) => {
+                let decoded = encoding.decode_without_bom_handling_and_without_replacement(bytes);
+                decoded.ok_or_else(|| sound_start(encoding, bytes))
+            }
+            Self::Utf32 { big_endian } => {
+                let number = if big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+                let text: String = bytes.as_chunks().0.iter().map_while(|&unit| char::from_u32(number(unit))).collect();
+                if text.chars().count() * 4 == bytes.len() { Ok(text.into()) } else { Err(text) }
+            }
+        }
+    }
+}
+
+fn sound_start(encoding: &'static Encoding, bytes: &[u8]) -> String {
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let (mut text, mut rest) = (String::new(), bytes);
+    loop {
+        text.reserve(4096);
+        match decoder.decode_to_string_without_replacement(rest, &mut text, true) {
+            (DecoderResult::OutputFull, read) => rest = &rest[read..],
+            _ => return text,
+        }
+    }
+}
+
+/// Decodes by the byte-order mark, or else as `unmarked`. A wrong encoding is put right by `fix`.
+pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'a, str>, Fault> {
+    let (charset, rest, fix) = match Charset::marked(bytes) {
+        Some((charset, rest)) => (charset, rest, "its byte-order mark says that they are, so the file is damaged"),
+        None => (unmarked, bytes, fix),
+    };
+    charset.decode(rest).map_err(|start| {
+        Fault::at_offset(&start, start.len(), format_args!("the bytes here are not {}; {fix}", charset.name()))
+    })
+}
+
+/// The `encoding` of an XML declaration at the start of ASCII-compatible bytes.
+pub fn declared_encoding(bytes: &[u8]) -> Option<&str> {
+    let rest = bytes.strip_prefix(b"<?xml").filter(|rest| rest.first().is_some_and(u8::is_ascii_whitespace))?;
+    let declaration = str::from_utf8(&rest[..rest.iter().position(|&byte| byte == b'>')?]).ok()?;
+    declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marks_outrank_labels() {
+        let latin = Charset::labelled("latin1").unwrap();
+        for bytes in [&b"\xe9"[..], b"\xef\xbb\xbf\xc3\xa9", b"\xff\xfe\xe9\0", b"\0\0\xfe\xff\0\0\0\xe9"] {
+            assert_eq!(decode(bytes, latin, "").unwrap(), "é");
+        }
+    }
+
+    #[test]
+    fn wrong_bytes_are_located() {
+        let fault = decode(b"a\n\xc3\xa9\xe9", Charset::UTF_8, "do this").unwrap_err();
+        assert_eq!(fault, Fault::at((2, 2), "the bytes here are not UTF-8; do this"));
+    }
+}

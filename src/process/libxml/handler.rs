@@ -1,0 +1,103 @@
+//! What libxml2 tells, and asks of, its caller. Text is UTF-8.
+
+use super::sax::StartTag;
+
+/// An error ends the parse with that message.
+pub type Verdict<T = ()> = Result<T, String>;
+
+/// The first thing that went wrong.
+#[derive(Debug, Default)]
+pub struct Failure {
+    pub message: String,
+    /// Line and column in the document itself.
+    pub position: Option<(u32, u32)>,
+    /// The URL and line of the DTD, entity or schema that is at fault.
+    pub within: Option<(String, u32)>,
+    /// The invalid element, by its index among its parent's elements at each level.
+    pub element: Vec<usize>,
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self { message, ..Self::default() }
+    }
+}
+
+pub struct Resource {
+    /// What references inside it resolve against.
+    pub url: String,
+    pub bytes: Vec<u8>,
+}
+
+/// The prefix is empty if there is none.
+#[derive(Clone, Copy)]
+pub struct Name<'a> {
+    pub prefix: &'a [u8],
+    pub local: &'a [u8],
+}
+
+pub struct Attribute<'a> {
+    pub name: Name<'a>,
+    pub value: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum AttributeType {
+    Id,
+    /// `ENTITY` or `ENTITIES`.
+    Entities,
+    #[default]
+    Other,
+}
+
+/// A handler that has nothing to load and ignores every event.
+pub struct NoLoads;
+
+impl Handler for NoLoads {}
+
+/// Receives a document's events, with entities expanded and default attributes added.
+#[allow(unused_variables)]
+pub trait Handler {
+    /// `None` tells libxml2 that there is no such resource, which it may or may not mind.
+    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Option<Resource>> {
+        Ok(None)
+    }
+
+    /// Whether to report text, comments and processing instructions.
+    fn wants_content(&self) -> bool {
+        false
+    }
+
+    /// The document type declaration starts or, with its external subset, ends.
+    fn inside_dtd(&mut self, inside: bool) {}
+
+    fn element_content_declared(&mut self, element: &str) {}
+
+    fn attribute_declared(&mut self, element: &str, attribute: &str, declared: AttributeType) {}
+
+    fn notation_declared(&mut self, name: &str, public_id: Option<&str>, system_id: Option<&str>) {}
+
+    fn unparsed_entity_declared(&mut self, name: &str, public_id: Option<&str>, system_id: &str, notation: &str) {}
+
+    /// A general entity is about to be expanded. `text_of` gives an entity's replacement text,
+    /// which is empty if it is external, and `None` if it is not declared.
+    fn entity_used(&mut self, name: &[u8], text_of: &dyn Fn(&[u8]) -> Option<Vec<u8>>) -> Verdict {
+        Ok(())
+    }
+
+    fn parameter_entity_used(&mut self, text: &[u8]) -> Verdict {
+        Ok(())
+    }
+
+    fn start_element(&mut self, tag: &StartTag) -> Verdict {
+        Ok(())
+    }
+
+    fn end_element(&mut self) {}
+
+    fn text(&mut self, text: &str) {}
+
+    fn comment(&mut self, text: &str) {}
+
+    fn instruction(&mut self, target: &str, data: &str) {}
+}

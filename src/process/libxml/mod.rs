@@ -1,0 +1,17 @@
+//! A safe face for the system's libxml2. Only workers call it, since its hooks are process-wide.
+//!
+//! libxml2 opens no file and no socket itself: every load goes to a [`Handler`].
+
+#![allow(unsafe_code)]
+
+pub mod catalog;
+mod handler;
+mod hooks;
+mod sax;
+mod schema;
+mod sys;
+
+pub use handler::{AttributeType, Failure, Handler, Name, Resource, Verdict};
+pub use hooks::OUT_OF_MEMORY_EXIT;
+pub use sax::{StartTag, parse};
+pub use schema::Schema;

@@ -1,0 +1,305 @@
+//! Parsing as a stream of events. libxml2 keeps the entities, and builds no other tree.
+
+use std::ffi::{CString, c_int};
+use std::ptr::{null, null_mut};
+use std::slice;
+
+use super::handler::{Attribute, AttributeType, Failure, Handler, Name, Verdict};
+use super::hooks::{Session, allocated, bytes, length, mask, string, unmask, with_session};
+use super::sys::{self, Context, Entity, Opaque, Text};
+
+/// libxml2's own limits are lifted, because handlers enforce the configured ones.
+const OPTIONS: c_int = sys::PARSE_NOENT | sys::PARSE_DTDLOAD | sys::PARSE_DTDATTR | sys::PARSE_NONET | sys::PARSE_HUGE;
+
+/// Parses a document. If it is `decoded`, it is UTF-8 whatever it declares.
+pub fn parse(document: &[u8], url: &str, decoded: bool, handler: &mut dyn Handler) -> Result<(), Failure> {
+    let length = length(document)?;
+    let options = if decoded { OPTIONS | sys::PARSE_IGNORE_ENC } else { OPTIONS };
+    let url = mask(url);
+    let wants_content = handler.wants_content();
+    let mut session = Session::new(handler);
+    // SAFETY: the context has its own table of callbacks, and is freed last. The document outlives the parse.
+    unsafe {
+        let context = allocated(sys::xmlNewParserCtxt());
+        install(&mut *(*context).sax, wants_content);
+        #[cfg(libxml2_limits_amplification)]
+        sys::xmlCtxtSetMaxAmplification(context, u32::MAX);
+        session.top = context;
+        let start = document.as_ptr().cast();
+        let entities = session.run(|| sys::xmlCtxtReadMemory(context, start, length, url.as_ptr(), null(), options));
+        if entities.is_null() {
+            session.fail("it is not well-formed XML".to_owned());
+        } else if (0..length.into()).contains(&sys::xmlByteConsumed(context)) && ends_with_debris(document) {
+            session.fail("there is a NUL character after the root element".to_owned());
+        }
+        sys::xmlFreeDoc(entities);
+        sys::xmlFreeParserCtxt(context);
+    }
+    session.failure.map_or(Ok(()), Err)
+}
+
+/// libxml2 takes a NUL after the root for the end of the file. Its count of consumed bytes is
+/// exact only for UTF-8, so a shortfall alone proves nothing.
+fn ends_with_debris(document: &[u8]) -> bool {
+    let is_wide = document.iter().take(4).any(|&byte| byte == 0);
+    if is_wide { document.as_chunks().0.contains(&[0, 0]) } else { document.contains(&0) }
+}
+
+fn install(sax: &mut sys::Sax, wants_content: bool) {
+    sax.internal_subset = Some(internal_subset);
+    sax.external_subset = Some(external_subset);
+    sax.entity_decl = Some(entity_decl);
+    sax.unparsed_entity_decl = Some(unparsed_entity_decl);
+    sax.notation_decl = Some(notation_decl);
+    sax.element_decl = Some(element_decl);
+    sax.attribute_decl = Some(attribute_decl);
+    sax.get_entity = Some(get_entity);
+    sax.get_parameter_entity = Some(get_parameter_entity);
+    sax.start_element = Some(start_element);
+    sax.end_element = Some(end_element);
+    sax.reference = None;
+    sax.characters = wants_content.then_some(characters);
+    sax.ignorable_whitespace = sax.characters;
+    sax.cdata_block = sax.characters;
+    sax.comment = wants_content.then_some(comment);
+    sax.processing_instruction = wants_content.then_some(instruction);
+}
+
+/// A start tag, read only as far as it is asked for. Its pointers are valid while it lives.
+pub struct StartTag<'a> {
+    prefix: Text,
+    local: Text,
+    namespace: Text,
+    declarations: &'a [[Text; 2]],
+    /// Local name, prefix, namespace, start of the value, end of the value.
+    attributes: &'a [[Text; 5]],
+    entity_url: Text,
+    /// Line and column in the document itself.
+    pub position: (u32, u32),
+}
+
+impl StartTag<'_> {
+    pub fn name(&self) -> Name<'_> {
+        // SAFETY: see the type.
+        unsafe { Name { prefix: bytes(self.prefix), local: bytes(self.local) } }
+    }
+
+    /// Each prefix that it declares, with its namespace.
+    pub fn declarations(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        // SAFETY: see the type.
+        self.declarations.iter().map(|&[prefix, namespace]| unsafe { (bytes(prefix), bytes(namespace)) })
+    }
+
+    pub fn attributes(&self) -> impl Iterator<Item = Attribute<'_>> {
+        // SAFETY: see the type. Both ends of a value lie in one buffer.
+        self.attributes.iter().map(|&[local, prefix, _, start, end]| unsafe {
+            let value = items(start.cast(), end.offset_from(start) as c_int);
+            Attribute { name: Name { prefix: bytes(prefix), local: bytes(local) }, value }
+        })
+    }
+
+    /// Whether libxml2 found a namespace for every prefix.
+    pub fn is_resolved(&self) -> bool {
+        let resolved = |prefix: Text, namespace: Text| prefix.is_null() || !namespace.is_null();
+        resolved(self.prefix, self.namespace) && self.attributes.iter().all(|fields| resolved(fields[1], fields[2]))
+    }
+
+    /// The URL of the external entity that it is written in.
+    pub fn entity_url(&self) -> Option<String> {
+        // SAFETY: see the type.
+        unsafe { string(self.entity_url) }.map(|url| unmask(&url))
+    }
+}
+
+/// # Safety
+/// `count` items are readable at `start` for as long as the result lives.
+unsafe fn items<'a, T>(start: *const T, count: c_int) -> &'a [T] {
+    // SAFETY: the caller's promise.
+    if count > 0 { unsafe { slice::from_raw_parts(start, count as usize) } } else { &[] }
+}
+
+/// Stops the parser unless `action` succeeds.
+///
+/// # Safety
+/// `context` is live, and in a callback after which libxml2 checks whether it was stopped.
+unsafe fn goes_on(context: *mut Context, action: impl FnOnce(&mut Session) -> Verdict) -> bool {
+    let succeeded = with_session(action).is_some();
+    if !succeeded {
+        // SAFETY: the caller's promise. While the flag is set, libxml2 would look a refused entity up for itself.
+        unsafe {
+            (*context).well_formed = 0;
+            sys::xmlStopParser(context);
+        }
+    }
+    succeeded
+}
+
+fn tell(event: impl FnOnce(&mut dyn Handler)) {
+    with_session(|session| {
+        event(session.handler);
+        Ok(())
+    });
+}
+
+/// # Safety
+/// `system_id` is null or a C string, which `call` gets in a form that libxml2 can resolve.
+unsafe fn with_masked(system_id: Text, call: impl FnOnce(Text)) {
+    // SAFETY: the caller's promise.
+    let masked = unsafe { string(system_id) }.map(|id| mask(&id));
+    call(masked.as_ref().map_or(null(), |id| id.as_ptr()));
+}
+
+// In the callbacks below, libxml2 passes a live context, and strings that are null or last through the call.
+
+unsafe extern "C" fn internal_subset(context: *mut Context, name: Text, public_id: Text, system_id: Text) {
+    tell(|handler| handler.inside_dtd(true));
+    // SAFETY: a callback's arguments.
+    unsafe { sys::xmlSAX2InternalSubset(context, name, public_id, system_id) };
+}
+
+unsafe extern "C" fn external_subset(context: *mut Context, name: Text, public_id: Text, system_id: Text) {
+    // SAFETY: a callback's arguments.
+    unsafe { with_masked(system_id, |masked| sys::xmlSAX2ExternalSubset(context, name, public_id, masked)) };
+    tell(|handler| handler.inside_dtd(false));
+}
+
+unsafe extern "C" fn entity_decl(
+    context: *mut Context,
+    name: Text,
+    kind: c_int,
+    public_id: Text,
+    system_id: Text,
+    value: Text,
+) {
+    // SAFETY: a callback's arguments.
+    unsafe { with_masked(system_id, |masked| sys::xmlSAX2EntityDecl(context, name, kind, public_id, masked, value)) };
+    with_session(|session| {
+        session.just_declared = !value.is_null();
+        Ok(())
+    });
+}
+
+unsafe extern "C" fn unparsed_entity_decl(context: *mut Context, name: Text, public: Text, system: Text, kind: Text) {
+    // SAFETY: a callback's arguments.
+    unsafe {
+        let [entity, system_id, notation] = [name, system, kind].map(|text| string(text).unwrap_or_default());
+        tell(|handler| handler.unparsed_entity_declared(&entity, string(public).as_deref(), &system_id, &notation));
+        sys::xmlSAX2UnparsedEntityDecl(context, name, public, system, kind);
+    }
+}
+
+unsafe extern "C" fn notation_decl(_: *mut Context, name: Text, public_id: Text, system_id: Text) {
+    // SAFETY: a callback's arguments.
+    let [name, public_id, system_id] = [name, public_id, system_id].map(|text| unsafe { string(text) });
+    tell(|handler| handler.notation_declared(&name.unwrap_or_default(), public_id.as_deref(), system_id.as_deref()));
+}
+
+unsafe extern "C" fn element_decl(_: *mut Context, name: Text, kind: c_int, _model: Opaque) {
+    if kind == sys::ELEMENT_TYPE_ELEMENT {
+        // SAFETY: a callback's arguments.
+        tell(|handler| handler.element_content_declared(&unsafe { string(name) }.unwrap_or_default()));
+    }
+}
+
+unsafe extern "C" fn attribute_decl(
+    _: *mut Context,
+    element: Text,
+    name: Text,
+    kind: c_int,
+    _presence: c_int,
+    _default: Text,
+    values: Opaque,
+) {
+    let declared = match kind {
+        sys::ATTRIBUTE_ID => AttributeType::Id,
+        sys::ATTRIBUTE_ENTITY | sys::ATTRIBUTE_ENTITIES => AttributeType::Entities,
+        _ => AttributeType::Other,
+    };
+    // SAFETY: a callback's arguments. The callback owns the list of values.
+    unsafe {
+        let [element, name] = [element, name].map(|text| string(text).unwrap_or_default());
+        tell(|handler| handler.attribute_declared(&element, &name, declared));
+        sys::xmlFreeEnumeration(values);
+    }
+}
+
+unsafe extern "C" fn get_entity(context: *mut Context, name: Text) -> *mut Entity {
+    // SAFETY: a callback's arguments. Entities live as long as the context's document.
+    unsafe {
+        let text_of = |name: &[u8]| {
+            let entity = sys::xmlGetDocEntity((*context).document, CString::new(name).ok()?.as_ptr());
+            entity.as_ref().map(|entity| bytes(entity.content).to_vec())
+        };
+        let allowed = goes_on(context, |session| match std::mem::take(&mut session.just_declared) {
+            true => Ok(()),
+            false => session.handler.entity_used(bytes(name), &text_of),
+        });
+        if allowed { sys::xmlSAX2GetEntity(context, name) } else { null_mut() }
+    }
+}
+
+unsafe extern "C" fn get_parameter_entity(context: *mut Context, name: Text) -> *mut Entity {
+    // SAFETY: as in `get_entity`.
+    unsafe {
+        let entity = sys::xmlSAX2GetParameterEntity(context, name);
+        let allowed = goes_on(context, |session| match (std::mem::take(&mut session.just_declared), entity.as_ref()) {
+            (false, Some(entity)) => session.handler.parameter_entity_used(bytes(entity.content)),
+            _ => Ok(()),
+        });
+        if allowed { entity } else { null_mut() }
+    }
+}
+
+unsafe extern "C" fn start_element(
+    context: *mut Context,
+    local: Text,
+    prefix: Text,
+    namespace: Text,
+    declaration_count: c_int,
+    declarations: *const [Text; 2],
+    attribute_count: c_int,
+    _defaulted: c_int,
+    attributes: *const [Text; 5],
+) {
+    // SAFETY: a callback's arguments, with arrays as long as their counts say.
+    unsafe {
+        goes_on(context, |session| {
+            let document = session.document_input();
+            let entity = (*context).input.as_ref().filter(|&input| document.is_none_or(|d| !std::ptr::eq(d, input)));
+            let tag = StartTag {
+                prefix,
+                local,
+                namespace,
+                declarations: items(declarations, declaration_count),
+                attributes: items(attributes, attribute_count),
+                entity_url: entity.map_or(null(), |entity| entity.filename),
+                position: document.map_or((1, 1), |input| (input.line as u32, input.column as u32)),
+            };
+            session.handler.start_element(&tag)
+        });
+    }
+}
+
+unsafe extern "C" fn end_element(_: *mut Context, _local: Text, _prefix: Text, _namespace: Text) {
+    tell(|handler| handler.end_element());
+}
+
+unsafe extern "C" fn characters(_: *mut Context, text: Text, length: c_int) {
+    // SAFETY: a callback's arguments.
+    let text = unsafe { items(text.cast::<u8>(), length) };
+    with_session(|session| {
+        session.handler.text(str::from_utf8(text).map_err(|_| "Input is not proper UTF-8")?);
+        Ok(())
+    });
+}
+
+unsafe extern "C" fn comment(_: *mut Context, text: Text) {
+    // SAFETY: a callback's arguments.
+    tell(|handler| handler.comment(&unsafe { string(text) }.unwrap_or_default()));
+}
+
+unsafe extern "C" fn instruction(_: *mut Context, target: Text, data: Text) {
+    // SAFETY: a callback's arguments.
+    let [target, data] = [target, data].map(|text| unsafe { string(text) }.unwrap_or_default());
+    tell(|handler| handler.instruction(&target, &data));
+}

@@ -1,0 +1,237 @@
+//! Reads the DTDs, entities, includes and schemas that a member may have, and records each look.
+
+use std::collections::HashSet;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::path::{Component, Path, PathBuf};
+
+use url::Url;
+
+use super::libxml::catalog;
+use crate::error::cause;
+use crate::limits::{Limits, exceeded, show_size};
+use crate::local::{Fence, Witness, open_regular};
+use crate::text::show_path;
+use crate::uri::{file_path, file_uri, redact, show_url};
+
+/// The base URI of a member that has no hierarchical one.
+pub const NO_BASE: &str = "no-base:///";
+
+/// What holds for every member of a collection.
+pub struct Rules {
+    pub limits: Limits,
+    fence: Fence,
+    /// Canonical.
+    allowed: Vec<PathBuf>,
+}
+
+impl Rules {
+    pub fn new(allowed: &[PathBuf], fence: Fence, limits: Limits) -> Self {
+        Self { allowed: allowed.iter().map(|directory| fence.trace(directory).target).collect(), fence, limits }
+    }
+
+    pub fn canonical(&self, path: &Path) -> PathBuf {
+        self.fence.trace(path).target
+    }
+}
+
+/// Which local files may be read, besides those that the XML catalog names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// None: a remote member has no claim to them.
+    Nothing,
+    Allowed,
+    /// Also those below this file's directory.
+    Beside(PathBuf),
+}
+
+impl Reach {
+    pub fn of(url: &Url, uri: Option<&str>) -> Self {
+        let is_remote = uri.is_some_and(|uri| uri.trim_start_matches("jar:").starts_with("http"));
+        match file_path(url) {
+            Some(path) => Self::Beside(path),
+            None if is_remote => Self::Nothing,
+            None => Self::Allowed,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// There is no such local file.
+    Absent,
+    /// There may be one, but it cannot or must not be read.
+    Barred,
+    /// It passes a limit, which nothing may work around.
+    TooLarge,
+}
+
+#[derive(Clone, Debug)]
+pub struct Unloaded {
+    pub obstacle: Obstacle,
+    pub message: String,
+}
+
+pub struct Loaded {
+    /// Where it was found, which the XML catalog may have decided.
+    pub url: Url,
+    pub bytes: Vec<u8>,
+}
+
+/// What a result was made from.
+#[derive(Clone, Default)]
+pub struct Evidence {
+    pub inputs: Vec<Witness>,
+    /// Something that no witness records, such as a passing I/O error, had a say.
+    pub incomplete: bool,
+    seen: HashSet<Witness>,
+}
+
+impl Evidence {
+    fn add(&mut self, witness: Witness) {
+        if self.seen.insert(witness.clone()) {
+            self.inputs.push(witness);
+        }
+    }
+
+    pub fn extend(&mut self, other: &Self) {
+        other.inputs.iter().for_each(|witness| self.add(witness.clone()));
+        self.incomplete |= other.incomplete;
+    }
+
+    pub fn still_holds(&self) -> bool {
+        !self.incomplete && self.inputs.iter().all(Witness::still_holds)
+    }
+}
+
+pub struct Loader<'a> {
+    pub rules: &'a Rules,
+    pub evidence: Evidence,
+    reach: Reach,
+    /// The directories of files that the catalog named, whose modules lie beside them or are linked from there.
+    catalogued: Vec<PathBuf>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(rules: &'a Rules, reach: Reach) -> Self {
+        Self { rules, evidence: Evidence::default(), reach, catalogued: Vec::new() }
+    }
+
+    /// A reach that is the same for all members that may read the same files.
+    pub fn shared_reach(&self) -> Reach {
+        match self.own_directory() {
+            Some(directory) if self.is_allowed(&directory) => Reach::Allowed,
+            Some(directory) => Reach::Beside(directory.join("*")),
+            None => self.reach.clone(),
+        }
+    }
+
+    /// Loads a local file that is within reach, or else what the XML catalog has for it.
+    pub fn load(&mut self, reference: &str, public_id: Option<&str>) -> Result<Loaded, Unloaded> {
+        let url = Url::parse(reference).ok();
+        let direct = match url.as_ref().filter(|url| url.host().is_none()).and_then(file_path) {
+            Some(path) => self.read(&path),
+            None => Err(not_local(reference, url.as_ref())),
+        };
+        direct.or_else(|unloaded| {
+            let (mapped, catalogs) = catalog::resolve(url.as_ref().map_or(reference, Url::as_str), public_id);
+            catalogs.into_iter().for_each(|witness| self.evidence.add(witness));
+            let path = mapped.and_then(|mapped| file_path(&crate::uri::resolve(&mapped, None).ok()?));
+            // A rewriting entry keeps the end of the reference, which must not lead out of the entry's directory.
+            let climbs = percent_encoding::percent_decode_str(reference).decode_utf8_lossy().contains("../");
+            let path = path.filter(|_| !climbs).ok_or(unloaded)?;
+            self.catalogued.extend(path.parent().map(Path::to_owned));
+            self.read(&path)
+        })
+    }
+
+    fn read(&mut self, path: &Path) -> Result<Loaded, Unloaded> {
+        let unloaded =
+            |obstacle, why: &str| Unloaded { obstacle, message: format!("cannot load {}: {why}", show_path(path)) };
+        let route = self.rules.fence.trace(path);
+        let target = route.allowed().map_err(|error| {
+            self.evidence.incomplete = true;
+            unloaded(Obstacle::Barred, &cause(&error))
+        })?;
+        if !self.is_catalogued(path) && !self.reaches(target) {
+            // A link that leads out today may lead elsewhere tomorrow.
+            if self.reaches(path) || route.steps.iter().any(|step| step.is_symlink() && self.reaches(step)) {
+                self.evidence.add(Witness::take(path));
+            }
+            return Err(unloaded(Obstacle::Barred, &self.refusal(target)));
+        }
+        self.evidence.add(Witness::take(path));
+        let limit = self.rules.limits.parsed_size;
+        match (read_up_to(target, limit), Url::parse(&file_uri(path))) {
+            (Ok(Some(bytes)), Ok(url)) => Ok(Loaded { url, bytes }),
+            (Ok(None), _) => {
+                let why = exceeded(format_args!("it is larger than {}", show_size(limit)), "parsed-size");
+                Err(unloaded(Obstacle::TooLarge, &why))
+            }
+            (Err(error), _) => {
+                let absent = matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory);
+                self.evidence.incomplete |= !absent && error.raw_os_error().is_some();
+                Err(unloaded(if absent { Obstacle::Absent } else { Obstacle::Barred }, &cause(&error)))
+            }
+            (_, Err(error)) => Err(unloaded(Obstacle::Barred, &error.to_string())),
+        }
+    }
+
+    fn own_directory(&self) -> Option<PathBuf> {
+        let Reach::Beside(file) = &self.reach else { return None };
+        Some(self.rules.canonical(file.parent()?))
+    }
+
+    fn is_allowed(&self, canonical: &Path) -> bool {
+        self.rules.allowed.iter().any(|directory| canonical.starts_with(directory))
+    }
+
+    fn reaches(&self, canonical: &Path) -> bool {
+        self.reach != Reach::Nothing
+            && (self.is_allowed(canonical) || self.own_directory().is_some_and(|own| canonical.starts_with(own)))
+    }
+
+    fn is_catalogued(&self, path: &Path) -> bool {
+        self.catalogued.iter().any(|directory| path.starts_with(directory))
+            && !path.components().any(|part| part == Component::ParentDir)
+    }
+
+    fn refusal(&self, target: &Path) -> String {
+        if self.reach == Reach::Nothing {
+            return "a remote member may load local files only through the system's XML catalog".to_owned();
+        }
+        let directory = show_path(target.parent().unwrap_or(target));
+        format!("it lies outside the collection; to permit it, pass `--allow {directory}`")
+    }
+}
+
+fn not_local(reference: &str, url: Option<&Url>) -> Unloaded {
+    let message = match (reference.strip_prefix(NO_BASE), url) {
+        (None, Some(url)) => format!(
+            "cannot load {}: only local files are loaded, never the network; map it to a copy in the system's \
+             XML catalog, or refer to a copy in a directory given with `--allow`",
+            show_url(url)
+        ),
+        (Some(relative), _) => {
+            format!("cannot load {}: the member is not a local file, so it has no directory", redact(relative))
+        }
+        (None, None) => format!("cannot load `{}`: it is not a valid URI", redact(reference)),
+    };
+    Unloaded { obstacle: Obstacle::Absent, message }
+}
+
+/// `None` if the file is larger than `limit`.
+fn read_up_to(canonical: &Path, limit: u64) -> io::Result<Option<Vec<u8>>> {
+    let (file, metadata) = open_regular(canonical)?;
+    let opened = std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
+    // A directory on the way may have become a link since the path was traced.
+    if opened.parent() != canonical.parent() {
+        return Err(io::Error::from_raw_os_error(libc::ESTALE));
+    }
+    if metadata.len() > limit {
+        return Ok(None);
+    }
+    let mut bytes = Vec::with_capacity(metadata.len() as usize);
+    file.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
+    Ok((bytes.len() as u64 <= limit).then_some(bytes))
+}

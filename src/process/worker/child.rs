@@ -1,0 +1,119 @@
+//! One worker, as its parent sees it.
+
+use std::fs::File;
+use std::io::{self, PipeWriter};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{self, Command, ExitStatus};
+use std::time::Duration;
+
+use rustix::fs::{MemfdFlags, memfd_create};
+
+use super::entry::MARKER;
+use super::protocol::{Channel, Job, Reply, Setup};
+use crate::limits::{Limits, exceeded, show_size};
+use crate::process::libxml::OUT_OF_MEMORY_EXIT;
+
+/// Starting is no member's fault, so it does not count against `process-time`.
+const START_TIME: Duration = Duration::from_secs(60);
+
+/// How long a killed worker is waited for, before a thread takes that over.
+const END_TIME: Duration = Duration::from_secs(1);
+
+pub struct Child {
+    process: Option<process::Child>,
+    channel: Channel,
+    /// Its standard error.
+    last_words: File,
+    _lifeline: PipeWriter,
+}
+
+impl Child {
+    pub fn start(setup: &Setup) -> io::Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let (watched, lifeline) = io::pipe()?;
+        let last_words = File::from(memfd_create("worker-errors", MemfdFlags::CLOEXEC)?);
+        let channel = Channel::new(ours.try_clone()?)?;
+        let process = Command::new("/proc/self/exe")
+            .arg0("collectionfs-worker")
+            // A program that loaded this library at run time has no hook, and should refuse to start.
+            .arg("--collectionfs-worker")
+            .env(MARKER, "1")
+            .stdin(OwnedFd::from(theirs))
+            .stdout(watched)
+            .stderr(last_words.try_clone()?)
+            // Ctrl-C is for the parent, which would take the worker's death for a crash.
+            .process_group(0)
+            .spawn()?;
+        let mut child = Self { process: Some(process), channel, last_words, _lifeline: lifeline };
+        let allow = |time| ours.set_read_timeout(Some(time)).and_then(|()| ours.set_write_timeout(Some(time)));
+        allow(START_TIME)?;
+        if child.channel.send(setup, &[]).and_then(|()| child.channel.receive::<()>(0)).is_err() {
+            let status = child.end();
+            return Err(io::Error::other(child.describe(status)));
+        }
+        allow(setup.limits.process_time.max(Duration::from_micros(1)))?;
+        Ok(child)
+    }
+
+    pub fn send(&mut self, job: &Job, member: &[u8]) -> io::Result<()> {
+        self.channel.send(job, member)
+    }
+
+    pub fn receive(&mut self, limits: &Limits) -> io::Result<(Reply, Vec<u8>)> {
+        self.channel.receive(limits.process_memory)
+    }
+
+    /// Ends a worker that failed to answer, and says why it did.
+    pub fn post_mortem(mut self, error: &io::Error, limits: &Limits) -> String {
+        let status = self.end();
+        let description = self.describe(status);
+        if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) {
+            let time = humantime::format_duration(limits.process_time);
+            exceeded(format_args!("it takes more than {time} to process"), "process-time")
+        } else if status.and_then(|status| status.code()) == Some(OUT_OF_MEMORY_EXIT)
+            || description.contains("memory allocation of")
+        {
+            let memory = show_size(limits.process_memory);
+            exceeded(format_args!("it takes more than {memory} of memory to process"), "process-memory")
+        } else {
+            format!("the worker that was parsing it crashed: {description}")
+        }
+    }
+
+    fn describe(&self, status: Option<ExitStatus>) -> String {
+        let mut words = [0; 512];
+        let length = self.last_words.read_at(&mut words, 0).unwrap_or(0);
+        let status = status.map_or("it does not answer".to_owned(), |status| status.to_string());
+        match String::from_utf8_lossy(&words[..length]).trim() {
+            "" => status,
+            words => format!("{status}: {words}"),
+        }
+    }
+
+    fn end(&mut self) -> Option<ExitStatus> {
+        let mut process = self.process.take()?;
+        // It may have ended by itself.
+        let _ = process.kill();
+        let (mut pause, mut waited) = (Duration::from_micros(100), Duration::ZERO);
+        while waited < END_TIME {
+            if let Some(status) = process.try_wait().ok()? {
+                return Some(status);
+            }
+            std::thread::sleep(pause);
+            waited += pause;
+            pause *= 2;
+        }
+        // It is stuck in the kernel, on a dead network mount perhaps. Without a thread it stays a zombie.
+        let _ = std::thread::Builder::new().spawn(move || process.wait());
+        None
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        self.end();
+    }
+}

@@ -1,0 +1,89 @@
+//! What a worker and its parent say to each other: a [`Setup`] that is answered by an empty frame,
+//! then a [`Reply`] for each [`Job`]. A frame is two lengths, a message and a body of raw bytes.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::limits::Limits;
+use crate::local::{Witness, path_bytes};
+use crate::process::fault::Fault;
+use crate::uri::Processing;
+
+/// Most members cross in one system call.
+const BUFFER: usize = 128 << 10;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Directory(#[serde(with = "path_bytes")] pub PathBuf);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Setup {
+    pub options: Processing,
+    pub limits: Limits,
+    pub allowed: Vec<Directory>,
+    pub closed: Vec<Directory>,
+}
+
+/// Its body is the member.
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    pub uri: Option<String>,
+    pub media_type: String,
+    pub is_html: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Verdict {
+    Sound,
+    /// The body is the document to serve.
+    Transformed,
+    Faulty(Fault),
+    /// No member can be validated.
+    BadSchema(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reply {
+    pub verdict: Verdict,
+    pub inputs: Vec<Witness>,
+    pub repeatable: bool,
+}
+
+pub struct Channel {
+    reader: BufReader<UnixStream>,
+    writer: BufWriter<UnixStream>,
+}
+
+impl Channel {
+    pub fn new(socket: UnixStream) -> io::Result<Self> {
+        let writer = BufWriter::with_capacity(BUFFER, socket.try_clone()?);
+        Ok(Self { reader: BufReader::with_capacity(BUFFER, socket), writer })
+    }
+
+    pub fn send(&mut self, message: &impl Serialize, body: &[u8]) -> io::Result<()> {
+        let message = postcard::to_stdvec(message).map_err(io::Error::other)?;
+        let lengths = [message.len(), body.len()].map(|length| (length as u64).to_le_bytes());
+        [lengths.as_flattened(), &message, body].into_iter().try_for_each(|part| self.writer.write_all(part))?;
+        self.writer.flush()
+    }
+
+    /// No part of a frame may be longer than `longest`.
+    pub fn receive<T: DeserializeOwned>(&mut self, longest: u64) -> io::Result<(T, Vec<u8>)> {
+        let mut lengths = [[0; 8]; 2];
+        self.reader.read_exact(lengths.as_flattened_mut())?;
+        let [message, body] = lengths.map(u64::from_le_bytes);
+        if message.max(body) > longest {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let message = postcard::from_bytes(&self.read(message)?).map_err(io::Error::other)?;
+        Ok((message, self.read(body)?))
+    }
+
+    fn read(&mut self, length: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length as usize];
+        self.reader.read_exact(&mut bytes).map(|()| bytes)
+    }
+}

@@ -1,0 +1,249 @@
+//! Parses XML within the limits, into a tree or just to check it.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+use std::rc::Rc;
+
+use url::Url;
+
+use super::builder::Builder;
+use super::expansion::Expansion;
+use super::names::Scope;
+use super::tree::{Attribute, Document, ExternalId, Node, QName, Tag};
+use crate::process::decode::{Charset, declared_encoding, decode};
+use crate::process::fault::{Fault, too_deep};
+use crate::process::libxml::{self, AttributeType, Failure, Handler, Name, Resource, StartTag, Verdict};
+use crate::process::loader::{Loader, Obstacle};
+use crate::uri::show_url;
+
+const DECLARE_ENCODING: &str = r#"declare its encoding, as in <?xml version="1.0" encoding="windows-1252"?>"#;
+
+pub struct Source<'a> {
+    pub bytes: &'a [u8],
+    pub url: &'a Url,
+    /// The encoding that came with it, for a document that does not name its own.
+    pub charset: Option<Charset>,
+    /// Its DTD must be readable even if no entity is needed from it.
+    pub needs_dtd: bool,
+}
+
+pub fn check(source: &Source, loader: &mut Loader) -> Result<(), Fault> {
+    read(source, loader, None).map(drop)
+}
+
+pub fn parse(source: &Source, loader: &mut Loader) -> Result<Document, Fault> {
+    read(source, loader, Some(Box::default())).map(Option::unwrap_or_default)
+}
+
+fn read(source: &Source, loader: &mut Loader, builder: Option<Box<Builder>>) -> Result<Option<Document>, Fault> {
+    let decoded = decode_unless_plain(source)?;
+    let bytes = decoded.as_deref().map_or(source.bytes, str::as_bytes);
+    if bytes.trim_ascii_start().is_empty() {
+        return Err(Fault::at((1, 1), "it is empty, and XML needs a root element"));
+    }
+    let expansion = Expansion::new(&loader.rules.limits);
+    let mut reader = Reader { loader, expansion, builder, scope: Scope::default(), in_dtd: false, unread_dtd: None };
+    libxml::parse(bytes, source.url.as_str(), decoded.is_some(), &mut reader).map_err(explain)?;
+    match reader.unread_dtd {
+        Some(why) if source.needs_dtd => Err(Fault::new(format_args!("`strip-space=ignorable` needs the DTD: {why}"))),
+        _ => Ok(reader.builder.map(|builder| builder.finish(reader.expansion.added))),
+    }
+}
+
+/// Decodes what libxml2 would misread, or refuse with no position. It does the declared code pages itself.
+fn decode_unless_plain<'a>(source: &Source<'a>) -> Result<Option<Cow<'a, str>>, Fault> {
+    let bytes = source.bytes;
+    let charset = match Charset::marked(bytes) {
+        Some((charset, rest)) if charset == Charset::UTF_8 => match declared_encoding(rest) {
+            Some(label) if Charset::labelled(label) != Some(charset) && !rest.is_ascii() => {
+                let message = format!("it has a UTF-8 byte-order mark but declares `{label}`; correct one of them");
+                return Err(Fault::at((1, 1), message));
+            }
+            _ => Some(charset),
+        },
+        Some((charset, _)) => Some(charset),
+        None => Charset::wide(bytes).or(source.charset.filter(|_| declared_encoding(bytes).is_none())),
+    };
+    charset.map(|charset| decode(bytes, charset, DECLARE_ENCODING)).transpose()
+}
+
+/// Adds the file at fault, and the fix, to libxml2's message.
+pub fn explain(Failure { message, position, within, .. }: Failure) -> Fault {
+    let has = |words: &str| message.contains(words);
+    let message = if has("not proper UTF-8") || has("Invalid bytes in character encoding") {
+        format!("the bytes here are not in its encoding (UTF-8 unless it names one); {DECLARE_ENCODING}")
+    } else if has("input conversion failed") {
+        format!("some bytes after this are not in the encoding that it declares; {DECLARE_ENCODING}")
+    } else if has("xmlParseEntityRef: no name") || has("EntityRef: expecting ';'") {
+        "`&` starts no entity reference here; write it as `&amp;`".to_owned()
+    } else if has("declaration allowed only at the start") {
+        "the XML declaration must come first; remove what stands before it".to_owned()
+    } else {
+        message
+    };
+    match within.and_then(|(url, line)| Some((Url::parse(&url).ok()?, line))) {
+        Some((url, line)) => Fault::new(message).inside(&format!("{}:{line}", show_url(&url)), position),
+        None => Fault { position, message },
+    }
+}
+
+struct Reader<'a, 'b> {
+    loader: &'a mut Loader<'b>,
+    expansion: Expansion<'b>,
+    builder: Option<Box<Builder>>,
+    scope: Scope,
+    in_dtd: bool,
+    /// Why some of the DTD could not be read.
+    unread_dtd: Option<String>,
+}
+
+fn text(bytes: &[u8]) -> String {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes).into_owned(), str::to_owned)
+}
+
+fn external_id(public: Option<&str>, system: Option<&str>) -> ExternalId {
+    ExternalId { public: public.map(str::to_owned), system: system.map(str::to_owned) }
+}
+
+impl Reader<'_, '_> {
+    fn resolve(&self, name: Name, is_attribute: bool) -> Verdict<QName> {
+        let (prefix, local) = (text(name.prefix), text(name.local));
+        let namespace = if is_attribute && prefix.is_empty() { Some("") } else { self.scope.namespace(&prefix) };
+        match namespace {
+            Some(namespace) => Ok(QName { namespace: namespace.to_owned(), prefix, local }),
+            None => Err(format!("the prefix of `{prefix}:{local}` is not declared; add `xmlns:{prefix}=\"...\"`")),
+        }
+    }
+
+    /// Checks the names that libxml2 could not resolve.
+    fn check_names(&self, tag: &StartTag) -> Verdict {
+        self.resolve(tag.name(), false)?;
+        let mut seen = HashSet::new();
+        tag.attributes().try_for_each(|attribute| {
+            let name = self.resolve(attribute.name, true)?;
+            let is_new = seen.insert((name.namespace.clone(), name.local.clone()));
+            if is_new { Ok(()) } else { Err(format!("the attribute `{name}` is given twice, under two prefixes")) }
+        })
+    }
+
+    fn tag(&self, tag: &StartTag, builder: &mut Builder) -> Verdict<Tag> {
+        let attributes = tag.attributes().map(|attribute| {
+            let name = builder.intern(self.resolve(attribute.name, true)?);
+            Ok(Attribute { name, value: text(attribute.value), declared: AttributeType::Other })
+        });
+        Ok(Tag {
+            attributes: attributes.collect::<Verdict<_>>()?,
+            name: builder.intern(self.resolve(tag.name(), false)?),
+            declarations: self.scope.declared().to_vec(),
+            entity: tag.entity_url().and_then(|url| Url::parse(&url).ok()).map(Rc::new),
+            position: Some(tag.position),
+            ..Tag::default()
+        })
+    }
+
+    fn build(&mut self, step: impl FnOnce(&mut Builder)) {
+        if let Some(builder) = &mut self.builder {
+            step(builder);
+        }
+    }
+}
+
+impl Handler for Reader<'_, '_> {
+    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Option<Resource>> {
+        let resource = match self.loader.load(url, public_id) {
+            Ok(loaded) => Resource { url: loaded.url.into(), bytes: loaded.bytes },
+            Err(unloaded) if self.in_dtd && unloaded.obstacle != Obstacle::TooLarge => {
+                self.unread_dtd.get_or_insert(unloaded.message);
+                Resource { url: url.to_owned(), bytes: b" ".to_vec() }
+            }
+            Err(unloaded) => return Err(unloaded.message),
+        };
+        self.expansion.file(&resource.url, resource.bytes.len(), self.in_dtd)?;
+        Ok(Some(resource))
+    }
+
+    fn wants_content(&self) -> bool {
+        self.builder.is_some()
+    }
+
+    fn inside_dtd(&mut self, inside: bool) {
+        self.in_dtd = inside;
+    }
+
+    fn element_content_declared(&mut self, element: &str) {
+        self.build(|builder| _ = builder.dtd.element_content.insert(element.to_owned()));
+    }
+
+    fn attribute_declared(&mut self, element: &str, attribute: &str, declared: AttributeType) {
+        self.build(|builder| {
+            builder
+                .dtd
+                .attributes
+                .entry(element.to_owned())
+                .or_default()
+                .entry(attribute.to_owned())
+                .or_insert(declared);
+        });
+    }
+
+    fn notation_declared(&mut self, name: &str, public_id: Option<&str>, system_id: Option<&str>) {
+        let id = external_id(public_id, system_id);
+        self.build(|builder| _ = builder.dtd.notations.entry(name.to_owned()).or_insert(id));
+    }
+
+    fn unparsed_entity_declared(&mut self, name: &str, public_id: Option<&str>, system_id: &str, notation: &str) {
+        let entity = (external_id(public_id, Some(system_id)), notation.to_owned());
+        self.build(|builder| _ = builder.dtd.unparsed_entities.entry(name.to_owned()).or_insert(entity));
+    }
+
+    fn entity_used(&mut self, name: &[u8], text_of: &dyn Fn(&[u8]) -> Option<Vec<u8>>) -> Verdict {
+        self.expansion.general_entity(name, text_of).unwrap_or_else(|| {
+            let fix = self.unread_dtd.as_deref().unwrap_or("declare it in a DTD, or write the character itself");
+            Err(format!("the entity `&{};` is not declared; {fix}", text(name)))
+        })
+    }
+
+    fn parameter_entity_used(&mut self, text: &[u8]) -> Verdict {
+        self.expansion.parameter_entity(text)
+    }
+
+    fn start_element(&mut self, tag: &StartTag) -> Verdict {
+        self.scope.enter();
+        let limits = &self.loader.rules.limits;
+        if self.scope.depth() > limits.element_depth {
+            return Err(too_deep("elements", limits));
+        }
+        tag.declarations().for_each(|(prefix, namespace)| self.scope.bind(text(prefix), text(namespace)));
+        if !tag.is_resolved() {
+            self.check_names(tag)?;
+        }
+        if let Some(mut builder) = self.builder.take() {
+            let tag = self.tag(tag, &mut builder)?;
+            builder.start(tag);
+            self.builder = Some(builder);
+        }
+        Ok(())
+    }
+
+    fn end_element(&mut self) {
+        self.scope.leave();
+        self.build(Builder::end);
+    }
+
+    fn text(&mut self, text: &str) {
+        self.build(|builder| builder.text(text));
+    }
+
+    fn comment(&mut self, text: &str) {
+        if !self.in_dtd {
+            self.build(|builder| builder.push(Node::Comment(text.into())));
+        }
+    }
+
+    fn instruction(&mut self, target: &str, data: &str) {
+        if !self.in_dtd {
+            let text = if data.is_empty() { target.to_owned() } else { format!("{target} {data}") };
+            self.build(|builder| builder.push(Node::Instruction(text.into())));
+        }
+    }
+}
