@@ -46,6 +46,17 @@ impl Charset {
         }
     }
 
+    /// What an XML file with no mark says of itself, for reading it as text.
+    pub fn of_xml(bytes: &[u8]) -> Option<Self> {
+        let starts_with_tag = bytes.iter().take(4).find(|&&byte| byte != 0) == Some(&b'<');
+        Self::wide(bytes).filter(|_| starts_with_tag).or_else(|| Self::labelled_inside(declared_encoding(bytes)?))
+    }
+
+    /// From a label in the file itself. One that could be read as ASCII cannot truly mean UTF-16.
+    pub fn labelled_inside(label: &str) -> Option<Self> {
+        Encoding::for_label_no_replacement(label.as_bytes()).map(|named| Self::Whatwg(named.output_encoding()))
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Whatwg(encoding) => encoding.name(),

@@ -12,7 +12,7 @@ use html5ever::tree_builder::{Tracer, TreeBuilderOpts};
 use html5ever::{ParseOpts, TokenizerResult};
 use markup5ever_rcdom::{Handle, Node, RcDom};
 
-use super::decode::{Charset, declared_encoding, decode};
+use super::decode::{Charset, decode};
 use super::fault::{Fault, too_deep};
 use super::xml::tree::Document;
 use crate::limits::Limits;
@@ -32,21 +32,13 @@ pub fn parse(bytes: &[u8], given: Option<Charset>, limits: &Limits) -> Result<Do
     let guess = || if str::from_utf8(bytes).is_ok() { Charset::UTF_8 } else { Charset::Whatwg(WINDOWS_1252) };
     let text = decode(bytes, certain.unwrap_or_else(guess), NAME_ENCODING)?;
     let (mut dom, in_meta) = build(&text, limits)?;
-    if let Some(named) =
-        in_meta.or_else(|| declared_encoding(bytes).and_then(named_inside)).filter(|_| certain.is_none())
-    {
+    if let Some(named) = in_meta.or_else(|| Charset::of_xml(bytes)).filter(|_| certain.is_none()) {
         let true_text = decode(bytes, named, NAME_ENCODING)?;
         if true_text != text {
             dom = build(&true_text, limits)?.0;
         }
     }
     xhtml::convert(&dom.document, limits)
-}
-
-/// A label that could be read as ASCII cannot truly mean UTF-16.
-fn named_inside(label: &str) -> Option<Charset> {
-    encoding_rs::Encoding::for_label_no_replacement(label.as_bytes())
-        .map(|named| Charset::Whatwg(named.output_encoding()))
 }
 
 /// The tree, and the first encoding that a `meta` element names.
@@ -61,7 +53,7 @@ fn build(text: &str, limits: &Limits) -> Result<(RcDom, Option<Charset>), Fault>
         loop {
             match parser.tokenizer.feed(&parser.input_buffer) {
                 TokenizerResult::Done => break,
-                TokenizerResult::EncodingIndicator(label) => named = named.or_else(|| named_inside(&label)),
+                TokenizerResult::EncodingIndicator(label) => named = named.or_else(|| Charset::labelled_inside(&label)),
                 TokenizerResult::Script(_) => {}
             }
         }

@@ -183,6 +183,8 @@ fn is_failure(error: &sys::Error) -> bool {
     match (error.domain, error.code) {
         // It forgets the prefixes in scope when it enters an external entity, so handlers resolve them.
         (_, sys::NS_ERR_UNDEFINED_NAMESPACE) => false,
+        // A declaration that straddles parameter entities is invalid, but well-formed.
+        (_, sys::ERR_ENTITY_BOUNDARY) => false,
         (_, sys::NS_ERR_FIRST..=sys::NS_ERR_LAST)
         | (sys::FROM_SCHEMA_PARSER | sys::FROM_SCHEMA_VALIDATOR | sys::FROM_IO | sys::FROM_I18N, _) => {
             error.level >= sys::LEVEL_ERROR

@@ -8,8 +8,14 @@ use super::handler::{Attribute, AttributeType, Failure, Handler, Name, Verdict};
 use super::hooks::{Session, allocated, bytes, length, mask, string, unmask, with_session};
 use super::sys::{self, Context, Entity, Opaque, Text};
 
-/// libxml2's own limits are lifted, because handlers enforce the configured ones.
-const OPTIONS: c_int = sys::PARSE_NOENT | sys::PARSE_DTDLOAD | sys::PARSE_DTDATTR | sys::PARSE_NONET | sys::PARSE_HUGE;
+/// libxml2's own limits are lifted, because handlers enforce the configured ones. Nothing is ever
+/// recovered: that option only leaves it to the session to say which errors end a parse.
+const OPTIONS: c_int = sys::PARSE_RECOVER
+    | sys::PARSE_NOENT
+    | sys::PARSE_DTDLOAD
+    | sys::PARSE_DTDATTR
+    | sys::PARSE_NONET
+    | sys::PARSE_HUGE;
 
 /// Parses a document. If it is `decoded`, it is UTF-8 whatever it declares.
 pub fn parse(document: &[u8], url: &str, decoded: bool, handler: &mut dyn Handler) -> Result<(), Failure> {
@@ -160,7 +166,12 @@ unsafe extern "C" fn internal_subset(context: *mut Context, name: Text, public_i
 unsafe extern "C" fn external_subset(context: *mut Context, name: Text, public_id: Text, system_id: Text) {
     // SAFETY: a callback's arguments.
     unsafe { with_masked(system_id, |masked| sys::xmlSAX2ExternalSubset(context, name, public_id, masked)) };
-    tell(|handler| handler.inside_dtd(false));
+    let survived = with_session(|session| {
+        session.handler.inside_dtd(false);
+        Ok(())
+    });
+    // SAFETY: a callback's arguments. After an error that the session let pass, libxml2 would skip every entity.
+    unsafe { (*context).well_formed = survived.is_some().into() };
 }
 
 unsafe extern "C" fn entity_decl(
@@ -171,8 +182,15 @@ unsafe extern "C" fn entity_decl(
     system_id: Text,
     value: Text,
 ) {
-    // SAFETY: a callback's arguments.
-    unsafe { with_masked(system_id, |masked| sys::xmlSAX2EntityDecl(context, name, kind, public_id, masked, value)) };
+    // SAFETY: a callback's arguments. The context's inputs are live, and the current one gets its own filename back.
+    unsafe {
+        // The text of a parameter entity has no URL, so libxml2 would have no base for a declaration in it.
+        let mut urls = items((*context).inputs, (*context).input_count).iter().map(|&input| (*input).filename);
+        let base = urls.rfind(|url| !url.is_null()).unwrap_or(null());
+        let own = std::mem::replace(&mut (*(*context).input).filename, base);
+        with_masked(system_id, |masked| sys::xmlSAX2EntityDecl(context, name, kind, public_id, masked, value));
+        (*(*context).input).filename = own;
+    }
     with_session(|session| {
         session.just_declared = !value.is_null();
         Ok(())
@@ -191,7 +209,12 @@ unsafe extern "C" fn unparsed_entity_decl(context: *mut Context, name: Text, pub
 unsafe extern "C" fn notation_decl(_: *mut Context, name: Text, public_id: Text, system_id: Text) {
     // SAFETY: a callback's arguments.
     let [name, public_id, system_id] = [name, public_id, system_id].map(|text| unsafe { string(text) });
-    tell(|handler| handler.notation_declared(&name.unwrap_or_default(), public_id.as_deref(), system_id.as_deref()));
+    let name = name.unwrap_or_default();
+    with_session(|session| {
+        public_id.as_ref().or(system_id.as_ref()).ok_or_else(|| format!("the notation `{name}` has no identifier"))?;
+        session.handler.notation_declared(&name, public_id.as_deref(), system_id.as_deref());
+        Ok(())
+    });
 }
 
 unsafe extern "C" fn element_decl(_: *mut Context, name: Text, kind: c_int, _model: Opaque) {

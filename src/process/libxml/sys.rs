@@ -7,6 +7,7 @@ use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 pub type Text = *const c_char;
 pub type Opaque = *mut c_void;
 
+pub const PARSE_RECOVER: c_int = 1;
 pub const PARSE_NOENT: c_int = 1 << 1;
 pub const PARSE_DTDLOAD: c_int = 1 << 2;
 pub const PARSE_DTDATTR: c_int = 1 << 3;
@@ -22,6 +23,7 @@ pub const FROM_SCHEMA_VALIDATOR: c_int = 17;
 pub const FROM_IO: c_int = 8;
 pub const FROM_I18N: c_int = 27;
 pub const ERR_NO_MEMORY: c_int = 2;
+pub const ERR_ENTITY_BOUNDARY: c_int = 90;
 pub const NS_ERR_FIRST: c_int = 200;
 pub const NS_ERR_UNDEFINED_NAMESPACE: c_int = 201;
 pub const NS_ERR_LAST: c_int = 205;

@@ -75,6 +75,14 @@ fn a_transformed_member_needs_no_dtd() {
 }
 
 #[test]
+fn parameter_entities_may_straddle_declarations_and_declare_entities() {
+    let dtd = r#"<!ENTITY % open "(#PCDATA"><!ELEMENT a %open;)><!ENTITY % declare "<!ENTITY e SYSTEM 'e'>">%declare;"#;
+    let site = Site::with(&[("d/s/a.dtd", dtd), ("d/s/e", "text")]);
+    assert_eq!(site.served(STRIP, "<!DOCTYPE a SYSTEM 's/a.dtd'><a>&e;</a>"), "<a>text</a>");
+    site.refuses(CHECK, "<!DOCTYPE a [<!NOTATION n >]><a/>", &["no identifier"]);
+}
+
+#[test]
 fn unparsed_entities_stay_declared() {
     let declarations = "<!NOTATION png SYSTEM \"image/png\">\n<!ENTITY logo SYSTEM \"logo.png\" NDATA png>\n";
     let member = format!("<!DOCTYPE a [\n{declarations}]>\n<a image=\"logo\"/>");

@@ -61,6 +61,15 @@ fn text_is_decoded_and_joins_its_neighbours_before_stripping() {
 }
 
 #[test]
+fn xml_included_as_text_is_read_in_its_own_encoding() {
+    let site = Site::with(&[]);
+    site.write("d/declared.xml", b"<?xml version='1.0' encoding='latin1'?>\xe9");
+    site.write("d/wide.xml", &utf16("<é")[2..]);
+    let includes = "<xi:include href='declared.xml' parse='text'/><xi:include href='wide.xml' parse='text'/>";
+    assert_expands(&site, includes, "&lt;?xml version='1.0' encoding='latin1'?&gt;é&lt;é");
+}
+
+#[test]
 fn a_fallback_covers_a_missing_file_but_not_a_broken_one() {
     let site = Site::with(&[("d/bad.xml", "\n\n<a></b>")]);
     let include = |href| format!("\n<xi:include href='{href}'><xi:fallback><f/></xi:fallback></xi:include>");

@@ -55,7 +55,7 @@ fn decode_unless_plain<'a>(source: &Source<'a>) -> Result<Option<Cow<'a, str>>, 
     let bytes = source.bytes;
     let charset = match Charset::marked(bytes) {
         Some((charset, rest)) if charset == Charset::UTF_8 => match declared_encoding(rest) {
-            Some(label) if Charset::labelled(label) != Some(charset) && !rest.is_ascii() => {
+            Some(label) if Charset::labelled_inside(label) != Some(charset) && !rest.is_ascii() => {
                 let message = format!("it has a UTF-8 byte-order mark but declares `{label}`; correct one of them");
                 return Err(Fault::at((1, 1), message));
             }

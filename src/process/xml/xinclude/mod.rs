@@ -165,11 +165,11 @@ impl Includer<'_, '_> {
     }
 
     fn text(&mut self, url: Option<&Url>, encoding: Option<&str>, work: &Work) -> Result<Vec<Node>, Failed> {
-        let label = encoding.unwrap_or("utf-8");
-        let unknown = || Failed::Resource(Fault::new(format_args!("`encoding=\"{label}\"` names no known encoding")));
-        let charset = Charset::labelled(label).ok_or_else(unknown)?;
+        let unknown = |label| Failed::Resource(Fault::new(format_args!("`encoding=\"{label}\"` is not known")));
+        let given = encoding.map(|label| Charset::labelled(label).ok_or_else(|| unknown(label))).transpose()?;
         let loaded = url.map(|url| self.loader.load(url.as_str(), None)).transpose()?;
         let bytes = loaded.as_ref().map_or(work.bytes, |loaded| &loaded.bytes);
+        let charset = given.or_else(|| Charset::of_xml(bytes)).unwrap_or(Charset::UTF_8);
         match unparsed::text(bytes, charset, "the include's `encoding` attribute") {
             Ok(text) => Ok(vec![Node::Text(text.into())]),
             Err(fault) => Err(Failed::Fatal(fault.inside(&show_url(url.unwrap_or(&work.original.url)), None))),
@@ -282,11 +282,12 @@ fn adopt_entities(element: &Element, target: &Target, url: &Url, work: &mut Work
     }
     for (name, entity) in used {
         let location = |base: &Url, system: &Option<String>| base.join(system.as_deref()?).ok();
-        let mut entity = entity.clone();
+        let (written, mut entity) = (&entity.id.system, entity.clone());
         let wanted = location(url, &entity.id.system);
         entity.id.system = wanted.as_ref().map(|found| relative(&work.original.url, found)).or(entity.id.system);
         let known = work.result.unparsed_entities.entry(name.clone()).or_insert_with(|| entity.clone());
-        if known.notation != entity.notation || location(&work.original.url, &known.id.system) != wanted {
+        let is_same_file = known.id.system == *written || location(&work.original.url, &known.id.system) == wanted;
+        if known.notation != entity.notation || !is_same_file {
             return Err(Fault::new(format_args!("{} declares the entity `{name}` differently", show_url(url))));
         }
     }
