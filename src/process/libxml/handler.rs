@@ -58,9 +58,8 @@ impl Handler for NoLoads {}
 /// Receives a document's events, with entities expanded and default attributes added.
 #[allow(unused_variables)]
 pub trait Handler {
-    /// `None` tells libxml2 that there is no such resource, which it may or may not mind.
-    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Option<Resource>> {
-        Ok(None)
+    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Resource> {
+        Err("nothing may be loaded here".to_owned())
     }
 
     /// Whether to report text, comments and processing instructions.

@@ -135,11 +135,11 @@ pub fn input_buffer(bytes: &[u8]) -> Verdict<Opaque> {
 unsafe extern "C" fn load(url: Text, public_id: Text, context: *mut Context) -> *mut sys::Input {
     // SAFETY: libxml2 passes C strings or null.
     let (url, public_id) = unsafe { (string(url).unwrap_or_default(), string(public_id)) };
-    let loaded = with_session(|session| match session.handler.load(&unmask(&url), public_id.as_deref())? {
-        Some(resource) => Ok(Some((input_buffer(&resource.bytes)?, mask(&resource.url)))),
-        None => Ok(None),
+    let loaded = with_session(|session| {
+        let resource = session.handler.load(&unmask(&url), public_id.as_deref())?;
+        Ok((input_buffer(&resource.bytes)?, mask(&resource.url)))
     });
-    let Some((buffer, url)) = loaded.flatten() else {
+    let Some((buffer, url)) = loaded else {
         return null_mut();
     };
     // SAFETY: the context is live. The new input takes the buffer, and frees its filename with libxml2's allocator.
@@ -169,8 +169,8 @@ pub unsafe extern "C" fn report(_: Opaque, error: *const sys::Error) {
         if let Some(failure) = &mut session.failure {
             failure.within =
                 file.filter(|file| Some(file) != document.as_ref()).map(|file| (unmask(&file), error.line as u32));
-            if error.domain == sys::FROM_SCHEMA_VALIDATOR {
-                // SAFETY: the node belongs to the document being validated.
+            if matches!(error.domain, sys::FROM_SCHEMA_PARSER | sys::FROM_SCHEMA_VALIDATOR) {
+                // SAFETY: the node belongs to a schema document, or to the document being validated.
                 failure.element = unsafe { element_path(error.node) };
             }
         }

@@ -1,8 +1,9 @@
 //! Parsing as a stream of events. libxml2 keeps the entities, and builds no other tree.
 
-use std::ffi::{CString, c_int};
+use std::ffi::{CString, c_int, c_uint};
 use std::ptr::{null, null_mut};
 use std::slice;
+use std::sync::LazyLock;
 
 use super::handler::{Attribute, AttributeType, Failure, Handler, Name, Verdict};
 use super::hooks::{Session, allocated, bytes, length, mask, string, unmask, with_session};
@@ -17,7 +18,7 @@ const OPTIONS: c_int = sys::PARSE_RECOVER
     | sys::PARSE_NONET
     | sys::PARSE_HUGE;
 
-/// Parses a document. If it is `decoded`, it is UTF-8 whatever it declares.
+/// Parses a document that is not in UTF-16 or UTF-32. If it is `decoded`, it is UTF-8 whatever it declares.
 pub fn parse(document: &[u8], url: &str, decoded: bool, handler: &mut dyn Handler) -> Result<(), Failure> {
     let length = length(document)?;
     let options = if decoded { OPTIONS | sys::PARSE_IGNORE_ENC } else { OPTIONS };
@@ -28,14 +29,14 @@ pub fn parse(document: &[u8], url: &str, decoded: bool, handler: &mut dyn Handle
     unsafe {
         let context = allocated(sys::xmlNewParserCtxt());
         install(&mut *(*context).sax, wants_content);
-        #[cfg(libxml2_limits_amplification)]
-        sys::xmlCtxtSetMaxAmplification(context, u32::MAX);
+        lift_amplification_limit(context);
         session.top = context;
         let start = document.as_ptr().cast();
         let entities = session.run(|| sys::xmlCtxtReadMemory(context, start, length, url.as_ptr(), null(), options));
         if entities.is_null() {
             session.fail("it is not well-formed XML".to_owned());
-        } else if (0..length.into()).contains(&sys::xmlByteConsumed(context)) && ends_with_debris(document) {
+        } else if (0..length.into()).contains(&sys::xmlByteConsumed(context)) && document.contains(&0) {
+            // libxml2 takes it for the end of the file.
             session.fail("there is a NUL character after the root element".to_owned());
         }
         sys::xmlFreeDoc(entities);
@@ -44,11 +45,20 @@ pub fn parse(document: &[u8], url: &str, decoded: bool, handler: &mut dyn Handle
     session.failure.map_or(Ok(()), Err)
 }
 
-/// libxml2 takes a NUL after the root for the end of the file. Its count of consumed bytes is
-/// exact only for UTF-8, so a shortfall alone proves nothing.
-fn ends_with_debris(document: &[u8]) -> bool {
-    let is_wide = document.iter().take(4).any(|&byte| byte == 0);
-    if is_wide { document.as_chunks().0.contains(&[0, 0]) } else { document.contains(&0) }
+/// From 2.12, libxml2 has a limit on entities that its options do not lift.
+///
+/// # Safety
+/// `context` is live.
+unsafe fn lift_amplification_limit(context: *mut Context) {
+    type Setter = unsafe extern "C" fn(*mut Context, c_uint);
+    // SAFETY: a function of that name has that signature, and a null pointer becomes `None`.
+    static SETTER: LazyLock<Option<Setter>> = LazyLock::new(|| unsafe {
+        std::mem::transmute(libc::dlsym(libc::RTLD_DEFAULT, c"xmlCtxtSetMaxAmplification".as_ptr()))
+    });
+    if let Some(set) = *SETTER {
+        // SAFETY: the caller's promise.
+        unsafe { set(context, c_uint::MAX) };
+    }
 }
 
 fn install(sax: &mut sys::Sax, wants_content: bool) {

@@ -140,8 +140,7 @@ unsafe extern "C" {
 
     pub fn xmlNewParserCtxt() -> *mut Context;
     pub fn xmlFreeParserCtxt(context: *mut Context);
-    #[cfg(libxml2_limits_amplification)]
-    pub fn xmlCtxtSetMaxAmplification(context: *mut Context, factor: c_uint);
+
     pub fn xmlCtxtReadMemory(
         context: *mut Context,
         bytes: Text,

@@ -83,6 +83,29 @@ fn parameter_entities_may_straddle_declarations_and_declare_entities() {
 }
 
 #[test]
+fn an_external_entity_is_read_whole_or_refused() {
+    let site = Site::with(&[]);
+    let member = "<!DOCTYPE a [<!ENTITY e SYSTEM 'e'>]><a>(&e;)</a>";
+    for bytes in [
+        utf16("é!"),
+        utf16("<?xml encoding='UTF-16'?>é!"),
+        "\u{feff}é!".into(),
+        b"<?xml encoding='latin1'?>\xe9!".into(),
+    ] {
+        site.write("d/e", bytes);
+        assert_eq!(site.served(STRIP, member), "<a>(é!)</a>");
+    }
+    for bytes in [&b"ab\0c"[..], b"caf\xe9 noir", b"<?xml encoding='shift_jis'?>a\x81\x20b"] {
+        site.write("d/e", bytes);
+        site.refuses(STRIP, member, &["a.xml:1:"]);
+    }
+    for (bytes, expected) in [("", "<a>()</a>"), ("x", "<a>(x)</a>"), ("\u{feff}", "<a>()</a>")] {
+        site.write("d/e", bytes);
+        assert_eq!(site.served(STRIP, member), expected);
+    }
+}
+
+#[test]
 fn unparsed_entities_stay_declared() {
     let declarations = "<!NOTATION png SYSTEM \"image/png\">\n<!ENTITY logo SYSTEM \"logo.png\" NDATA png>\n";
     let member = format!("<!DOCTYPE a [\n{declarations}]>\n<a image=\"logo\"/>");

@@ -62,10 +62,26 @@ fn a_compiled_schema_is_an_input_of_each_member_until_it_changes() {
 }
 
 #[test]
+fn schemas_may_import_each_other_by_any_spelling() {
+    let site = Site::with(&[]);
+    let main = file_uri(&site.root.join("d/é main.xsd"));
+    let importing = r"<xs:import namespace='b:' schemaLocation='sub dir\b.xsd'/><xs:element name='n' type='b:t'/>";
+    site.write("d/é main.xsd", utf16(&schema("xmlns:b='b:'", importing)));
+    let imported = format!(
+        "<xs:import schemaLocation='{main}'/><xs:import namespace='c:' schemaLocation='http://example.invalid/c'/>\
+         <xs:simpleType name='t'><xs:restriction base='xs:int'/></xs:simpleType>"
+    );
+    site.write("d/sub dir/b.xsd", schema("targetNamespace='b:'", &imported));
+    site.accepts("validation=strict;schema=d/é main.xsd", "<n>1</n>");
+    site.refuses("validation=strict;schema=d/é main.xsd", "<n>x</n>", &["{b:}t"]);
+}
+
+#[test]
 fn a_bad_schema_option_fails_the_collection() {
     let importing = schema("", "<xs:import namespace='u:' schemaLocation='../private/u.xsd'/>");
     let site = Site::with(&[("s/type.xsd", &declaring("nope")), ("s/g.rng", "<grammar/>"), ("s/far.xsd", &importing)]);
-    for (name, words) in [("gone", "No such file"), ("type.xsd", "nope"), ("g.rng", "only XSD"), ("far.xsd", "--allow")]
+    for (name, words) in
+        [("gone", "No such file"), ("type.xsd", "type.xsd:1:"), ("g.rng", "only XSD"), ("far.xsd", "--allow")]
     {
         let processor = site.processor(&format!("validation=lax;schema=s/{name}"));
         let error = site.process(&processor, "a.xml", "<n/>").err().unwrap();

@@ -5,6 +5,7 @@ mod expansion;
 pub mod names;
 pub mod read;
 mod relative;
+mod schemas;
 pub mod tree;
 pub mod validate;
 pub mod write;

@@ -13,7 +13,7 @@ use super::tree::{Attribute, Document, ExternalId, Node, QName, Tag};
 use crate::process::decode::{Charset, declared_encoding, decode};
 use crate::process::fault::{Fault, too_deep};
 use crate::process::libxml::{self, AttributeType, Failure, Handler, Name, Resource, StartTag, Verdict};
-use crate::process::loader::{Loader, Obstacle};
+use crate::process::loader::{Loaded, Loader, Obstacle};
 use crate::uri::show_url;
 
 const DECLARE_ENCODING: &str = r#"declare its encoding, as in <?xml version="1.0" encoding="windows-1252"?>"#;
@@ -67,8 +67,24 @@ fn decode_unless_plain<'a>(source: &Source<'a>) -> Result<Option<Cow<'a, str>>, 
     charset.map(|charset| decode(bytes, charset, DECLARE_ENCODING)).transpose()
 }
 
+/// A DTD or an entity, as UTF-8 wherever libxml2 would misread it.
+fn external_entity(Loaded { url, bytes }: Loaded) -> Verdict<Resource> {
+    let in_file = |fault: Fault| fault.inside(&show_url(&url), None).message;
+    let source = Source { bytes: &bytes, url: &url, charset: None, needs_dtd: false };
+    let decoded = decode_unless_plain(&source).map_err(in_file)?.map(|text| match declared_encoding(text.as_bytes()) {
+        Some(label) if Charset::labelled(label).is_some() => text.replacen(label, "UTF-8", 1).into_bytes(),
+        _ => text.into_owned().into_bytes(),
+    });
+    let bytes = decoded.unwrap_or(bytes);
+    // libxml2 would take it for the end of the file.
+    if bytes.contains(&0) {
+        return Err(in_file(Fault::new("XML forbids the character U+0000")));
+    }
+    Ok(Resource { url: url.into(), bytes })
+}
+
 /// Adds the file at fault, and the fix, to libxml2's message.
-pub fn explain(Failure { message, position, within, .. }: Failure) -> Fault {
+fn explain(Failure { message, position, within, .. }: Failure) -> Fault {
     let has = |words: &str| message.contains(words);
     let message = if has("not proper UTF-8") || has("Invalid bytes in character encoding") {
         format!("the bytes here are not in its encoding (UTF-8 unless it names one); {DECLARE_ENCODING}")
@@ -149,9 +165,9 @@ impl Reader<'_, '_> {
 }
 
 impl Handler for Reader<'_, '_> {
-    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Option<Resource>> {
+    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Resource> {
         let resource = match self.loader.load(url, public_id) {
-            Ok(loaded) => Resource { url: loaded.url.into(), bytes: loaded.bytes },
+            Ok(loaded) => external_entity(loaded)?,
             Err(unloaded) if self.in_dtd && unloaded.obstacle != Obstacle::TooLarge => {
                 self.unread_dtd.get_or_insert(unloaded.message);
                 Resource { url: url.to_owned(), bytes: b" ".to_vec() }
@@ -159,7 +175,7 @@ impl Handler for Reader<'_, '_> {
             Err(unloaded) => return Err(unloaded.message),
         };
         self.expansion.file(&resource.url, resource.bytes.len(), self.in_dtd)?;
-        Ok(Some(resource))
+        Ok(resource)
     }
 
     fn wants_content(&self) -> bool {

@@ -5,35 +5,18 @@ use std::rc::Rc;
 
 use url::Url;
 
-use super::read::{self, Source, explain};
-use super::tree::{Document, Element, Node, QName, Tag};
+use super::schemas::{Compiled, Location, WRAPPER, compile};
+use super::tree::{Document, Element, Node, QName, Tag, elements};
 use super::{write, xpointer};
 use crate::process::fault::Fault;
-use crate::process::libxml::{Failure, Handler, Resource, Schema, Verdict};
-use crate::process::loader::{Evidence, Loader, Obstacle, Reach, Rules, Unloaded};
+use crate::process::libxml::Failure;
+use crate::process::loader::{Loader, Reach};
 use crate::uri::{StripSpace, show_url};
 
-const XSD: &str = "http://www.w3.org/2001/XMLSchema";
 const XSI: &str = "http://www.w3.org/2001/XMLSchema-instance";
-
-/// The namespace of a schema that imports the real ones. libxml2 has no lax mode, so that schema
-/// also declares an element with a lax wildcard, in which a document can be wrapped.
-const WRAPPER: &str = "urn:collectionfs:validation";
 
 /// How many sets of hinted schemas a worker keeps compiled.
 const KEPT: usize = 32;
-
-/// A schema document, and the namespace that it is for if a hint says so.
-type Location = (Option<String>, Url);
-
-struct Compiled {
-    locations: Vec<Location>,
-    reach: Reach,
-    evidence: Evidence,
-    schema: Result<Schema, Fault>,
-    /// Why a hinted or imported schema is not part of it.
-    skipped: Option<Unloaded>,
-}
 
 /// Compiles each schema once, and again when one of its files changes.
 #[derive(Default)]
@@ -122,80 +105,5 @@ fn hints(element: &Element, base: &Url, found: &mut Vec<Location>) -> Result<(),
             found.push((Some(namespace.to_owned()), url.map_err(|error| fault(error.message()))?));
         }
     }
-    super::tree::elements(&element.children).try_for_each(|child| hints(child, base, found))
-}
-
-fn compile(locations: Vec<Location>, reach: Reach, rules: &Rules) -> Compiled {
-    let mut imports = Imports { loader: Loader::new(rules, reach.clone()), skipped: None };
-    let schema = imports.wrapper(&locations).and_then(|wrapper| {
-        Schema::compile(&wrapper, &mut imports).map_err(|failure| {
-            let skipped = imports.skipped.as_ref().map(|skipped| format!(" ({})", skipped.message));
-            Fault::new(format_args!("bad schema: {}{}", explain(failure).message, skipped.unwrap_or_default()))
-        })
-    });
-    Compiled { locations, reach, evidence: imports.loader.evidence, schema, skipped: imports.skipped }
-}
-
-struct Imports<'a> {
-    loader: Loader<'a>,
-    skipped: Option<Unloaded>,
-}
-
-impl Imports<'_> {
-    fn wrapper(&mut self, locations: &[Location]) -> Result<String, Fault> {
-        let mut text = format!(r#"<schema xmlns="{XSD}" targetNamespace="{WRAPPER}">"#);
-        for (hinted, url) in locations {
-            let Some(namespace) = self.target_namespace(url, hinted.as_deref())? else { continue };
-            text.push_str("<import");
-            for (name, value) in [("namespace", namespace), ("schemaLocation", Schema::location(url.as_str()))] {
-                if !value.is_empty() {
-                    text.extend([" ", name, "=\""]);
-                    write::escape(&mut text, &value, true);
-                    text.push('"');
-                }
-            }
-            text.push_str("/>");
-        }
-        Ok(text
-            + r#"<element name="lax"><complexType><sequence><any processContents="lax"/></sequence></complexType>"#
-            + "</element></schema>")
-    }
-
-    /// `None` for a hint that leads nowhere, which XSD says is no error in itself.
-    fn target_namespace(&mut self, url: &Url, hinted: Option<&str>) -> Result<Option<String>, Fault> {
-        let loaded = match self.loader.load(url.as_str(), None) {
-            Ok(loaded) => loaded,
-            Err(unloaded) if hinted.is_some() && unloaded.obstacle == Obstacle::Absent => {
-                self.skipped.get_or_insert(unloaded);
-                return Ok(None);
-            }
-            Err(unloaded) => return Err(Fault::new(unloaded.message)),
-        };
-        let shown = show_url(&loaded.url);
-        let source = Source { bytes: &loaded.bytes, url: &loaded.url, charset: None, needs_dtd: false };
-        let document = read::parse(&source, &mut self.loader).map_err(|fault| fault.inside(&shown, None))?;
-        let Some(root) = document.root().filter(|root| root.tag.name.is(XSD, "schema")) else {
-            return Err(Fault::new(format_args!("{shown} is not an XML Schema; only XSD is supported")));
-        };
-        let namespace = root.tag.attribute("", "targetNamespace").unwrap_or_default();
-        match hinted {
-            Some(hinted) if hinted != namespace => Err(Fault::new(format_args!(
-                "{shown} is for the namespace `{namespace}`, but the hint gives it for `{hinted}`"
-            ))),
-            _ => Ok(Some(namespace.to_owned())),
-        }
-    }
-}
-
-impl Handler for Imports<'_> {
-    fn load(&mut self, url: &str, public_id: Option<&str>) -> Verdict<Option<Resource>> {
-        match self.loader.load(url, public_id) {
-            Ok(loaded) => Ok(Some(Resource { url: loaded.url.into(), bytes: loaded.bytes })),
-            Err(unloaded) if unloaded.obstacle == Obstacle::Absent => {
-                self.skipped.get_or_insert(unloaded);
-                Ok(None)
-            }
-            Err(unloaded) => Err(unloaded.message),
-        }
-    }
+    elements(&element.children).try_for_each(|child| hints(child, base, found))
 }

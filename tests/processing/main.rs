@@ -1,0 +1,23 @@
+//! The options that parse members, through the real binary and real mounts.
+
+mod documents;
+mod renewal;
+#[path = "../support/mod.rs"]
+mod support;
+mod workers;
+
+const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+
+/// A transformed member as it is served.
+fn served(root: &str) -> String {
+    format!("{DECLARATION}{root}\n")
+}
+
+fn include(attributes: &str) -> String {
+    format!("<include xmlns='http://www.w3.org/2001/XInclude' {attributes}/>")
+}
+
+/// A schema whose one element, `n`, has this type.
+fn schema(simple_type: &str) -> String {
+    format!("<schema xmlns='http://www.w3.org/2001/XMLSchema'><element name='n' type='{simple_type}'/></schema>")
+}

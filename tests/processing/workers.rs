@@ -1,0 +1,77 @@
+//! When workers start and end.
+
+use std::fs;
+use std::process::{Child, Stdio};
+
+use rustix::process::Signal;
+
+use crate::support::{BINARY, Sandbox, assert_has, eventually, signal};
+
+fn workers(sandbox: &Sandbox) -> Vec<i32> {
+    let is_worker =
+        |pid: &i32| fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"collectionfs-worker"));
+    sandbox.processes().into_iter().filter(is_worker).collect()
+}
+
+/// The processor time of a process, in clock ticks.
+fn ticks(pid: i32) -> u64 {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    stat.split(' ').nth(13).map_or(0, |field| field.parse().unwrap())
+}
+
+/// A daemon, and its worker that is deep in a member that it would take hours over.
+fn stuck() -> (Sandbox, Child, i32) {
+    let config = "[limits]\nelement-depth = 100000000\n[collections.c]\nuri = 'd?parser=html;on-error=warning'\npreload = true\n";
+    let sandbox =
+        Sandbox::with(&[("d/good.html", "<p>"), ("d/slow.html", &"<div>".repeat(2_000_000)), ("c.toml", config)]);
+    let script = format!("exec 9< c.toml; exec '{BINARY}' mount --foreground --config c.toml mnt");
+    let daemon = sandbox.command("bash").args(["-c", &script]).stderr(Stdio::null()).spawn().unwrap();
+    let mut busy = None;
+    eventually("a worker is busy", || {
+        busy = workers(&sandbox).into_iter().find(|&pid| ticks(pid) > 30);
+        busy.is_some()
+    });
+    (sandbox, daemon, busy.unwrap())
+}
+
+#[test]
+fn a_killed_worker_costs_one_member() {
+    let (sandbox, mut daemon, worker) = stuck();
+    signal(worker, Signal::KILL);
+    eventually("the mount answers", || !sandbox.mounts().is_empty());
+    assert_eq!(sandbox.ls("mnt/c"), ["good.html"]);
+    assert_has(&sandbox.read("mnt/c/.collection/errors"), &["slow.html", "crashed", "SIGKILL"]);
+    sandbox.unmount();
+    assert!(daemon.wait().unwrap().success());
+}
+
+#[test]
+fn a_busy_worker_holds_nothing_of_its_parents_and_dies_with_it() {
+    let (sandbox, mut daemon, worker) = stuck();
+    for entry in fs::read_dir(format!("/proc/{worker}/fd")).unwrap() {
+        let held = fs::read_link(entry.unwrap().path()).unwrap().display().to_string();
+        assert!(["socket:", "pipe:", "/memfd:"].iter().any(|kind| held.starts_with(kind)), "{held}");
+    }
+    daemon.kill().unwrap();
+    daemon.wait().unwrap();
+    eventually("no worker is left", || workers(&sandbox).is_empty());
+}
+
+#[test]
+fn workers_start_only_to_parse_and_end_with_the_capture() {
+    // A process's count of its children's page faults grows when one has run and been waited for.
+    let ran_a_worker = |options: &str| {
+        let sandbox = Sandbox::with(&[("d/a.xml", "<a/>")]);
+        sandbox.mount_config(&format!("[collections.c]\nuri = 'd?{options}'\n"));
+        let of =
+            |pid: &i32| fs::read_to_string(format!("/proc/{pid}/stat")).ok()?.split(' ').nth(10)?.parse::<u64>().ok();
+        let faults = || sandbox.processes().iter().filter_map(of).sum::<u64>();
+        let before = faults();
+        assert_eq!(sandbox.ls("mnt/c"), ["a.xml"]);
+        eventually("no worker is left", || workers(&sandbox).is_empty());
+        sandbox.run(&["refresh", "mnt/c"]).ok();
+        faults() != before
+    };
+    assert!(!ran_a_worker("validation=preserve;strip-space=no"));
+    assert!(ran_a_worker("on-error=fail"));
+}
