@@ -1,0 +1,1 @@
+<note>Keep the fire exits clear.</note>

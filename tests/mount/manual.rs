@@ -1,0 +1,56 @@
+//! The manual's examples are tests.
+//!
+//! The `console` blocks of a page run in order in one shell. A line that starts with `$ ` is a
+//! command, one that starts with `> ` continues it, and the others are what it must print.
+
+use crate::support::Sandbox;
+
+fn run_page(page: &str) {
+    let (mut script, mut expected) = (String::from("exec 2>&1\n"), String::new());
+    for block in page.split("```console\n").skip(1) {
+        for line in block.lines().take_while(|line| *line != "```") {
+            match line.strip_prefix("$ ").or(line.strip_prefix("> ")) {
+                Some(command) => script += &format!("{command}\n"),
+                None => expected += &format!("{line}\n"),
+            }
+        }
+    }
+    assert!(!expected.is_empty());
+    let sandbox = Sandbox::new();
+    sandbox.write("page.sh", script);
+    let output = sandbox.sh("unset MAKELEVEL MAKEFLAGS; bash page.sh");
+    assert_eq!(output.stdout.replace(sandbox.root.to_str().unwrap(), "/home/you"), expected);
+    assert!(sandbox.mounts().is_empty());
+}
+
+#[test]
+fn semantics() {
+    run_page(include_str!("../../docs/semantics.md"));
+}
+
+#[test]
+fn recipes() {
+    run_page(include_str!("../../docs/recipes.md"));
+}
+
+#[test]
+fn every_command_option_and_limit_is_in_the_reference() {
+    let sandbox = Sandbox::new();
+    let (commands, help) = (include_str!("../../docs/commands.md"), sandbox.run(&["--help"]).ok());
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
+    for command in
+        listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next()).filter(|name| !["", "help"].contains(name))
+    {
+        assert!(commands.contains(&format!("`{command}")), "{command}");
+        let help = sandbox.run(&[command, "--help"]).ok();
+        let flags =
+            help.split([' ', '\n']).filter(|word| word.starts_with("--") && word.len() > 2 && *word != "--help");
+        flags.for_each(|flag| assert!(commands.contains(flag.trim_end_matches([',', ';'])), "{command} {flag}"));
+    }
+    let limits =
+        include_str!("../../src/limits.rs").lines().filter_map(|line| line.strip_prefix("    pub ")?.split_once(": "));
+    for key in limits.map(|(field, _)| field.replace('_', "-")) {
+        assert!(include_str!("../../docs/configuration.md").contains(&format!("`{key}`")), "{key}");
+        assert!(include_str!("../../man/collectionfs.toml.5").contains(&key.replace('-', "\\-")), "{key}");
+    }
+}

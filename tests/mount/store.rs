@@ -1,0 +1,137 @@
+//! The store's life: damage, garbage, a full disk, and other versions.
+
+use crate::noise;
+use crate::support::{Sandbox, assert_has, eventually};
+
+const FLIP: &str = r#"flip() { python3 -c "
+import sys
+with open(sys.argv[1], 'r+b') as file:
+    file.seek(int(sys.argv[2])); byte = file.read(1)[0]; file.seek(-1, 1); file.write(bytes([byte ^ 1]))" "$@"; }
+"#;
+
+#[test]
+fn a_flipped_byte_is_never_served_and_refresh_repairs_it() {
+    for (size, offset) in [(100, 50), (6 << 20, 5_000_000)] {
+        let sandbox = Sandbox::new();
+        sandbox.write("d/a", noise("a", size));
+        sandbox.script(&format!(
+            r#"{FLIP}collectionfs mount d mnt --store store; collectionfs pin mnt v1
+            has "$(collectionfs verify mnt)" 'all sound'
+            flip store/packs/* {offset}
+            refused 'Input/output error' cmp mnt/a d/a
+            refused 'd: a cannot be read' collectionfs verify mnt
+            code=0; collectionfs verify mnt || code=$?; same $code 13
+            collectionfs refresh mnt; cmp mnt/a d/a; collectionfs verify mnt
+            collectionfs unmount mnt; mv d/a a; collectionfs mount d mnt --store store
+            cmp mnt/.collection/snapshots/v1/a a"#
+        ));
+        assert_has(&sandbox.log(), &["FODC0003", "/d/a: the object", "is damaged"]);
+    }
+}
+
+#[test]
+fn lost_packs_and_damaged_roots_cost_no_more_than_they_must() {
+    Sandbox::with(&[("d/a", "a")]).script(&format!(
+        r#"{FLIP}again() {{ collectionfs unmount mnt; "$@"; collectionfs mount d mnt --store store; }}
+        collectionfs mount d mnt --store store; collectionfs pin mnt v1
+        again rm store/packs/*
+        same "$(cat mnt/a mnt/.collection/snapshots/v1/a)" aa
+        again flip store/roots/last.* 90
+        same "$(cat mnt/a)" a
+        again flip store/roots/pin.* 90
+        refused 'Input/output error' ls mnt/.collection/snapshots/v1
+        refused 'is damaged' collectionfs gc mnt
+        collectionfs unpin mnt v1; collectionfs gc mnt"#
+    ));
+}
+
+#[test]
+fn endless_edits_use_bounded_disk_and_memory() {
+    let sandbox = Sandbox::with(&[("d/constant", "c")]);
+    sandbox.run(&["mount", "d", "mnt", "--store", "store"]).ok();
+    let memory =
+        || sandbox.script("awk '/RssAnon/ { print $2 }' /proc/$(daemon)/status").trim().parse::<u64>().unwrap();
+    let mut early = 0;
+    for round in 0..200 {
+        let text = format!("{round:04}").repeat(25_000);
+        sandbox.write("d/edited", &text);
+        sandbox.write(format!("d/kept-{}", round % 40), round.to_string());
+        sandbox.becomes("mnt/edited", &text);
+        sandbox.read("mnt/.collection/manifest.jsonl");
+        early = if round == 50 { memory() } else { early };
+    }
+    assert!(memory() < early + 4096, "from {early} kB to {} kB", memory());
+    eventually("garbage is freed unasked", || {
+        sandbox.status()["store_bytes"].as_u64().unwrap() < 250_000 && sandbox.ls("store/packs").len() <= 17
+    });
+    sandbox.script("diff -r d mnt; collectionfs verify mnt");
+}
+
+#[test]
+fn gc_frees_what_nothing_holds() {
+    let sandbox = Sandbox::new();
+    ["pinned", "open", "loose"].iter().for_each(|name| sandbox.write(name, noise(name, 100_000)));
+    sandbox.script(
+        r#"stored() { echo $(($(cat state/collectionfs/*/packs/* | wc -c) / 100000)); }
+        mkdir d; cp pinned d; collectionfs mount 'd?stable=yes' mnt; collectionfs pin mnt v1
+        cp open loose d; collectionfs refresh mnt; exec 3< mnt/open; cmp mnt/loose loose
+        rm d/*; collectionfs refresh mnt
+        eventually 'collectionfs gc mnt; [ $(stored) = 2 ]'
+        cmp - open <&3; exec 3<&-
+        eventually 'collectionfs gc mnt; [ $(stored) = 1 ]'
+        cp loose d; collectionfs refresh mnt
+        same "$(collectionfs gc) $(stored)" " 2"
+        collectionfs unmount mnt
+        has "$(collectionfs gc)" 'freed 97'; same $(stored) 1"#,
+    );
+}
+
+#[test]
+fn a_full_disk_fails_the_new_snapshot_and_loses_nothing() {
+    let sandbox = Sandbox::with(&[("d/a", "a"), ("c.toml", "limits.min-free = 0")]);
+    sandbox.write("large", noise("large", 3 << 20));
+    let script = r#"mkdir disk; mount -t tmpfs -o size=2m tmpfs disk
+        refused 'min-free' collectionfs mount d mnt --store disk/store
+        start() { collectionfs mount --config c.toml d mnt --store disk/store; }
+        start; collectionfs pin mnt v1
+        mv large d; echo b > d/b
+        refused 'No space left' collectionfs refresh mnt
+        same "$(ls mnt) $(ls disk/store/tmp)" "a "
+        has "$(cat mnt/.collection/errors)" 'No space left'
+        rm d/large; eventually 'cat mnt/b'
+
+        cat /dev/zero > disk/filler || true
+        refused 'No space left' collectionfs pin mnt v2
+        echo c > d/c; refused 'No space left' collectionfs refresh mnt
+        same "$(cat mnt/a mnt/b)" ab
+        rm disk/filler; eventually 'cat mnt/c'
+        collectionfs unmount mnt; start
+        same "$(ls mnt/.collection/snapshots/v1)" a; collectionfs verify mnt"#;
+    sandbox.isolated(script);
+}
+
+#[test]
+fn min_free_refuses_only_what_would_pass_it() {
+    let sandbox = Sandbox::with(&[("c.toml", "limits.min-free = '3 MiB'")]);
+    sandbox.write("under/a", noise("a", 900 << 10));
+    sandbox.write("over/a", noise("a", 1100 << 10));
+    let script = "mkdir disk; mount -t tmpfs -o size=4m tmpfs disk
+        refused '3.0 MiB must stay free' collectionfs mount --config c.toml over mnt --store disk/store
+        collectionfs mount --config c.toml under mnt --store disk/store; collectionfs unmount mnt";
+    sandbox.isolated(script);
+}
+
+#[test]
+fn a_store_that_is_busy_newer_or_no_store_is_refused() {
+    Sandbox::with(&[("d/a", "a"), ("papers/tmp/thesis", "mine")]).script(
+        r#"collectionfs mount d mnt --store store
+        same "$(stat -c %a store)" 700
+        refused 'in use by another collectionfs' collectionfs mount d second --store store
+        cat mnt/a; collectionfs unmount mnt
+        echo 'collectionfs store 2' > store/format; before=$(ls -lR store)
+        refused 'has format 2' collectionfs mount d mnt --store store
+        same "$(ls -lR store)" "$before"
+        refused 'is not a store' collectionfs mount d mnt --store papers
+        same "$(find papers -type f)" papers/tmp/thesis"#,
+    );
+}
