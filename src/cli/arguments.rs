@@ -47,7 +47,7 @@ pub enum Command {
     /// Unmount, and wait for the daemon to end; a dead mount is cleared too
     Unmount {
         #[command(flatten)]
-        mount: InMount,
+        mount: InConfiguredMount,
         /// Detach the mount even if it is busy; the daemon ends with its last reader
         #[arg(long)]
         lazy: bool,
@@ -86,7 +86,7 @@ pub enum Command {
         name: String,
     },
     /// Read the configuration again; a bad file changes nothing
-    Reload(InMount),
+    Reload(InConfiguredMount),
     /// Keep the current snapshot under a name, across restarts
     #[command(after_help = "Example:\n  collectionfs pin mnt v1\n  ls mnt/.collection/snapshots/v1")]
     Pin(Pin),
@@ -168,6 +168,17 @@ pub struct InMount {
     /// A mount point
     #[arg(value_hint = ValueHint::DirPath)]
     pub mountpoint: PathBuf,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct InConfiguredMount {
+    /// A mount point
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: Option<PathBuf>,
+    /// Take the mount point from this configuration file
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub config: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -6,7 +6,7 @@ use super::arguments::List;
 use super::output::Out;
 use super::uri_text;
 use crate::error::Result;
-use crate::resolve::{self, Session};
+use crate::resolve::{self, Origin, Session};
 use crate::snapshot::{JsonPath, layout};
 use crate::text::show;
 use crate::uri::OnError;
@@ -31,10 +31,22 @@ pub fn list(arguments: &List, out: &mut Out) -> Result<()> {
     if uri.options.on_error != OnError::Ignore {
         resolved.skipped.iter().for_each(|(_, problem)| log::warn!("{name}: {problem}"));
     }
+    let from_directory = !resolved.directories.is_empty();
     let names = resolved.entries.iter().map(|entry| &entry.name);
-    let paths = layout::assign(names, resolved.layout(&uri.options), !resolved.directories.is_empty());
+    let paths = layout::assign(names, resolved.layout(&uri.options), from_directory);
     let raw = arguments.null && !out.is_terminal();
     for (position, entry) in resolved.entries.iter().enumerate() {
+        // What a directory lists besides files is the subdirectories that it could not read.
+        if let (Origin::Other(unread), true) = (&entry.origin, from_directory)
+            && let Err(error) = unread.open(None).map_err(|error| error.at(entry.place()).at(&name))
+        {
+            match uri.options.on_error {
+                OnError::Fail => return Err(error),
+                OnError::Warning => log::warn!("{}", error.message()),
+                OnError::Ignore => {}
+            }
+            continue;
+        }
         let path = paths.as_ref().map_or(&entry.name, |paths| &paths[position]);
         match arguments {
             List { json: true, .. } => out.json(&Line { path: JsonPath::new(path), uri: entry.origin.uri() })?,

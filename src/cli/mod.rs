@@ -18,7 +18,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use log::{Level, LevelFilter};
 
-use arguments::{Arguments, Command, Mount, Setting};
+use arguments::{Arguments, Command, InConfiguredMount, Mount, Setting};
 use output::{Bar, Out};
 
 use crate::config::{Config, Sources, base_url, directory_url};
@@ -50,11 +50,11 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
         Command::Mount(arguments) => return mount(arguments),
         Command::Check(arguments) => return check::check(&arguments, out),
         Command::Refresh(collection) => return control::refresh(&collection.path, out),
-        Command::Reload(mount) => return control::reload(&mount.mountpoint),
+        Command::Reload(mount) => return control::reload(&mount.mountpoint()?),
         Command::Run { collection, command } => return run::run(&collection.path, &command),
         Command::Verify(mount) => return control::verify(&mount.mountpoint, out),
         Command::Gc { mountpoint } => return control::gc(mountpoint.as_deref(), out),
-        Command::Unmount { mount, lazy } => mountpoint::unmount(&mount.mountpoint, lazy),
+        Command::Unmount { mount, lazy } => mountpoint::unmount(&mount.mountpoint()?, lazy),
         Command::List(arguments) => list::list(&arguments, out),
         Command::Status { mount, json } => status::status(&mount.mountpoint, json, out),
         Command::Snapshots { collection, json } => status::snapshots(&collection.path, json, out),
@@ -94,8 +94,7 @@ fn mount(arguments: Mount) -> Result<u8> {
         (Some(uri), Some(mountpoint)) => (Some(uri_text(&uri)), Some(mountpoint)),
         (mountpoint, _) => (None, mountpoint.map(PathBuf::from).or(config.mountpoint.clone())),
     };
-    let mountpoint = mountpoint
-        .ok_or_else(|| Error::usage("there is no mount point; give one, or set `mountpoint` in the configuration"))?;
+    let mountpoint = mountpoint.ok_or_else(no_mountpoint)?;
     if let Some(uri) = &uri {
         let (name, definition) = config.select(Some(uri))?;
         definition.uri.map_err(|error| error.at(name))?;
@@ -119,6 +118,17 @@ fn uri_text(argument: &OsStr) -> String {
 
 fn absolute(path: &Path) -> Result<PathBuf> {
     std::path::absolute(path).cannot("find", path)
+}
+
+fn no_mountpoint() -> Error {
+    Error::usage("there is no mount point; give one, or set `mountpoint` in the configuration")
+}
+
+impl InConfiguredMount {
+    fn mountpoint(self) -> Result<PathBuf> {
+        let config = Config::load(&Setting { config: self.config, ..Setting::default() }.sources()?)?;
+        self.mountpoint.or(config.mountpoint).ok_or_else(no_mountpoint)
+    }
 }
 
 impl Setting {

@@ -5,5 +5,5 @@ mod fence;
 mod stamp;
 
 pub use access::{Access, Gatekeeper};
-pub use fence::{Fence, Route, Tracer};
+pub use fence::{Fence, Tracer};
 pub use stamp::{Stamp, Timestamp, Witness, open_regular, path_bytes};
