@@ -1,0 +1,86 @@
+PREFIX ?= /usr/local
+# mount(8) looks for its helpers in /sbin alone, whatever the prefix.
+HELPERDIR ?= /sbin
+ZSHDIR ?= zsh/site-functions
+CARGO ?= cargo
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BINARY ?= $(TARGET)/release/collectionfs
+DEMO ?= /tmp/collectionfs-demo-$(shell id -u)
+
+ROOT := $(DESTDIR)$(PREFIX)
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh)
+PYTHON := $(wildcard benches/*.py examples/*.py scripts/*.py)
+LINTERS := $(TARGET)/linters
+LINTER_VERSIONS := mypy==2.5.0 ruff==0.17.8
+
+.PHONY: build demo test lint bench install uninstall deb
+
+build:
+	@scripts/packages.sh build
+	$(CARGO) build --release --locked
+
+demo: build
+	@scripts/demo.sh $(BINARY) $(DEMO)
+
+test:
+	@scripts/packages.sh build test
+	@[ $$(id -u) = 0 ] || { echo 'The tests of other users and of full disks need root.'; sudo -v || sudo true; }
+	$(CARGO) test --locked
+
+lint: $(LINTERS)/bin/mypy
+	@scripts/packages.sh build lint
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
+	RUSTFLAGS='--cfg fuzzing' $(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET)/fuzz -- -D warnings
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps --lib
+	shellcheck $(SHELL_SCRIPTS)
+	$(LINTERS)/bin/ruff check --no-cache .
+	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache $(PYTHON)
+
+$(LINTERS)/bin/mypy:
+	@scripts/packages.sh lint
+	python3 -m venv $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --disable-pip-version-check $(LINTER_VERSIONS)
+
+# make bench [CORPUS=DIR] [BENCH='--only reading --runs 9']
+bench: build
+	@scripts/packages.sh bench
+	python3 benches/bench.py --binary $(BINARY) $(BENCH) $(CORPUS)
+
+# Builds only if there is no binary, since `sudo make install` may have no cargo.
+$(BINARY):
+	$(MAKE) build
+
+install: $(BINARY)
+	install -D -m 755 $(BINARY) $(ROOT)/bin/collectionfs
+	install -d $(DESTDIR)$(HELPERDIR) $(ROOT)/lib/systemd/system $(ROOT)/lib/systemd/user
+	ln -sfr $(ROOT)/bin/collectionfs $(DESTDIR)$(HELPERDIR)/mount.collectionfs
+	ln -sfr $(ROOT)/bin/collectionfs $(DESTDIR)$(HELPERDIR)/mount.fuse.collectionfs
+	sed 's|/usr/bin/|$(PREFIX)/bin/|' systemd/collectionfs@.service > $(ROOT)/lib/systemd/system/collectionfs@.service
+	sed 's|/usr/bin/|$(PREFIX)/bin/|' systemd/collectionfs.service > $(ROOT)/lib/systemd/user/collectionfs.service
+	$(BINARY) man $(ROOT)/share/man/man1
+	install -D -m 644 -t $(ROOT)/share/man/man5 man/collectionfs.toml.5
+	install -D -m 644 -t $(ROOT)/share/man/man8 man/mount.collectionfs.8
+	ln -sf mount.collectionfs.8 $(ROOT)/share/man/man8/mount.fuse.collectionfs.8
+	install -d $(addprefix $(ROOT)/share/,bash-completion/completions $(ZSHDIR) fish/vendor_completions.d)
+	$(BINARY) completions bash > $(ROOT)/share/bash-completion/completions/collectionfs
+	$(BINARY) completions zsh > $(ROOT)/share/$(ZSHDIR)/_collectionfs
+	$(BINARY) completions fish > $(ROOT)/share/fish/vendor_completions.d/collectionfs.fish
+	install -D -m 644 -t $(ROOT)/share/doc/collectionfs README.md
+	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/docs docs/*
+	install -D -m 755 -t $(ROOT)/share/doc/collectionfs/examples examples/sqlite-resolver.py
+	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/examples config/collections.toml
+
+uninstall:
+	rm -f $(ROOT)/bin/collectionfs $(DESTDIR)$(HELPERDIR)/mount.collectionfs $(DESTDIR)$(HELPERDIR)/mount.fuse.collectionfs
+	rm -f $(ROOT)/lib/systemd/system/collectionfs@.service $(ROOT)/lib/systemd/user/collectionfs.service
+	rm -f $(ROOT)/share/man/man1/collectionfs.1 $(ROOT)/share/man/man1/collectionfs-*.1
+	rm -f $(ROOT)/share/man/man5/collectionfs.toml.5 $(ROOT)/share/man/man8/mount.collectionfs.8
+	rm -f $(ROOT)/share/man/man8/mount.fuse.collectionfs.8 $(ROOT)/share/$(ZSHDIR)/_collectionfs
+	rm -f $(ROOT)/share/bash-completion/completions/collectionfs $(ROOT)/share/fish/vendor_completions.d/collectionfs.fish
+	rm -rf $(ROOT)/share/doc/collectionfs
+
+deb: build
+	@scripts/packages.sh deb
+	scripts/deb.sh $(BINARY) $(TARGET)
