@@ -41,7 +41,7 @@ fn a_bad_member_is_listed_and_then_obeys_on_error() {
         ("data:;base64,*", "bad base64"),
         ("urn:example:a", "scheme `urn:`"),
     ] {
-        sandbox.write("c.xml", catalog_of(&[href, "a.xml"]));
+        sandbox.write("c.xml", catalog_of(&["a.xml", href]));
         assert_eq!(sandbox.run(&["list", "c.xml", "--uris"]).ok().lines().count(), 2, "{href}");
         sandbox.run(&["check", "c.xml"]).finds(&[cause]);
         assert_eq!(sandbox.members_of("c.xml?on-error=ignore"), ["a.xml=<a/>"], "{href}");

@@ -78,6 +78,8 @@ fn credentials_do_not_follow_to_another_host() {
 fn missing_credentials_get_a_fix() {
     let (sandbox, server) = (Sandbox::new(), Server::http(|_| reply(401, &[], "")));
     sandbox.run(&["list", &server.url("/c")]).fails(UNAVAILABLE, &["401 Unauthorized", ".netrc"]);
+    sandbox.write(".netrc", b"machine 127.0.0.1 login ann password s\xe9cret");
+    sandbox.run(&["list", &server.url("/c")]).fails(UNAVAILABLE, &[".netrc is not UTF-8"]);
     let unset = "[hosts.'127.0.0.1']\nheaders-from-env = { X-Key = 'UNSET_KEY' }";
     sandbox.check_with(unset, &server.url("/c")).fails(UNAVAILABLE, &["X-Key", "$UNSET_KEY", "not set"]);
 }

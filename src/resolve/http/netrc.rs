@@ -28,6 +28,9 @@ pub fn load() -> Vec<Machine> {
         Err(error) if error.kind() != ErrorKind::NotFound => {
             log::warn!("ignoring {}: {}", show_path(&path), cause(&error))
         }
+        Ok(_) if Charset::marked(&bytes).is_none() && str::from_utf8(&bytes).is_err() => {
+            log::warn!("{} is not UTF-8, so a password in it may be misread; save it as UTF-8", show_path(&path));
+        }
         _ => {}
     }
     parse(&bytes)
