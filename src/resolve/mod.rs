@@ -30,7 +30,7 @@ use directory::Directory;
 use http::Referral;
 pub use listing::{Listing, Request, Resolver};
 pub(crate) use listing::{Resolved, Scanned};
-pub use member::{Body, Entry, LocalFile, Name, Origin, Source};
+pub use member::{Entry, LocalFile, Name, Origin, Source};
 pub use session::Session;
 
 use crate::error::{Error, Result, cause};
