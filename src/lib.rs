@@ -41,6 +41,8 @@ mod daemon;
 mod error;
 mod failpoint;
 mod fs;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod limits;
 mod local;
 mod logging;

@@ -32,6 +32,8 @@ pub use listing::{Listing, Request, Resolver};
 pub(crate) use listing::{Resolved, Scanned};
 pub use member::{Entry, LocalFile, Name, Origin, Source};
 pub use session::Session;
+#[cfg(any(test, fuzzing))]
+pub use {catalog::parse::parse as parse_catalog, command::output::parse as parse_resolver_output};
 
 use crate::error::{Error, Result, cause};
 use crate::limits::Limits;

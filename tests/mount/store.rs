@@ -135,3 +135,35 @@ fn a_store_that_is_busy_newer_or_no_store_is_refused() {
         same "$(find papers -type f)" papers/tmp/thesis"#,
     );
 }
+
+/// The fixture was written by the first release and must never be made again.
+#[test]
+fn a_store_of_format_1_opens_whole() {
+    let config = "[collections]\ntree = { uri = 'gone', snapshot = 'one' }\nbook = { uri = 'gone', snapshot = 'one' }";
+    let sandbox = Sandbox::with(&[("c.toml", config), ("expected/a.xml", "<a/>\n"), ("expected/empty", "")]);
+    sandbox.script(concat!(
+        "cp -r ",
+        env!("CARGO_MANIFEST_DIR"),
+        r#"/tests/fixtures/store-1 store
+        collectionfs mount --config c.toml mnt --store store; collectionfs verify mnt; collectionfs gc mnt
+        mkdir expected/s; seq 14000 > expected/s/blocks.txt; echo latin > expected/$'caf\xe9'; echo run | tee expected/run > expected/linked
+        diff -r expected mnt/tree
+        same "$(cat mnt/tree/.collection/id)" 7b0ec53ce64958abb07d5e7d6ddf897f8397c2bc319e68f931f26845633e42d6
+        same "$(stat -c '%a %u %.1Y' mnt/tree/run)" '555 0 1700000000.5'
+        has "$(cat mnt/tree/.collection/errors)" '/srv/fixture/d/dangling: skipped'
+        same "$(collectionfs diff mnt/tree one two) $(cat mnt/tree/.collection/snapshots/two/a.xml)" $'M\ta.xml <changed/>'
+
+        same "$(xargs < mnt/book/.collection/members) $(cat mnt/book/data)" 'x.xml data a.xml a~2.xml inline'
+        has "$(cat mnt/book/x.xml)" '<a xml:base="d/a.xml"/>'
+        has "$(cat mnt/book/.collection/errors)" '/srv/fixture/bad.xml:2:1: '
+        same "$(head -2 mnt/book/.collection/manifest.jsonl | jq -r '.uri, .kind' | xargs)" 'file:///srv/fixture/x.xml xml data:,inline text'
+        collectionfs unmount mnt"#
+    ));
+    // Pins are found again by their source, in the store that is found by the mount point.
+    sandbox.isolated(
+        r#"mount -t tmpfs tmpfs /srv; mkdir -p /srv/fixture/d state/collectionfs
+        mv store state/collectionfs/mnt.$(echo -n /srv/fixture/mnt | b3sum | cut -c -16)
+        collectionfs mount '/srv/fixture/d?recurse=yes' /srv/fixture/mnt
+        same "$(cat /srv/fixture/mnt/.collection/snapshots/alone/a.xml)" '<changed/>'"#,
+    );
+}

@@ -2,7 +2,7 @@
 
 mod doctype;
 mod entities;
-mod parse;
+pub mod parse;
 mod syntax;
 #[cfg(test)]
 mod tests;

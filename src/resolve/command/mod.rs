@@ -1,6 +1,6 @@
 //! The resolver-command source: a program that prints a collection's members as JSON Lines.
 
-mod output;
+pub mod output;
 mod running;
 
 use std::io::BufReader;
