@@ -1,0 +1,85 @@
+#!/usr/bin/env python3
+"""Measures collectionfs side by side with the disk and its peers, and prints Markdown tables."""
+
+import argparse
+import os
+import platform
+import statistics
+import subprocess
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import capturing
+import chart
+import reading
+import scaling
+from harness import Bench, Times, generate, ratio
+
+PARTS = ["reading", "large", "capturing", "scaling"]
+CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
+
+
+def table(headings: list[str], rows: Iterable[list[str]]) -> None:
+    print(f"\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def seconds(times: list[float]) -> str:
+    return f"{statistics.median(times):.3f} s"
+
+
+def against_disk(results: dict[str, Times]) -> dict[str, dict[str, float]]:
+    ratios = {work: {name: ratio(own, times["disk"]) for name, own in times.items()} for work, times in results.items()}
+    others = reading.CONTENDERS[1:]
+    rows = ([work, seconds(results[work]["disk"]), *(f"{ratios[work][n]:.2f}" for n in others)] for work in results)
+    table(["Work", *reading.CONTENDERS], rows)
+    return ratios
+
+
+def against_tools(results: dict[str, Times]) -> None:
+    rows = (
+        [work, seconds(times["collectionfs"]), name, seconds(theirs), f"{ratio(times['collectionfs'], theirs):.2f}"]
+        for work, times in results.items()
+        for name, theirs in times.items()
+        if name != "collectionfs"
+    )
+    table(["Work", "collectionfs", "Against", "Its time", "Ratio"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpus", nargs="?", type=Path, help="a directory of XML files [default: a generated one]")
+    parser.add_argument("--binary", type=Path, default=Path("target/release/collectionfs"))
+    parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
+    parser.add_argument("--only", action="append", choices=PARTS, help="run this part; repeatable")
+    parser.add_argument("--members", type=int, default=1_000_000, help="the largest collection of `scaling`")
+    parser.add_argument("--work", type=Path, default=Path("/var/tmp"), help="a directory on the disk to measure")
+    parser.add_argument("--chart", type=Path, help="write the reading figures to this SVG file")
+    arguments = parser.parse_args()
+    parts = arguments.only or PARTS
+
+    with tempfile.TemporaryDirectory(prefix="collectionfs-bench-", dir=arguments.work) as work:
+        bench = Bench(arguments.binary.resolve(), Path(work).resolve(), arguments.runs)
+        bench.mountpoint.mkdir()
+        disk = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", work], text=True).strip()
+        print(f"Linux {platform.release()}, {os.cpu_count()} cores, {disk}; medians of {bench.rounds} paired runs")
+        if {"reading", "capturing"} & set(parts):
+            given = arguments.corpus
+            corpus = given.resolve() if given else generate(bench.work / "corpus", 20_000, 1000, 30)
+        if "reading" in parts:
+            ratios = against_disk(reading.small_members(bench, corpus))
+            if arguments.chart:
+                groups = {w: {disk if n == "disk" else n: r for n, r in ratios[w].items()} for w in CHARTED}
+                arguments.chart.write_text(chart.draw(f"Time relative to {disk} (shorter is better)", groups))
+        if "large" in parts:
+            against_disk(reading.large_member(bench))
+        if "capturing" in parts:
+            against_tools(capturing.measure(bench, corpus))
+        if "scaling" in parts:
+            table(["Work", "Measured"], scaling.measure(bench, arguments.members))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""What the benchmark's parts share: timing, mounts, and generated corpora."""
+
+import json
+import random
+import shutil
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+# For each contender, its time in each round.
+Times = dict[str, list[float]]
+
+
+def timed(command: str, directory: Path) -> float:
+    start = time.perf_counter()
+    subprocess.run(["bash", "-o", "pipefail", "-c", command], cwd=directory, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def paired(contenders: Mapping[str, Callable[[], float]], rounds: int) -> Times:
+    """Runs the contenders in turn, so that each round's times share the machine's mood."""
+    times: Times = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, measure in contenders.items():
+            times[name].append(measure())
+    return times
+
+
+def ratio(times: list[float], baseline: list[float]) -> float:
+    return statistics.median(own / base for own, base in zip(times, baseline, strict=True))
+
+
+@dataclass
+class Bench:
+    binary: Path
+    work: Path
+    rounds: int
+
+    @property
+    def store(self) -> Path:
+        return self.work / "store"
+
+    @property
+    def mountpoint(self) -> Path:
+        return self.work / "mnt"
+
+    def remove(self, path: Path) -> None:
+        """Removes a directory, and waits for the disk, so that the next run does not pay for it."""
+        shutil.rmtree(path, ignore_errors=True)
+        subprocess.run(["sync", "-f", self.work], check=True)
+
+    @contextmanager
+    def mounted(self, source: Path, options: str = "") -> Iterator[float]:
+        """Mounts a directory collection, and gives the time that took."""
+        uri = f"{source.as_uri()}?recurse=yes;{options}"
+        start = time.perf_counter()
+        subprocess.run([self.binary, "mount", uri, self.mountpoint, "--store", self.store], check=True)
+        try:
+            yield time.perf_counter() - start
+        finally:
+            subprocess.run([self.binary, "unmount", self.mountpoint], check=True)
+
+    def mount_time(self, source: Path, options: str = "", *, fresh: bool) -> float:
+        if fresh:
+            self.remove(self.store)
+        with self.mounted(source, options) as seconds:
+            return seconds
+
+    def daemon(self) -> Path:
+        """The daemon's directory in /proc."""
+        status = subprocess.check_output([self.binary, "status", self.mountpoint, "--json"])
+        return Path("/proc") / str(json.loads(status)["pid"])
+
+
+def generate(directory: Path, members: int, per_directory: int, paragraphs: int) -> Path:
+    """Writes distinct XML documents, each of up to `paragraphs` paragraphs of about 500 bytes."""
+    chance = random.Random(1)
+    words = ["".join(chance.choices("aeioubdgklmnprst", k=chance.randint(2, 9))) for _ in range(5000)]
+    stock = [f'<p n="{n}">{" ".join(chance.choices(words, k=70))} <hi>{words[n]}</hi></p>\n' for n in range(2000)]
+    for number in range(members):
+        parent = directory / f"{number // per_directory:04}"
+        if number % per_directory == 0:
+            parent.mkdir(parents=True)
+        body = "".join(chance.choices(stock, k=chance.randint(0, paragraphs)))
+        (parent / f"member-{number:07}.xml").write_text(f'<doc n="{number}">\n{body}</doc>\n')
+    return directory

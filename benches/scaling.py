@@ -1,0 +1,76 @@
+"""How time, memory and the delay of a live edit grow with the number of members."""
+
+import re
+import statistics
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from harness import Bench, Times, generate, paired, ratio, timed
+
+IDLE_SECONDS = 10
+EDITS = 11
+
+
+def megabytes(daemon: Path, field: str) -> str:
+    found = re.search(rf"{field}:\s*(\d+) kB", (daemon / "status").read_text())
+    return f"{int(found[1]) * 1024 / 1e6:.0f} MB" if found else "unknown"
+
+
+def processor_time(daemon: Path) -> float:
+    """In seconds, over all of its threads."""
+    return sum(int(path.read_text().split()[0]) for path in daemon.glob("task/*/schedstat")) / 1e9
+
+
+def edit_delay(source: Path, served: Path, text: str) -> float:
+    # The collection rests after a snapshot, and this measures one edit, not a burst.
+    time.sleep(1.5)
+    start = time.perf_counter()
+    source.write_text(text)
+    while served.read_text() != text:
+        time.sleep(0.002)
+    return time.perf_counter() - start
+
+
+def footprint(bench: Bench, members: int, corpus: Path) -> Iterator[list[str]]:
+    bench.remove(bench.store)
+    with bench.mounted(corpus):
+        daemon = bench.daemon()
+        timed("find . -type f -print0 | xargs -0 cat", bench.mountpoint)
+        name = Path("0000/member-0000007.xml")
+        delays = [edit_delay(corpus / name, bench.mountpoint / name, f"<edit n='{n}'/>") for n in range(EDITS)]
+        yield [f"one edit visible, {members:,} members", f"{statistics.median(delays) * 1000:.0f} ms"]
+        yield [f"memory, {members:,} members", f"{megabytes(daemon, 'VmRSS')}, at most {megabytes(daemon, 'VmHWM')}"]
+    with bench.mounted(corpus):
+        daemon = bench.daemon()
+        time.sleep(5)
+        before = processor_time(daemon)
+        time.sleep(IDLE_SECONDS)
+        used = (processor_time(daemon) - before) * 1000
+        yield [f"processor time in {IDLE_SECONDS} s idle, {members:,} members", f"{used:.1f} ms"]
+        yield [f"memory when mounted again, {members:,} members", f"at most {megabytes(daemon, 'VmHWM')}"]
+
+
+def snapshot_and_list(bench: Bench, corpus: Path, listings: list[float]) -> float:
+    bench.remove(bench.store)
+    with bench.mounted(corpus) as seconds:
+        listings.append(timed("find . -type f -print0 | xargs -0 cat", bench.mountpoint))
+        return seconds
+
+
+def measure(bench: Bench, most: int) -> Iterator[list[str]]:
+    corpus = generate(bench.work / "scale", 20_000, 1000, 0)
+    yield from footprint(bench, 20_000, corpus)
+    bench.remove(corpus)
+    for shape, per_directory in [("1,000 to a directory", 1000), ("one directory", most)]:
+        sizes = {"few": most // 10, "many": most}
+        corpora = {name: generate(corpus / name, members, per_directory, 0) for name, members in sizes.items()}
+        reads: Times = {name: [] for name in sizes}
+        runs = {name: partial(snapshot_and_list, bench, corpora[name], reads[name]) for name in sizes}
+        for work, times in [("first snapshot", paired(runs, min(bench.rounds, 3))), ("first `cat` of all", reads)]:
+            growth = f"{ratio(times['many'], times['few']):.1f} x ({statistics.median(times['many']):.1f} s)"
+            yield [f"{work}, {most // 10:,} to {most:,} members, {shape}", growth]
+        if per_directory < most:
+            yield from footprint(bench, most, corpora["many"])
+        bench.remove(corpus)
