@@ -80,9 +80,10 @@ impl Error {
         Self::new(ErrorKind::Other, message)
     }
 
-    /// Puts the place where it happened before the message.
+    /// Puts the place where it happened before the message, unless it is there already.
     pub(crate) fn at(self, place: impl Display) -> Self {
-        Self::new(self.kind, format_args!("{place}: {}", self.message))
+        let place = format!("{place}: ");
+        if self.message.starts_with(&place) { self } else { Self::new(self.kind, place + &self.message) }
     }
 }
 

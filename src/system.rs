@@ -23,6 +23,13 @@ pub fn release_free_memory() {
     }
 }
 
+/// Closes what the program inherited beyond its standard streams, such as a pipe whose reader
+/// waits for its end. Call it before opening anything.
+pub fn close_inherited_files() {
+    // SAFETY: nothing in this process owns these descriptors. Before Linux 5.9 it fails, and they stay open.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0) };
+}
+
 /// Forks, answering the child's id in the parent. Refused once there is a second thread.
 pub fn fork() -> io::Result<Option<Pid>> {
     if std::fs::read_dir("/proc/self/task")?.count() > 1 {

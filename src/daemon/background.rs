@@ -20,7 +20,9 @@ pub enum Side {
 /// The daemon's tie to the waiting command.
 pub struct Foreground(PipeWriter);
 
+/// Call it while no file is open.
 pub fn split() -> io::Result<Side> {
+    system::close_inherited_files();
     let (mut wait, ready) = io::pipe()?;
     let Some(daemon) = system::fork()? else {
         // A command that is killed while it waits must leave no daemon behind.

@@ -145,7 +145,7 @@ impl<'a> Examiner<'a> {
         // Who may read its inputs can have changed, and only the source can say what to start from.
         let reusable = reusable.filter(|row| self.gatekeeper.is_none() || row.provenance().inputs().is_empty());
         let has = reusable.and_then(|row| row.provenance().extras.as_ref()?.version.as_deref());
-        let mut body = match (source.open(has).map_err(|error| Fault::Member(error.message().into()))?, reusable) {
+        let mut body = match (source.open(has).map_err(Fault::of_source)?, reusable) {
             (Some(body), _) => body,
             (None, Some(row)) => return Ok(row.outcome.clone()),
             (None, None) => return Err(Fault::Member("its source gave no bytes".into())),

@@ -9,7 +9,7 @@ use blake3::Hash;
 
 use super::digest::{Digest, Digester};
 use super::document::{Content, Media};
-use crate::error::{Error, Result, cause};
+use crate::error::{Error, ErrorKind, Result, cause};
 use crate::limits::{exceeded, show_size};
 use crate::local::{Stamp, Timestamp, open_regular};
 use crate::process::{Processor, SNIFFED_BYTES, classify};
@@ -30,6 +30,13 @@ pub enum Fault {
     Restless,
     /// The store's, or the collection's.
     Fatal(Error),
+}
+
+impl Fault {
+    /// A source can also fail for a reason of ours, such as a full disk, which `on-error` must not hide.
+    pub fn of_source(error: Error) -> Self {
+        if error.kind() == ErrorKind::Other { Self::Fatal(error) } else { Self::Member(error.message().into()) }
+    }
 }
 
 impl From<io::Error> for Fault {

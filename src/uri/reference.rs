@@ -99,7 +99,17 @@ pub fn redact(text: &str) -> String {
     one_line(hidden.as_deref().unwrap_or(text))
 }
 
+fn strip_credentials(url: &str) -> String {
+    let Some((scheme, rest)) = url.split_once("://") else { return url.into() };
+    let authority = rest.split(['/', '?']).next().unwrap_or_default();
+    format!("{scheme}://{}", &rest[authority.rfind('@').map_or(0, |at| at + 1)..])
+}
+
 pub fn without_credentials(url: &Url) -> Url {
+    if url.cannot_be_a_base() && url.scheme() != "data" {
+        // Another URL may be inside, as in `jar:https://user:password@host/...` and `jdbc:...`.
+        return Url::parse(&strip_credentials(url.as_str())).unwrap_or_else(|_| url.clone());
+    }
     let mut url = url.clone();
     // These fail only for URLs that cannot hold credentials.
     let _ = url.set_password(None);
@@ -169,6 +179,10 @@ mod tests {
     fn messages_hide_credentials() {
         let error = resolve("http://ann:se/cret@host:port/", None).unwrap_err();
         assert!(error.message().starts_with("`http://host:port/`"), "{error}");
+        assert_eq!(
+            show_url(&resolve("jar:http://ann:secret@host/z.zip!/a@b", None).unwrap()),
+            "jar:http://host/z.zip!/a@b"
+        );
     }
 
     proptest! {

@@ -22,7 +22,7 @@ fn unmount_returns_when_nothing_is_left() {
 
 #[test]
 fn a_background_mount_lets_go_of_its_output() {
-    sandbox().script(r#"same "$(collectionfs mount d mnt 2>&1)" ""; cat mnt/a.xml"#);
+    sandbox().script(r#"same "$(collectionfs mount d mnt 2>&1 7>&1)" ""; cat mnt/a.xml"#);
 }
 
 #[test]

@@ -110,7 +110,7 @@ fn with_no_watches_left_it_polls() {
         collectionfs mount 'd?recurse=yes' mnt; trap 'collectionfs unmount mnt' EXIT
         has "$(collectionfs status mnt)" "polling, because no inotify $1 are left"
         echo $1 > d/9/f; eventually 'diff -r d mnt'"#;
-    let sandbox = Sandbox::with(&[("inner.sh", &format!("{}{script}", crate::SHELL_HELPERS))]);
+    let sandbox = Sandbox::with(&[("inner.sh", &format!("{}{script}", crate::support::shell::SHELL_HELPERS))]);
     sandbox.isolated(
         "for n in {1..9}; do mkdir -p d/$n; touch d/$n/f; done
         for limit in 'watches 5' 'instances 0'; do unshare --map-root-user --mount bash -e inner.sh $limit; done",

@@ -34,34 +34,7 @@ impl Sandbox {
         let counters = std::fs::read_to_string(format!("/proc/{}/io", self.daemon())).unwrap();
         counters.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
     }
-
-    /// Runs a script as root, with mounts and processes of its own that end with it.
-    #[track_caller]
-    fn isolated(&self, script: &str) -> String {
-        self.write("isolated.sh", format!("{SHELL_HELPERS}{script}"));
-        self.script(
-            r#"root=(); [ $EUID = 0 ] || root=(sudo -n env "PATH=$PATH" "HOME=$HOME" "XDG_STATE_HOME=$XDG_STATE_HOME" LC_ALL=C)
-            "${root[@]}" true || { echo 'this test needs root: run `sudo -v` first, as `make test` does' >&2; exit 1; }
-            trap '"${root[@]}" chown -hR $EUID .' EXIT
-            "${root[@]}" timeout -s KILL 100 unshare --mount-proc --pid --kill-child bash -euo pipefail isolated.sh"#,
-        )
-    }
-
-    /// Runs a script that can use [`SHELL_HELPERS`].
-    #[track_caller]
-    fn script(&self, script: &str) -> String {
-        self.sh(&format!("{SHELL_HELPERS}{script}")).ok()
-    }
 }
-
-const SHELL_HELPERS: &str = r#"
-trap 'echo "failed at: $BASH_COMMAND" >&2' ERR
-same() { [ "$1" = "$2" ] || { printf 'expected: %s\ngot:      %s\n' "$2" "$1" >&2; return 1; }; }
-has() { [[ "$1" == *"$2"* ]] || { printf 'no "%s" in: %s\n' "$2" "$1" >&2; return 1; }; }
-refused() { local words=$1 said; shift; if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; return 1; fi; has "$said" "$words"; }
-eventually() { for _ in $(seq 1500); do eval "$1" 2>/dev/null && return; sleep 0.02; done; echo "never happened: $1" >&2; return 1; }
-daemon() { collectionfs status "${1:-mnt}" --json | jq .pid; }
-"#;
 
 /// Bytes that are the same for one seed, and do not compress or repeat.
 fn noise(seed: &str, len: usize) -> Vec<u8> {

@@ -90,6 +90,6 @@ fn what_took_a_secret_to_fetch_is_kept_from_other_users() {
     let with_password = format!("http://ann:secret@{}/password", server.address);
     let sandbox =
         Sandbox::with(&[("c.xml", &catalog_of(&[&server.url("/open"), &with_password, &server.url("/token?t=1")]))]);
-    sandbox.run(&["mount", "--allow-other", "c.xml", "mnt"]).ok();
-    assert_eq!(sandbox.sh("stat -c %a mnt/{open,password,token}").ok(), "444\n400\n400\n");
+    let modes = sandbox.isolated("collectionfs mount --allow-other c.xml mnt; stat -c %a mnt/{open,password,token}");
+    assert_eq!(modes, "444\n400\n400\n");
 }
