@@ -7,6 +7,7 @@ use markup5ever_rcdom::{Handle, NodeData};
 
 use crate::limits::Limits;
 use crate::process::fault::{Fault, too_deep};
+use crate::process::kind::essence;
 use crate::process::libxml::AttributeType;
 use crate::process::xml::builder::Builder;
 use crate::process::xml::names::{Scope, XML_NAMESPACE, is_name_char, is_name_start, is_ncname, is_xml_char};
@@ -63,6 +64,9 @@ impl Converter<'_> {
                 None => ordinary.push((written, value)),
             }
         }
+        if &*name.local == "meta" {
+            declare_utf8(&mut ordinary);
+        }
         let mut taken = HashSet::new();
         let attributes = ordinary.into_iter().map(|(written, value)| {
             let mut name = self.name(&written, "");
@@ -98,6 +102,19 @@ impl Converter<'_> {
             return QName { prefix: prefix.into(), local: ncname(local), namespace: namespace.into() };
         }
         QName { prefix: String::new(), local: ncname(written), namespace: unprefixed_namespace.into() }
+    }
+}
+
+/// A `meta` that went on naming the source's encoding would make browsers misread the result.
+fn declare_utf8(attributes: &mut [(String, String)]) {
+    let is_content_type =
+        attributes.iter().any(|(name, value)| name == "http-equiv" && value.eq_ignore_ascii_case("content-type"));
+    for (name, value) in attributes {
+        match name.as_str() {
+            "charset" => *value = "utf-8".to_owned(),
+            "content" if is_content_type => *value = format!("{}; charset=utf-8", essence(value)),
+            _ => {}
+        }
     }
 }
 

@@ -19,8 +19,19 @@ pub const OUT_OF_MEMORY_EXIT: i32 = 71;
 const MASKED_FILE_SCHEME: &str = "masked-file:";
 
 /// What XML allows in a system identifier, but libxml2's URI parser does not.
-const NOT_IN_URIS: &AsciiSet =
-    &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\').add(b'^').add(b'`').add(b'{').add(b'|').add(b'}');
+const NOT_IN_URIS: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'<')
+    .add(b'>')
+    .add(b'\\')
+    .add(b'[')
+    .add(b']')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}');
 
 thread_local! {
     static CURRENT: Cell<*mut Session<'static>> = const { Cell::new(null_mut()) };
@@ -107,8 +118,8 @@ pub fn mask(url: &str) -> CString {
     CString::new(masked).unwrap_or_default()
 }
 
-pub fn unmask(text: &str) -> String {
-    text.replace(MASKED_FILE_SCHEME, "file:")
+pub fn unmask(url: &str) -> String {
+    url.strip_prefix(MASKED_FILE_SCHEME).map_or_else(|| url.to_owned(), |rest| format!("file:{rest}"))
 }
 
 /// A length as libxml2 takes it.
@@ -165,7 +176,7 @@ pub unsafe extern "C" fn report(_: Opaque, error: *const sys::Error) {
             let document = session.document_input().and_then(|input| string(input.filename));
             (string(error.message).unwrap_or_default(), string(error.file), document)
         };
-        session.fail(unmask(&message.trim().replace('\n', " ")));
+        session.fail(message.trim().replace('\n', " ").replace(MASKED_FILE_SCHEME, "file:"));
         if let Some(failure) = &mut session.failure {
             failure.within =
                 file.filter(|file| Some(file) != document.as_ref()).map(|file| (unmask(&file), error.line as u32));

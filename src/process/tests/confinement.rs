@@ -1,6 +1,8 @@
 //! What a member may load, and the record of what it did.
 
+use std::ffi::OsStr;
 use std::net::TcpListener;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 
 use super::*;
@@ -33,6 +35,25 @@ fn allowed_directories_and_the_members_own_are_in_reach() {
     let site = Site::with(&[("allowed/e", "one"), ("elsewhere/sub/e", "two")]);
     assert_eq!(site.served(EXPAND, &loaders("../allowed/e")[0]), "<a>one</a>");
     assert_eq!(served(site.outcome(EXPAND, "../elsewhere/a.xml", &loaders("sub/e")[0])), "<a>two</a>");
+}
+
+#[test]
+fn a_directory_may_have_any_name() {
+    let site = Site::with(&[]);
+    let name: Vec<u8> = (1..=255).filter(|&byte| byte != b'/').rev().collect();
+    let directory = site.root.join(OsStr::from_bytes(&name)).join("%41 masked-file:");
+    fs::create_dir_all(&directory).unwrap();
+    fs::write(directory.join("e[1]"), "text").unwrap();
+    fs::write(directory.join("d"), "<!ENTITY e SYSTEM 'e[1]'>").unwrap();
+    let schema = |content| format!("<schema xmlns='http://www.w3.org/2001/XMLSchema'>{content}</schema>");
+    fs::write(directory.join("s"), schema("<include schemaLocation='t'/>")).unwrap();
+    fs::write(directory.join("t"), schema("<element name='a'/>")).unwrap();
+    let uri = file_uri(&directory.join("a.xml"));
+    for member in [&loaders("e[1]")[0], &loaders("d")[1], &loaders("e[1]")[2]] {
+        assert_eq!(served(site.outcome(EXPAND, &uri, member)), "<a>text</a>");
+    }
+    let hinted = "<a xmlns:i='http://www.w3.org/2001/XMLSchema-instance' i:noNamespaceSchemaLocation='s'/>";
+    assert_eq!(site.outcome("validation=strict", &uri, hinted).result.err(), None);
 }
 
 #[test]

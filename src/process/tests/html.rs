@@ -48,6 +48,14 @@ fn the_encoding_is_found_as_browsers_find_it() {
 }
 
 #[test]
+fn the_result_names_its_own_encoding() {
+    let page =
+        "<body><meta charset=big5><meta content='text/html;charset=big5' http-equiv=Content-Type><meta content=x>";
+    let expected = r#"<meta charset="utf-8"/><meta content="text/html; charset=utf-8" http-equiv="Content-Type"/>"#;
+    assert_eq!(body(page, ""), format!(r#"{expected}<meta content="x"/>"#));
+}
+
+#[test]
 fn any_soup_becomes_well_formed() {
     let site = Site::with(&[]);
     let (html, xml) = (site.processor("parser=html"), site.processor("on-error=fail"));

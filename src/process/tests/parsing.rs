@@ -28,6 +28,7 @@ fn ill_formed_xml_is_located_whether_or_not_a_tree_is_built() {
     let site = Site::with(&[("d/bad.ent", "\n\n<b></c>")]);
     for query in [CHECK, STRIP] {
         site.refuses(query, "<a>\n<b></a>", &["a.xml:2:", "mismatch"]);
+        site.refuses(query, "<a><? x?></a>", &["a.xml:1:6: no target name"]);
         site.refuses(query, "", &["a.xml:1:1", "empty"]);
         site.refuses(query, "<a>\n<p:b/></a>", &["a.xml:2:", "xmlns:p"]);
         site.refuses(query, "<a p:b=''/>", &["xmlns:p"]);

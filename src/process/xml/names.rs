@@ -1,6 +1,7 @@
 //! The characters and names of XML 1.0 (fifth edition) with namespaces.
 
 pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
+pub const XINCLUDE_NAMESPACE: &str = "http://www.w3.org/2001/XInclude";
 
 pub fn is_xml_char(character: char) -> bool {
     matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)

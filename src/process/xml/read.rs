@@ -8,7 +8,7 @@ use url::Url;
 
 use super::builder::Builder;
 use super::expansion::Expansion;
-use super::names::Scope;
+use super::names::{Scope, is_ncname};
 use super::tree::{Attribute, Document, ExternalId, Node, QName, Tag};
 use crate::process::decode::{Charset, declared_encoding, decode};
 use crate::process::fault::{Fault, too_deep};
@@ -94,13 +94,21 @@ fn explain(Failure { message, position, within, .. }: Failure) -> Fault {
         "`&` starts no entity reference here; write it as `&amp;`".to_owned()
     } else if has("declaration allowed only at the start") {
         "the XML declaration must come first; remove what stands before it".to_owned()
+    } else if has("error detected in Markup declaration") {
+        "this is not a declaration that a DTD may hold".to_owned()
     } else {
-        message
+        without_function_name(&message).to_owned()
     };
     match within.and_then(|(url, line)| Some((Url::parse(&url).ok()?, line))) {
         Some((url, line)) => Fault::new(message).inside(&format!("{}:{line}", show_url(&url)), position),
         None => Fault { position, message },
     }
+}
+
+/// Many of libxml2's messages start with the likes of `xmlParsePI :`.
+fn without_function_name(message: &str) -> &str {
+    let named = message.split_once(':').filter(|(name, _)| name.starts_with("xmlParse") && is_ncname(name.trim()));
+    named.map_or(message, |(_, cause)| cause.trim_start())
 }
 
 struct Reader<'a, 'b> {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use url::Url;
 
-use super::names::XML_NAMESPACE;
+use super::names::{XINCLUDE_NAMESPACE, XML_NAMESPACE};
 use crate::process::fault::Position;
 use crate::process::libxml::AttributeType;
 
@@ -72,6 +72,8 @@ impl Tag {
 pub struct Element {
     pub tag: Tag,
     pub children: Vec<Node>,
+    /// It is or holds an XInclude element. Any other subtree passes through XInclude uncopied.
+    pub has_xinclude: bool,
     /// About how many bytes it takes when written.
     size: u64,
     /// Levels of elements, itself included.
@@ -86,7 +88,9 @@ impl Element {
         let markup = 2 * name(&tag.name) + "<></>".len() + attributes.chain(declarations).sum::<usize>();
         let size = children.iter().map(Node::size).fold(markup as u64, u64::saturating_add);
         let depth = 1 + children.iter().map(Node::depth).max().unwrap_or(0);
-        Rc::new(Self { tag, children, size, depth })
+        let has_xinclude =
+            tag.name.namespace == XINCLUDE_NAMESPACE || elements(&children).any(|child| child.has_xinclude);
+        Rc::new(Self { tag, children, has_xinclude, size, depth })
     }
 
     /// Calls `visit` with this tag and each below it, in document order.

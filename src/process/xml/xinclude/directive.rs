@@ -4,10 +4,9 @@ use std::rc::Rc;
 
 use url::Url;
 
+use crate::process::xml::names::XINCLUDE_NAMESPACE;
 use crate::process::xml::tree::{Element, elements};
 use crate::uri::redact;
-
-pub const NAMESPACE: &str = "http://www.w3.org/2001/XInclude";
 
 pub enum Parse<'a> {
     Xml { pointer: Option<&'a str> },
@@ -53,7 +52,7 @@ fn resolve(href: &str, base: &Url) -> Result<Url, String> {
 }
 
 fn fallback(include: &Element) -> Result<Option<&Rc<Element>>, String> {
-    let mut ours = elements(&include.children).filter(|child| child.tag.name.namespace == NAMESPACE);
+    let mut ours = elements(&include.children).filter(|child| child.tag.name.namespace == XINCLUDE_NAMESPACE);
     match (ours.next(), ours.next()) {
         (first, None) if first.is_none_or(|child| child.tag.name.local == "fallback") => Ok(first),
         _ => Err("an include may hold one `fallback`, and no other XInclude element".into()),

@@ -10,9 +10,9 @@ use std::rc::Rc;
 use url::Url;
 
 use self::context::Context;
-use self::directive::{Directive, NAMESPACE, Parse};
+use self::directive::{Directive, Parse};
 use super::expansion::too_much_added;
-use super::names::is_space;
+use super::names::{XINCLUDE_NAMESPACE, is_space};
 use super::read::{self, Source};
 use super::relative::relative;
 use super::tree::{Document, Element, Node, elements};
@@ -119,15 +119,15 @@ impl Includer<'_, '_> {
                 continue;
             };
             let tag = &element.tag;
-            if tag.name.is(NAMESPACE, "include") {
+            if tag.name.is(XINCLUDE_NAMESPACE, "include") {
                 let placed = |fault: Fault| Fault { position: fault.position.or(tag.position), ..fault };
                 result.extend(self.include(element, parent, work).map_err(placed)?);
-            } else if tag.name.is(NAMESPACE, "fallback") {
+            } else if tag.name.is(XINCLUDE_NAMESPACE, "fallback") {
                 return Err(Fault {
                     position: tag.position,
                     message: "a `fallback` must be a child of an include".into(),
                 });
-            } else if node.depth() == 1 {
+            } else if !element.has_xinclude {
                 result.push(node.clone());
             } else {
                 let children = self.nodes(&element.children, &parent.enter(tag), work)?;
