@@ -35,7 +35,7 @@ impl Child {
         let (ours, theirs) = UnixStream::pair()?;
         let (watched, lifeline) = io::pipe()?;
         let last_words = File::from(memfd_create("worker-errors", MemfdFlags::CLOEXEC)?);
-        let channel = Channel::new(ours.try_clone()?)?;
+        let channel = Channel::new(ours)?;
         let process = Command::new("/proc/self/exe")
             .arg0("collectionfs-worker")
             // A program that loaded this library at run time has no hook, and should refuse to start.
@@ -48,13 +48,12 @@ impl Child {
             .process_group(0)
             .spawn()?;
         let mut child = Self { process: Some(process), channel, last_words, _lifeline: lifeline };
-        let allow = |time| ours.set_read_timeout(Some(time)).and_then(|()| ours.set_write_timeout(Some(time)));
-        allow(START_TIME)?;
+        child.channel.set_patience(START_TIME)?;
         if child.channel.send(setup, &[]).and_then(|()| child.channel.receive::<()>(0)).is_err() {
             let status = child.end();
             return Err(io::Error::other(child.describe(status)));
         }
-        allow(setup.limits.process_time.max(Duration::from_micros(1)))?;
+        child.channel.set_patience(setup.limits.process_time)?;
         Ok(child)
     }
 

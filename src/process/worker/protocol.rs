@@ -4,7 +4,10 @@
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -55,12 +58,20 @@ pub struct Reply {
 pub struct Channel {
     reader: BufReader<UnixStream>,
     writer: BufWriter<UnixStream>,
+    patience: Option<Timespec>,
 }
 
 impl Channel {
     pub fn new(socket: UnixStream) -> io::Result<Self> {
         let writer = BufWriter::with_capacity(BUFFER, socket.try_clone()?);
-        Ok(Self { reader: BufReader::with_capacity(BUFFER, socket), writer })
+        Ok(Self { reader: BufReader::with_capacity(BUFFER, socket), writer, patience: None })
+    }
+
+    /// Bounds each wait for the other side.
+    pub fn set_patience(&mut self, time: Duration) -> io::Result<()> {
+        let (socket, time) = (self.reader.get_ref(), time.max(Duration::from_micros(1)));
+        self.patience = time.try_into().ok();
+        socket.set_read_timeout(Some(time)).and_then(|()| socket.set_write_timeout(Some(time)))
     }
 
     pub fn send(&mut self, message: &impl Serialize, body: &[u8]) -> io::Result<()> {
@@ -72,6 +83,7 @@ impl Channel {
 
     /// No part of a frame may be longer than `longest`.
     pub fn receive<T: DeserializeOwned>(&mut self, longest: u64) -> io::Result<(T, Vec<u8>)> {
+        self.await_frame()?;
         let mut lengths = [[0; 8]; 2];
         self.reader.read_exact(lengths.as_flattened_mut())?;
         let [message, body] = lengths.map(u64::from_le_bytes);
@@ -80,6 +92,15 @@ impl Channel {
         }
         let message = postcard::from_bytes(&self.read(message)?).map_err(io::Error::other)?;
         Ok((message, self.read(body)?))
+    }
+
+    /// A thread that waits in `read` is also woken, in vain, when the other side reads what it sent.
+    fn await_frame(&self) -> io::Result<()> {
+        let mut socket = [PollFd::new(self.reader.get_ref(), PollFlags::IN)];
+        if self.reader.buffer().is_empty() && retry_on_intr(|| poll(&mut socket, self.patience.as_ref()))? == 0 {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        Ok(())
     }
 
     fn read(&mut self, length: u64) -> io::Result<Vec<u8>> {
