@@ -1,5 +1,8 @@
 //! The options that parse members, through the real binary and real mounts.
 
+// Clippy exempts tests, but not their helpers.
+#![allow(clippy::unwrap_used)]
+
 mod documents;
 mod renewal;
 #[path = "../support/mod.rs"]

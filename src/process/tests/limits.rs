@@ -53,6 +53,20 @@ fn entities_and_includes_share_one_allowance() {
 }
 
 #[test]
+fn what_is_slow_to_expand_counts_for_more_than_its_bytes() {
+    let mut site = Site::with(&[("d/tag", "<a/>")]);
+    let dtd =
+        r#"<!DOCTYPE r [<!ENTITY tag "<a b=''/>"><!ENTITY x 'x'><!ENTITY outer '&x;'><!ENTITY file SYSTEM 'tag'>]>"#;
+    for (content, added) in [("&tag;", 9 + 2 * 32), ("&outer;", 3 + 256 + 1), ("&file;&file;", 4 + 4 + 32 + 4096)] {
+        let member = format!("{dtd}<r>{content}</r>");
+        site.limits.entity_expansion = added;
+        site.accepts("on-error=fail", &member);
+        site.limits.entity_expansion = added - 1;
+        site.refuses("on-error=fail", &member, &["`entity-expansion`"]);
+    }
+}
+
+#[test]
 fn runaway_entities_are_refused() {
     let tower = |leaf: &str| {
         let levels = (1..=12).map(|level| format!("<!ENTITY e{level} '{}'>", format!("&e{};", level - 1).repeat(10)));

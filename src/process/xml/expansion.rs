@@ -5,10 +5,10 @@ use std::collections::{HashMap, HashSet};
 use crate::limits::{Limits, exceeded, show_size};
 use crate::process::libxml::Verdict;
 
-/// What a reference inside another entity counts for, and a file that is read again. Either takes
-/// far longer than its few bytes, so a runaway made of them would otherwise last for minutes.
+// These take far longer than their few bytes, so a runaway made of them would otherwise last for minutes.
 const NESTED_REFERENCE_COST: u64 = 256;
 const REPEATED_LOAD_COST: u64 = 4096;
+const TAG_OR_ATTRIBUTE_COST: u64 = 32;
 
 /// libxml2 refuses entities that nest deeper.
 const DEEPEST_ENTITY: u32 = 1024;
@@ -50,11 +50,11 @@ impl<'a> Expansion<'a> {
     }
 
     /// The files of a DTD add nothing to the document, the first time.
-    pub fn file(&mut self, url: &str, size: usize, of_dtd: bool) -> Verdict {
+    pub fn file(&mut self, url: &str, bytes: &[u8], of_dtd: bool) -> Verdict {
         match self.loaded.insert(url.to_owned()) {
             true if of_dtd => Ok(()),
-            true => self.add(size as u64),
-            false => self.add(size as u64 + REPEATED_LOAD_COST),
+            true => self.add(bytes.len() as u64),
+            false => self.add(weight(bytes) + REPEATED_LOAD_COST),
         }
     }
 
@@ -76,7 +76,7 @@ impl<'a> Expansion<'a> {
         let text = text_of(name).filter(|_| depth <= DEEPEST_ENTITY)?;
         // This ends a loop, which libxml2 then reports.
         self.costs.insert(name.to_owned(), Cost::default());
-        let (mut own, mut nested) = (text.len() as u64, 0u64);
+        let (mut own, mut nested) = (weight(&text), 0u64);
         for inner in references(&text, b'&').filter(|name| !is_predefined(name)) {
             own += NESTED_REFERENCE_COST;
             nested = nested.saturating_add(self.cost(inner, text_of, depth + 1).unwrap_or_default().whole);
@@ -85,6 +85,11 @@ impl<'a> Expansion<'a> {
         self.costs.insert(name.to_owned(), cost);
         Some(cost)
     }
+}
+
+fn weight(text: &[u8]) -> u64 {
+    let markup = text.iter().filter(|byte| matches!(byte, b'<' | b'=')).count();
+    text.len() as u64 + TAG_OR_ATTRIBUTE_COST * markup as u64
 }
 
 fn is_predefined(name: &[u8]) -> bool {

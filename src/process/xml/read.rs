@@ -182,7 +182,7 @@ impl Handler for Reader<'_, '_> {
             }
             Err(unloaded) => return Err(unloaded.message),
         };
-        self.expansion.file(&resource.url, resource.bytes.len(), self.in_dtd)?;
+        self.expansion.file(&resource.url, &resource.bytes, self.in_dtd)?;
         Ok(resource)
     }
 
