@@ -34,6 +34,7 @@
 //! into the executable, and not into a library that is loaded later.
 
 mod api;
+mod charset;
 mod cli;
 mod collection;
 mod config;

@@ -9,11 +9,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use url::Url;
 
 use table::{File, Table, Value};
 
+use crate::charset::{Charset, normalized};
 use crate::error::{Error, Result, cause};
 use crate::limits::Limits;
 use crate::text::{line_and_column, one_line, show_path};
@@ -241,19 +241,12 @@ pub fn base_url(text: &str, relative_to: Option<&Url>) -> Result<Url> {
 
 /// Text from UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends.
 fn decode(bytes: &[u8], path: &Path) -> Result<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    if malformed {
-        let (line, column) = line_and_column(&text, text.find('\u{fffd}').unwrap_or(0));
-        let (path, name) = (show_path(path), encoding.name());
-        return Err(Error::usage(format!("{path}:{line}:{column}: this is not {name}; save the file as UTF-8")));
-    }
-    Ok(text)
+    let charset = Charset::evident(bytes).unwrap_or(Charset::UTF_8);
+    charset.decode(bytes).map(|text| normalized(text).into_owned()).map_err(|before| {
+        let before = normalized(before.into());
+        let ((line, column), path) = (line_and_column(&before, before.len()), show_path(path));
+        Error::usage(format!("{path}:{line}:{column}: this is not {}; save the file as UTF-8", charset.name()))
+    })
 }
 
 fn resolver(value: Value, directory: &Path) -> Result<ResolverCommand> {

@@ -2,95 +2,8 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{DecoderResult, Encoding, UTF_16BE, UTF_16LE};
-
 use super::fault::Fault;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Charset {
-    Whatwg(&'static Encoding),
-    Utf32 { big_endian: bool },
-}
-
-impl Charset {
-    pub const UTF_8: Self = Self::Whatwg(encoding_rs::UTF_8);
-
-    pub fn labelled(label: &str) -> Option<Self> {
-        Encoding::for_label_no_replacement(label.as_bytes()).map(Self::Whatwg)
-    }
-
-    /// From a media type's `charset` parameter.
-    pub fn of_media_type(media_type: &str) -> Option<Self> {
-        let mut parameters = media_type.split(';').skip(1).filter_map(|parameter| parameter.split_once('='));
-        let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
-        Self::labelled(label.trim().trim_matches('"'))
-    }
-
-    /// From a byte-order mark, with the bytes after the mark.
-    pub fn marked(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        match bytes {
-            [0xff, 0xfe, 0, 0, rest @ ..] => Some((Self::Utf32 { big_endian: false }, rest)),
-            [0, 0, 0xfe, 0xff, rest @ ..] => Some((Self::Utf32 { big_endian: true }, rest)),
-            _ => Encoding::for_bom(bytes).map(|(encoding, length)| (Self::Whatwg(encoding), &bytes[length..])),
-        }
-    }
-
-    /// UTF-16 or UTF-32 with no mark, known by the zeros in a first character that is ASCII, as markup's and JSON's is.
-    pub fn wide(bytes: &[u8]) -> Option<Self> {
-        match bytes {
-            [0, 0, 0, 1..0x80, ..] => Some(Self::Utf32 { big_endian: true }),
-            [1..0x80, 0, 0, 0, ..] => Some(Self::Utf32 { big_endian: false }),
-            [0, 1..0x80, ..] => Some(Self::Whatwg(UTF_16BE)),
-            [1..0x80, 0, ..] => Some(Self::Whatwg(UTF_16LE)),
-            _ => None,
-        }
-    }
-
-    /// What an XML file with no mark says of itself, for reading it as text.
-    pub fn of_xml(bytes: &[u8]) -> Option<Self> {
-        let starts_with_tag = bytes.iter().take(4).find(|&&byte| byte != 0) == Some(&b'<');
-        Self::wide(bytes).filter(|_| starts_with_tag).or_else(|| Self::labelled_inside(declared_encoding(bytes)?))
-    }
-
-    /// From a label in the file itself. One that could be read as ASCII cannot truly mean UTF-16.
-    pub fn labelled_inside(label: &str) -> Option<Self> {
-        Encoding::for_label_no_replacement(label.as_bytes()).map(|named| Self::Whatwg(named.output_encoding()))
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Whatwg(encoding) => encoding.name(),
-            Self::Utf32 { .. } => "UTF-32",
-        }
-    }
-
-    /// The text, or else the text before the first bytes that are not in this encoding.
-    pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>, String> {
-        match self {
-            Self::Whatwg(encoding) => {
-                let decoded = encoding.decode_without_bom_handling_and_without_replacement(bytes);
-                decoded.ok_or_else(|| sound_start(encoding, bytes))
-            }
-            Self::Utf32 { big_endian } => {
-                let number = if big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
-                let text: String = bytes.as_chunks().0.iter().map_while(|&unit| char::from_u32(number(unit))).collect();
-                if text.chars().count() * 4 == bytes.len() { Ok(text.into()) } else { Err(text) }
-            }
-        }
-    }
-}
-
-fn sound_start(encoding: &'static Encoding, bytes: &[u8]) -> String {
-    let mut decoder = encoding.new_decoder_without_bom_handling();
-    let (mut text, mut rest) = (String::new(), bytes);
-    loop {
-        text.reserve(4096);
-        match decoder.decode_to_string_without_replacement(rest, &mut text, true) {
-            (DecoderResult::OutputFull, read) => rest = &rest[read..],
-            _ => return text,
-        }
-    }
-}
+use crate::charset::Charset;
 
 /// Decodes by the byte-order mark, or else as `unmarked`. A wrong encoding is put right by `fix`.
 pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'a, str>, Fault> {
@@ -101,13 +14,6 @@ pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'
     charset.decode(rest).map_err(|start| {
         Fault::at_offset(&start, start.len(), format_args!("the bytes here are not {}; {fix}", charset.name()))
     })
-}
-
-/// The `encoding` of an XML declaration at the start of ASCII-compatible bytes.
-pub fn declared_encoding(bytes: &[u8]) -> Option<&str> {
-    let rest = bytes.strip_prefix(b"<?xml").filter(|rest| rest.first().is_some_and(u8::is_ascii_whitespace))?;
-    let declaration = str::from_utf8(&rest[..rest.iter().position(|&byte| byte == b'>')?]).ok()?;
-    declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)
 }
 
 #[cfg(test)]

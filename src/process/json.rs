@@ -2,8 +2,9 @@
 
 use serde::de::IgnoredAny;
 
-use super::decode::{Charset, decode};
+use super::decode::decode;
 use super::fault::{Fault, too_deep};
+use crate::charset::Charset;
 use crate::limits::Limits;
 
 pub fn check(bytes: &[u8], charset: Option<Charset>, limits: &Limits) -> Result<(), Fault> {

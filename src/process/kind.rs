@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use super::decode::Charset;
 use super::xml::names::is_ncname;
+use crate::charset::Charset;
 use crate::uri::{Parser, Processing};
 
 /// How many of a member's first bytes [`classify`] looks at.

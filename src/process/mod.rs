@@ -18,10 +18,10 @@ use std::path::PathBuf;
 
 pub use kind::{Kind, SNIFFED_BYTES, classify};
 
-use self::decode::Charset;
 use self::fault::Fault;
 use self::kind::essence;
 use self::worker::{Directory, Job, Pool, Setup, Verdict};
+use crate::charset::Charset;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::local::{Fence, Witness};

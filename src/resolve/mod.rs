@@ -6,7 +6,6 @@ mod command;
 mod data;
 mod directory;
 mod document;
-mod encoding;
 mod href;
 mod http;
 mod inline;

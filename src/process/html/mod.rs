@@ -12,9 +12,10 @@ use html5ever::tree_builder::{Tracer, TreeBuilderOpts};
 use html5ever::{ParseOpts, TokenizerResult};
 use markup5ever_rcdom::{Handle, Node, RcDom};
 
-use super::decode::{Charset, decode};
+use super::decode::decode;
 use super::fault::{Fault, too_deep};
 use super::xml::tree::Document;
+use crate::charset::Charset;
 use crate::limits::Limits;
 
 const NAME_ENCODING: &str = "name its encoding with the option `encoding`";

@@ -7,8 +7,8 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use url::Url;
 
 use super::protocol::{Channel, Directory, Job, Reply, Setup, Verdict};
+use crate::charset::Charset;
 use crate::local::Fence;
-use crate::process::decode::Charset;
 use crate::process::fault::Fault;
 use crate::process::html;
 use crate::process::loader::{Loader, NO_BASE, Reach, Rules};

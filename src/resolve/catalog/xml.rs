@@ -10,9 +10,9 @@ use quick_xml::events::Event;
 
 use super::doctype::Doctype;
 use super::syntax::{Cursor, Fault, Parsed, Reference, is_char};
+use crate::charset::{Charset, normalized};
 use crate::error::{Error, Result};
 use crate::limits::{Limits, exceeded};
-use crate::resolve::encoding::{Charset, normalized};
 use crate::text::line_and_column;
 
 /// A start tag.
@@ -52,13 +52,13 @@ pub fn read(bytes: &[u8], charset: Option<&str>, place: &str, limits: &Limits, v
 
 /// An error comes with the text that its offset is in.
 fn decode<'a>(bytes: &'a [u8], served_as: Option<&str>) -> Result<Cow<'a, str>, (String, Fault)> {
-    let charset = match Charset::marked(bytes) {
+    let charset = match Charset::evident(bytes) {
         Some(marked) => marked,
         None => {
             let head = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]);
             let declared = declared_encoding(&head).map_err(|fault| (head.to_string(), fault))?;
             let served = || served_as.filter(|_| str::from_utf8(bytes).is_err()).and_then(narrow_encoding);
-            Charset::Standard(declared.or_else(served).unwrap_or(UTF_8))
+            Charset::Whatwg(declared.or_else(served).unwrap_or(UTF_8))
         }
     };
     charset.decode(bytes).map(normalized).map_err(|before| {

@@ -5,9 +5,9 @@ use std::io::{BufRead, Read};
 use data_url::forgiving_base64;
 use serde::Deserialize;
 
+use crate::charset::Charset;
 use crate::error::{Error, Result, cause};
 use crate::limits::{exceeded, show_size};
-use crate::resolve::encoding::Charset;
 use crate::text::one_line;
 use crate::uri::redact;
 
@@ -51,7 +51,7 @@ fn item(line: &[u8], longest: u64) -> Result<Option<Item>> {
     if line.len() as u64 > longest {
         return Err(fault(&exceeded(format_args!("it is longer than {}", show_size(longest)), "parsed-size")));
     }
-    if let Some(charset) = Charset::marked(line).map(Charset::name).filter(|name| *name != "UTF-8") {
+    if let Some(charset) = Charset::evident(line).map(Charset::name).filter(|name| *name != "UTF-8") {
         return Err(fault(&format!("it is {charset}; print UTF-8")));
     }
     let text = str::from_utf8(line).map_err(|_| fault("it is not UTF-8; print UTF-8, or give bytes as `base64`"))?;

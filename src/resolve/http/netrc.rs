@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::io::{ErrorKind, Read};
 use std::path::PathBuf;
 
+use crate::charset::{Charset, normalized};
 use crate::error::cause;
 use crate::local::open_regular;
-use crate::resolve::encoding::{Charset, normalized};
 use crate::text::show_path;
 
 #[derive(Debug, Default, PartialEq)]
@@ -28,7 +28,7 @@ pub fn load() -> Vec<Machine> {
         Err(error) if error.kind() != ErrorKind::NotFound => {
             log::warn!("ignoring {}: {}", show_path(&path), cause(&error))
         }
-        Ok(_) if Charset::marked(&bytes).is_none() && str::from_utf8(&bytes).is_err() => {
+        Ok(_) if Charset::evident(&bytes).is_none() && str::from_utf8(&bytes).is_err() => {
             log::warn!("{} is not UTF-8, so a password in it may be misread; save it as UTF-8", show_path(&path));
         }
         _ => {}
@@ -38,7 +38,7 @@ pub fn load() -> Vec<Machine> {
 
 /// The `default` entry is left out, since it would go to any host that a catalog or a redirect names.
 pub fn parse(bytes: &[u8]) -> Vec<Machine> {
-    let text = match Charset::marked(bytes) {
+    let text = match Charset::evident(bytes) {
         Some(charset) => charset.decode(bytes).unwrap_or_else(Cow::Owned),
         None => String::from_utf8_lossy(bytes),
     };

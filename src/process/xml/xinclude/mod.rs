@@ -17,7 +17,7 @@ use super::read::{self, Source};
 use super::relative::relative;
 use super::tree::{Document, Element, Node, elements};
 use super::xpointer::{self, Ids};
-use crate::process::decode::Charset;
+use crate::charset::Charset;
 use crate::process::fault::{Fault, too_deep};
 use crate::process::libxml::AttributeType;
 use crate::process::loader::{Loader, Obstacle, Unloaded};
