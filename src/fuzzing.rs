@@ -126,7 +126,12 @@ mod tests {
             e in damaged("{\"wait\":{\"path\":\"p\",\"since\":\"s\",\"timeout\":{\"secs\":1,\"nanos\":2}}}\n"),
             f in damaged(include_str!("../config/collections.toml")),
         ) {
-            (uri(&a), pattern(&b), catalog(&c), resolver_output(&d), control_message(&e), configuration(&f));
+            uri(&a);
+            pattern(&b);
+            catalog(&c);
+            resolver_output(&d);
+            control_message(&e);
+            configuration(&f);
         }
 
         #[test]

@@ -14,6 +14,17 @@ pub fn start_writeback(file: &File, offset: u64, len: u64) {
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
+/// Makes large blocks go back to the system when they are freed. Left alone, glibc soon keeps
+/// blocks of up to 32 MiB, and each new snapshot of a large collection frees several.
+pub fn keep_large_blocks_apart() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer and locks the allocator itself.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 5 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 5 << 20);
+    }
+}
+
 /// Gives the memory that a capture freed back to the system.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -3,7 +3,8 @@ use std::fmt;
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+
+use triomphe::Arc as SlimArc;
 
 use super::Context;
 use crate::error::{Error, Result};
@@ -20,11 +21,11 @@ use crate::text::show;
 pub struct Item {
     context: Context,
     path: Name,
-    document: Arc<Document>,
+    document: SlimArc<Document>,
 }
 
 impl Item {
-    pub(super) fn new(context: &Context, path: Name, document: Arc<Document>) -> Self {
+    pub(super) fn new(context: &Context, path: Name, document: SlimArc<Document>) -> Self {
         Self { context: context.clone(), path, document }
     }
 

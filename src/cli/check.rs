@@ -103,7 +103,10 @@ impl Report {
                 "{} cannot be read or processed; with `on-error=warning`, bad members are dropped",
                 count(bad, "member")
             ))),
-            _ => Ok(self.id = Some(summary.id.to_string())),
+            _ => {
+                self.id = Some(summary.id.to_string());
+                Ok(())
+            }
         }
     }
 

@@ -8,6 +8,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use triomphe::Arc as SlimArc;
+
 use crate::snapshot::{Document, Draft, Row, RowIndex};
 use crate::uri::{Options, Processing};
 
@@ -34,7 +36,7 @@ struct Contents {
     /// Oldest first. Where two differ, a refresh has renewed the newer.
     shelves: Vec<Arc<Shelf>>,
     /// What `doc` has given out, by source. It stays for as long as the pool does.
-    asked: HashMap<Vec<u8>, Vec<(Recipe, Arc<Document>)>>,
+    asked: HashMap<Vec<u8>, Vec<(Recipe, SlimArc<Document>)>>,
 }
 
 /// One stable collection's documents.
@@ -48,11 +50,11 @@ struct Shelf {
 /// The pool for one recipe, as it was at one moment.
 pub struct Shelves {
     shelves: Vec<Arc<Shelf>>,
-    asked: HashMap<Vec<u8>, Arc<Document>>,
+    asked: HashMap<Vec<u8>, SlimArc<Document>>,
 }
 
 impl Shelf {
-    fn find(&self, key: &[u8]) -> Option<&Arc<Document>> {
+    fn find(&self, key: &[u8]) -> Option<&SlimArc<Document>> {
         // A member with no URI is known by a name that means nothing in another collection.
         let row = self.index.get_or_init(|| RowIndex::new(&self.rows)).find(&self.rows, key)?;
         row.document().filter(|document| document.provenance.locator.is_named())
@@ -64,7 +66,7 @@ impl Shelves {
         self.shelves.is_empty() && self.asked.is_empty()
     }
 
-    pub fn find(&self, key: &[u8]) -> Option<Arc<Document>> {
+    pub fn find(&self, key: &[u8]) -> Option<SlimArc<Document>> {
         let found = self.asked.get(key).or_else(|| self.shelves.iter().rev().find_map(|shelf| shelf.find(key)));
         found.filter(|document| !document.content.is_damaged()).cloned()
     }
@@ -77,11 +79,11 @@ impl Contents {
         Shelves { shelves: shelves.cloned().collect(), asked: asked.collect() }
     }
 
-    fn asked(&self, recipe: &Recipe, key: &[u8]) -> Option<Arc<Document>> {
+    fn asked(&self, recipe: &Recipe, key: &[u8]) -> Option<SlimArc<Document>> {
         self.asked.get(key)?.iter().find(|(own, _)| own == recipe).map(|(_, document)| document.clone())
     }
 
-    fn find(&self, recipe: &Recipe, key: &[u8]) -> Option<Arc<Document>> {
+    fn find(&self, recipe: &Recipe, key: &[u8]) -> Option<SlimArc<Document>> {
         let mut shelves = self.shelves.iter().rev().filter(|shelf| shelf.recipe == *recipe);
         self.asked(recipe, key).or_else(|| shelves.find_map(|shelf| shelf.find(key)).cloned())
     }
@@ -125,7 +127,7 @@ impl Pool {
     }
 
     /// The pooled document of a source, or else `loaded`. From now on it stays pooled.
-    pub fn ask(&self, recipe: &Recipe, key: &[u8], loaded: Option<Arc<Document>>) -> Option<Arc<Document>> {
+    pub fn ask(&self, recipe: &Recipe, key: &[u8], loaded: Option<SlimArc<Document>>) -> Option<SlimArc<Document>> {
         let mut contents = self.0.lock();
         let document = contents.find(recipe, key).or(loaded)?;
         if contents.asked(recipe, key).is_none() {

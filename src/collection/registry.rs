@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+use triomphe::Arc as SlimArc;
+
 use super::janitor::Janitor;
 use super::pool::{Pool, Recipe};
 use super::{Collection, Observer, drop_unpinned};
@@ -263,7 +265,7 @@ impl Registry {
     }
 
     /// The pooled document at a URI, with its name. It is loaded and pooled if it is new.
-    pub fn doc(&self, text: &str) -> Result<(Name, Arc<Document>)> {
+    pub fn doc(&self, text: &str) -> Result<(Name, SlimArc<Document>)> {
         let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
         let uri = &uri::CollectionUri::parse(text, environment.base.as_ref())?;
         uri.options.validate()?;

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use super::inbox::{Inbox, Writing};
 use crate::local::{Fence, Tracer};
 use crate::resolve::Name;
-use crate::snapshot::{Draft, Scope, Sentinel, layout};
+use crate::snapshot::{Draft, Row, Scope, Sentinel, layout};
 use crate::text::show_path;
 
 /// Hard-linked files need a watch each. Past this many, polling spares the user's other programs.
@@ -98,7 +98,7 @@ impl Watch {
             .chain(links.chain(&draft.witnesses).map(|witness| &witness.path))
             .for_each(|path| follow(path));
         let (mut inputs, mut hard_linked) = (HashSet::new(), Vec::new());
-        for provenance in draft.positions_in(scope).into_iter().map(|position| draft.rows[position].provenance()) {
+        for provenance in draft.ranges_in(scope).into_iter().flat_map(|range| &draft.rows[range]).map(Row::provenance) {
             provenance.inputs().iter().filter(|input| inputs.insert(&input.path)).for_each(|input| follow(&input.path));
             if !draft.is_directory() {
                 provenance.locator.path().inspect(|path| follow(path));

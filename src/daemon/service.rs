@@ -56,6 +56,7 @@ pub fn run(plan: Plan, progress: impl FnMut(Option<(u64, u64)>)) -> Result<u8> {
     let mut mountpoint = Mountpoint::prepare(&plan.mountpoint)?;
     let mut watchdog =
         Watchdog::start(&mountpoint.path, &mut foreground).cannot("start a daemon for", &plan.mountpoint)?;
+    crate::system::keep_large_blocks_apart();
     std::panic::set_hook(Box::new(|panic| log::error!("this is a bug in collectionfs: {panic}")));
     let store = plan.store.clone().map_or_else(|| stores::default_for(&mountpoint.path), Ok);
     let daemon = store.and_then(|store| Daemon::new(plan, &mountpoint.path, &store));

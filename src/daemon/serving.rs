@@ -42,7 +42,15 @@ impl Serving {
         let serve = move || ended(session.serve().cannot("go on serving", &point));
         std::thread::Builder::new().name("mount".into()).spawn(serve).cannot("start a thread for", mountpoint)?;
         rustix::fs::statfs(mountpoint).cannot("get an answer from", mountpoint)?;
+        serving.widen_read_ahead();
         Ok(serving)
+    }
+
+    /// The kernel's 128 KiB make a large member wait for many round trips. Only root can change that.
+    fn widen_read_ahead(&self) {
+        if let Some(Mounted { device: (major, minor), .. }) = self.entry() {
+            let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), "4096");
+        }
     }
 
     /// `None` if it was unmounted, though another mount may have taken its place.

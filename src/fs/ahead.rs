@@ -169,7 +169,7 @@ fn offer(filesystem: &Filesystem, member: Member, buffer: &mut Vec<u8>) {
     let (inode, len) = (member.document.serial, member.document.content.len());
     // A failure is left for the reader to meet, and to have logged.
     if (1..=LARGEST_MEMBER).contains(&len)
-        && filesystem.inodes.lock().knows_file(inode)
+        && filesystem.inodes.lock().files.get(inode).is_some()
         && let Some(kernel) = filesystem.kernel.get()
         && let Ok(bytes) = member.document.read(filesystem.registry.store(), 0, len as usize, buffer)
     {

@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use hashbrown::HashTable;
+use triomphe::Arc as SlimArc;
 
+use super::files::Files;
 use super::info::{InfoFile, InfoKind};
 use crate::collection::{Collection, Shown};
 use crate::resolve::Name;
-use crate::snapshot::{Document, Member, Snapshot, next_serial};
+use crate::snapshot::{Document, Snapshot, next_serial};
 
 pub const ROOT: u64 = 1;
 
@@ -66,17 +67,8 @@ pub enum Key {
 }
 
 pub enum Inode {
-    File { document: Arc<Document>, row: u32 },
+    File { document: SlimArc<Document>, row: u32 },
     Node(Node),
-}
-
-/// Small, as there may be millions.
-struct File {
-    document: Arc<Document>,
-    /// Stays at its maximum once there.
-    lookups: u32,
-    /// Where it stood in the snapshot that it was last found in: a hint for reading ahead.
-    row: u32,
 }
 
 struct Slot {
@@ -87,13 +79,9 @@ struct Slot {
 
 #[derive(Default)]
 pub struct Inodes {
-    files: HashTable<File>,
+    pub files: Files,
     nodes: HashMap<u64, Slot>,
     numbers: HashMap<Key, u64>,
-}
-
-fn spread(inode: u64) -> u64 {
-    inode.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 impl Inodes {
@@ -111,19 +99,11 @@ impl Inodes {
         inodes
     }
 
-    fn file(&self, inode: u64) -> Option<&File> {
-        self.files.find(spread(inode), |file| file.document.serial == inode)
-    }
-
     pub fn get(&self, inode: u64) -> Option<Inode> {
-        match self.file(inode) {
+        match self.files.get(inode) {
             Some(file) => Some(Inode::File { document: file.document.clone(), row: file.row }),
             None => self.nodes.get(&inode).map(|slot| Inode::Node(slot.node.clone())),
         }
-    }
-
-    pub fn knows_file(&self, inode: u64) -> bool {
-        self.file(inode).is_some()
     }
 
     pub fn number(&self, key: &Key) -> Option<u64> {
@@ -132,15 +112,6 @@ impl Inodes {
 
     pub fn nodes(&self) -> impl Iterator<Item = (u64, &Key)> {
         self.nodes.iter().map(|(inode, slot)| (*inode, &slot.key))
-    }
-
-    /// Counts a lookup of a member.
-    pub fn remember_file(&mut self, member: Member) {
-        let (inode, row) = (member.document.serial, member.row as u32);
-        let entry =
-            self.files.entry(spread(inode), |file| file.document.serial == inode, |file| spread(file.document.serial));
-        let file = entry.or_insert_with(|| File { document: member.document.clone(), lookups: 0, row }).into_mut();
-        (file.lookups, file.row) = (file.lookups.saturating_add(1), row);
     }
 
     /// Counts `lookups` of the node with this key, which is made if there is none.
@@ -170,14 +141,7 @@ impl Inodes {
             slot.lookups = slot.lookups.saturating_sub(count);
             return self.drop_if_unused(inode);
         }
-        let Ok(mut entry) = self.files.find_entry(spread(inode), |file| file.document.serial == inode) else {
-            return false;
-        };
-        let lookups = &mut entry.get_mut().lookups;
-        if *lookups < u32::MAX {
-            *lookups = u64::from(*lookups).saturating_sub(count) as u32;
-        }
-        *lookups == 0 && Arc::into_inner(entry.remove().0.document).is_some()
+        self.files.forget(inode, count)
     }
 
     /// A collection's directory stays while it exists, so that its number does not depend on the

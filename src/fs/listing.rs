@@ -12,6 +12,7 @@ use crate::snapshot::{Child, Snapshot, layout, next_serial};
 
 #[derive(Default)]
 pub struct Handles {
+    opened: u64,
     open: HashMap<u64, Arc<Handle>>,
     caches: HashMap<u64, Cache>,
 }
@@ -98,7 +99,9 @@ impl Filesystem {
             }
             Node::DefaultLink(_) | Node::InfoFile(_) => return Err(Refusal::NotADirectory),
         };
-        let (mut handles, handle) = (self.handles.lock(), next_serial());
+        let mut handles = self.handles.lock();
+        handles.opened += 1;
+        let handle = handles.opened;
         let keep_cache = signature.and_then(|signature| handles.join_cache(inode, signature));
         handles.open.insert(handle, Arc::new(Handle { inode, parent, cached: keep_cache.is_some(), entries }));
         Ok(Opened { handle, cached: keep_cache.is_some(), keep_cache: keep_cache.unwrap_or(true) })
@@ -183,7 +186,7 @@ impl Filesystem {
                         lasting.then(|| file_attributes(member.document)),
                     );
                     if accepted && counted {
-                        inodes.remember_file(member);
+                        inodes.files.remember(member);
                     }
                     accepted
                 }

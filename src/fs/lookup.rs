@@ -58,7 +58,7 @@ impl Filesystem {
         let attributes = child.map(|child| match child {
             Child::File(member) => {
                 self.ahead.note_snapshot(snapshot);
-                self.inodes.lock().remember_file(member);
+                self.inodes.lock().files.remember(member);
                 file_attributes(member.document)
             }
             Child::Directory(directory) => {

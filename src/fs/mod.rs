@@ -4,6 +4,7 @@
 //! everything for as long as it likes, and is told only which names have changed.
 
 mod ahead;
+mod files;
 pub mod fuse;
 mod info;
 mod inodes;

@@ -5,6 +5,7 @@ use std::io;
 use std::num::NonZeroU64;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicI32, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -130,8 +131,16 @@ impl Timestamp {
 
 /// Opens a regular file. Anything else is refused without blocking, as opening a pipe would.
 pub fn open_regular(path: &Path) -> io::Result<(File, Metadata)> {
-    let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
-    let file = File::options().read(true).custom_flags(flags).open(path)?;
+    /// Leaving access times alone spares the source's disk a write, but only an owner may ask for it.
+    static NO_ATIME: AtomicI32 = AtomicI32::new(libc::O_NOATIME);
+    let open = |more: i32| File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY | more).open(path);
+    let file = match open(NO_ATIME.load(Ordering::Relaxed)) {
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
+            NO_ATIME.store(0, Ordering::Relaxed);
+            open(0)?
+        }
+        opened => opened?,
+    };
     let metadata = file.metadata()?;
     if metadata.is_dir() {
         Err(io::Error::other("it is a directory, not a file"))

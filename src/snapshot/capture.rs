@@ -1,12 +1,15 @@
 //! Looks at a collection's sources until what was read is a state that they had at one moment.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use rayon::prelude::*;
+
+use triomphe::Arc as SlimArc;
 
 use super::document::{Document, Locator, next_serial};
 use super::draft::{Draft, Row, RowIndex, Scope, key_of};
@@ -22,6 +25,8 @@ use crate::uri::{CollectionUri, OnError};
 
 /// After this many looks, the sources are taken to change without end.
 const MOST_LOOKS: u32 = 4;
+
+const SLICE: usize = 32 << 10;
 
 /// How far a capture has come, and a way to call it off.
 #[derive(Default)]
@@ -65,7 +70,7 @@ impl Sentinel for Unwatched {
 }
 
 /// Finds the document that the pool holds for a source's key.
-pub type Pooled<'a> = &'a (dyn Fn(&[u8]) -> Option<Arc<Document>> + Sync);
+pub type Pooled<'a> = &'a (dyn Fn(&[u8]) -> Option<SlimArc<Document>> + Sync);
 
 pub struct Capture<'a> {
     pub uri: &'a CollectionUri,
@@ -143,7 +148,7 @@ impl Capture<'_> {
         let rows = match basis.filter(|_| only.is_some()) {
             None => self.examine(entries, &resolved, Known { rows: known, pooled }, gatekeeper.as_ref())?,
             Some(basis) => {
-                let replaced = basis.positions_in(scope);
+                let replaced: Vec<usize> = basis.ranges_in(scope).into_iter().flatten().collect();
                 let previous: Vec<Row> = replaced.iter().map(|&position| known[position].clone()).collect();
                 let fresh = self.examine(entries, &resolved, Known { rows: &previous, pooled }, gatekeeper.as_ref())?;
                 self.environment.check_count(known.len() - replaced.len() + fresh.len())?;
@@ -208,7 +213,7 @@ impl Capture<'_> {
         resolved.home.is_some() && resolved.home == crate::uri::file_path(&self.uri.source)
     }
 
-    fn examine_each(&self, entries: Vec<Entry>, known: Known, examiner: &Examiner) -> Result<Vec<Row>> {
+    fn examine_each(&self, mut entries: Vec<Entry>, known: Known, examiner: &Examiner) -> Result<Vec<Row>> {
         let sorted = examiner.from_directory;
         let index = OnceLock::new();
         // Once the collection is sure to fail, a dead server is not asked for every other member.
@@ -250,9 +255,18 @@ impl Capture<'_> {
             Some(_) => None,
             None => one(item).unwrap_or_else(|error| failure.set(error).ok().and(None)),
         };
-        let rows: Vec<Option<Row>> =
-            in_parallel(entries.len(), || entries.into_par_iter().enumerate().map(unless_failed).collect());
-        failure.into_inner().map_or_else(|| Ok(rows.into_iter().flatten().collect()), Err)
+        let (total, mut rows) = (entries.len(), Vec::with_capacity(entries.len()));
+        // Taken from the end in slices, so that the entries' memory is freed as the rows need it.
+        entries.reverse();
+        in_parallel(total, || {
+            while !entries.is_empty() {
+                let positions = total - entries.len()..total;
+                let slice = entries.split_off(entries.len().saturating_sub(SLICE));
+                entries.shrink_to_fit();
+                rows.par_extend(positions.into_par_iter().zip(slice.into_par_iter().rev()).filter_map(unless_failed));
+            }
+        });
+        failure.into_inner().map_or(Ok(rows), Err)
     }
 }
 
@@ -277,7 +291,7 @@ fn in_parallel<T: Send>(items: usize, work: impl FnOnce() -> T + Send) -> T {
 fn numbered(mut rows: Vec<Row>, all_distinct: bool) -> Vec<Row> {
     for document in rows.iter_mut().filter_map(|row| row.outcome.as_mut().ok()) {
         if document.serial == UNNUMBERED {
-            Arc::make_mut(document).serial = next_serial();
+            SlimArc::make_mut(document).serial = next_serial();
         }
     }
     if !all_distinct {
@@ -331,9 +345,10 @@ fn second_look(draft: &Draft, scope: &Scope, pooled: Option<Pooled>, fence: &Fen
             && witnesses.all_hold(provenance.inputs());
         !holds && pooled.zip(provenance.locator.key()).is_none_or(|(pooled, key)| pooled(&key).is_none())
     };
-    let positions = draft.positions_in(scope);
-    let rows = positions.par_iter().map(|&position| &draft.rows[position]).filter(is_stale);
-    let stale_rows: Vec<Name> = in_parallel(positions.len(), || rows.map(|row| row.name.clone()).collect());
+    let ranges = draft.ranges_in(scope);
+    let rows = ranges.par_iter().flat_map(|range| &draft.rows[range.clone()]).filter(is_stale);
+    let count = ranges.iter().map(Range::len).sum();
+    let stale_rows: Vec<Name> = in_parallel(count, || rows.map(|row| row.name.clone()).collect());
     let listings = draft.directories.iter().map(|(name, directory)| (name, &directory.witness)).chain(&draft.links);
     let stale_listings = listings.filter(|(name, witness)| scope.covers(name) && !witness.still_holds());
     let mut stale = Scope::default();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use blake3::Hash;
+use triomphe::Arc as SlimArc;
 
 use super::{Child, Member, Snapshot};
 use crate::resolve::Name;
@@ -34,10 +35,11 @@ pub fn changes<'a>(old: &'a Snapshot, new: &'a Snapshot) -> Vec<Change> {
         if let (Some(was), Some(is)) = (was, is)
             && (Arc::ptr_eq(was.path, is.path) || was.path == is.path)
         {
-            if !Arc::ptr_eq(was.document, is.document) {
+            if !SlimArc::ptr_eq(was.document, is.document) {
                 note(was.path, Some(was), Some(is));
             }
-            (olds.next(), news.next());
+            olds.next();
+            news.next();
         } else if let Some(is) = is.filter(|&is| was.is_none() || counterpart(old, is).is_none()) {
             note(is.path, counterpart(old, is), news.next());
         } else if let Some(was) = was {

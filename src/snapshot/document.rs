@@ -12,6 +12,8 @@ use blake3::Hash;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use triomphe::Arc as SlimArc;
+
 use super::digest::Digest;
 use crate::error::{Error, Result};
 use crate::local::{Access, Stamp, Timestamp, Witness};
@@ -41,7 +43,7 @@ pub struct Document {
 
 #[derive(Clone)]
 pub enum Content {
-    Stored(Arc<Object>),
+    Stored(SlimArc<Object>),
     /// Left at the source, as `copy=no` asks.
     Referenced(Box<Digest>),
 }

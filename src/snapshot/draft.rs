@@ -2,9 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
+use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
+
+use triomphe::Arc as SlimArc;
 
 use super::document::{Document, Dropped, Locator, Provenance};
 use super::layout::directories_above;
@@ -19,11 +22,11 @@ use crate::uri::Layout;
 pub struct Row {
     /// As its resolver named it.
     pub name: Name,
-    pub outcome: Result<Arc<Document>, Arc<Dropped>>,
+    pub outcome: Result<SlimArc<Document>, Arc<Dropped>>,
 }
 
 impl Row {
-    pub fn document(&self) -> Option<&Arc<Document>> {
+    pub fn document(&self) -> Option<&SlimArc<Document>> {
         self.outcome.as_ref().ok()
     }
 
@@ -37,7 +40,7 @@ impl Row {
     /// Whether nothing was found changed between two rows.
     pub fn same_as(&self, other: &Self) -> bool {
         let same_outcome = match (&self.outcome, &other.outcome) {
-            (Ok(ours), Ok(theirs)) => Arc::ptr_eq(ours, theirs),
+            (Ok(ours), Ok(theirs)) => SlimArc::ptr_eq(ours, theirs),
             (Err(ours), Err(theirs)) => {
                 let (a, b) = (&ours.provenance, &theirs.provenance);
                 ours.problem == theirs.problem && a.stamp == b.stamp && a.extras == b.extras
@@ -133,18 +136,17 @@ impl Draft {
             && (&self.skipped, &self.permissions) == (&other.skipped, &other.permissions)
     }
 
-    /// The positions of the rows in `scope`, in order.
-    pub fn positions_in(&self, scope: &Scope) -> Vec<usize> {
-        let Scope::Paths(paths) = scope else { return (0..self.rows.len()).collect() };
+    /// The positions of the rows in a scope that was [fitted](Scope::fitted_to), in order.
+    pub fn ranges_in(&self, scope: &Scope) -> Vec<Range<usize>> {
+        let Scope::Paths(paths) = scope else { return std::iter::once(0..self.rows.len()).collect() };
         let from = |bound: &[u8]| self.rows.partition_point(|row| *row.name < *bound);
-        let mut positions = Vec::new();
-        for path in paths {
+        let at_and_below = |path: &Name| {
             let bound = |byte: u8| from(&[path, &[byte][..]].concat());
-            positions.extend((from(path)..bound(0)).chain(bound(b'/')..bound(b'/' + 1)));
-        }
-        positions.sort_unstable();
-        positions.dedup();
-        positions
+            [from(path)..bound(0), bound(b'/')..bound(b'/' + 1)]
+        };
+        let mut ranges: Vec<_> = paths.iter().flat_map(at_and_below).collect();
+        ranges.sort_unstable_by_key(|range| range.start);
+        ranges
     }
 }
 

@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use triomphe::Arc as SlimArc;
+
 use super::document::{Document, Dropped, Extras, Interner, Locator, Media, Provenance};
 use super::draft::Row;
 use super::intake::{Fault, Held, Intake, Taken};
@@ -20,7 +22,7 @@ use crate::resolve::{Entry, LocalFile, Origin, Source};
 /// The serial of a document that has none yet. They are given out afterwards, in collection order.
 pub const UNNUMBERED: u64 = 0;
 
-type Outcome = Result<Arc<Document>, Arc<Dropped>>;
+type Outcome = Result<SlimArc<Document>, Arc<Dropped>>;
 
 /// Checks witnesses, looking at each file once however many members share it.
 pub struct WitnessCache<'a> {
@@ -87,7 +89,7 @@ impl<'a> Examiner<'a> {
                 // Without a stamp it fails the second look, so the snapshot is reported as unsettled.
                 let mut last_whole = Document::clone(previous);
                 last_whole.provenance.stamp = None;
-                return Ok(Some(Ok(Arc::new(last_whole))));
+                return Ok(Some(Ok(SlimArc::new(last_whole))));
             }
             (Err(Fault::Restless), None) => "it changed during every attempt to read it".to_owned(),
             (Err(Fault::Missing(error)), _) => cause(&error),
@@ -107,7 +109,7 @@ impl<'a> Examiner<'a> {
         entry: &Entry,
         file: &LocalFile,
         reusable: Option<&Row>,
-        previous: Option<&Arc<Document>>,
+        previous: Option<&SlimArc<Document>>,
     ) -> Result<Outcome, Fault> {
         let path = file.path();
         let access_of = |metadata: &Metadata| match self.gatekeeper {
@@ -122,7 +124,7 @@ impl<'a> Examiner<'a> {
             let access = self.narrowed(access_of(&metadata), row.provenance().inputs());
             return Ok(row.outcome.clone().map(|document| match document.access == access {
                 true => document,
-                false => Arc::new(Document { serial: UNNUMBERED, access, ..Document::clone(&document) }),
+                false => SlimArc::new(Document { serial: UNNUMBERED, access, ..Document::clone(&document) }),
             }));
         }
         let steady = self.intake.file(&path, &entry.name)?;
@@ -140,7 +142,7 @@ impl<'a> Examiner<'a> {
         entry: &Entry,
         source: &dyn Source,
         reusable: Option<&Row>,
-        previous: Option<&Arc<Document>>,
+        previous: Option<&SlimArc<Document>>,
     ) -> Result<Outcome, Fault> {
         // Who may read its inputs can have changed, and only the source can say what to start from.
         let reusable = reusable.filter(|row| self.gatekeeper.is_none() || row.provenance().inputs().is_empty());
@@ -173,7 +175,7 @@ impl<'a> Examiner<'a> {
         entry: &Entry,
         taken: Taken<'a>,
         facts: Facts,
-        previous: Option<&Arc<Document>>,
+        previous: Option<&SlimArc<Document>>,
     ) -> Result<Outcome, Fault> {
         let (Taken { mut media, mut held }, Facts { access, mut modified, stamp, mut extras }) = (taken, facts);
         let mut failure = None;
@@ -219,7 +221,7 @@ impl<'a> Examiner<'a> {
             }
             document.serial = previous.serial;
         }
-        Ok(Ok(Arc::new(document)))
+        Ok(Ok(SlimArc::new(document)))
     }
 
     fn narrowed(&self, access: Access, inputs: &[Witness]) -> Access {

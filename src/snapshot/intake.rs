@@ -151,7 +151,10 @@ impl<'a> Intake<'a> {
             };
             let Some(batch) = &self.batch else {
                 let mut digester = Digester::default();
-                pieces(&mut |piece| Ok(_ = digester.add(piece)))?;
+                pieces(&mut |piece| {
+                    digester.add(piece);
+                    Ok(())
+                })?;
                 return Ok(Taken { media, held: Held::Digest(digester.finish()) });
             };
             let mut pack = batch.begin_large()?;

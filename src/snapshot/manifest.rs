@@ -13,6 +13,8 @@ use blake3::Hash;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use triomphe::Arc as SlimArc;
+
 use super::digest::Digest;
 use super::document::{Content, Document, Dropped, Extras, Interner, Locator, Media, Provenance, next_serial};
 use super::draft::Row;
@@ -120,7 +122,7 @@ impl Snapshot {
         if shared && !permissions.narrowed {
             permissions = Permissions::private();
             for document in rows.iter_mut().filter_map(|row| row.outcome.as_mut().ok()) {
-                Arc::make_mut(document).access = Access::ours(document.access.mode & 0o100 | 0o400);
+                SlimArc::make_mut(document).access = Access::ours(document.access.mode & 0o100 | 0o400);
             }
         }
         Ok(Some(Self::assemble(Arc::new(rows), paths, header.skipped.into(), permissions, summary.taken)))
@@ -197,7 +199,7 @@ pub struct Decoder {
 
 impl Decoder {
     /// A row and its path.
-    pub fn decode(&mut self, payload: &[u8], object: Option<Arc<Object>>) -> Option<(Row, Name)> {
+    pub fn decode(&mut self, payload: &[u8], object: Option<SlimArc<Object>>) -> Option<(Row, Name)> {
         let record: Record = postcard::from_bytes(payload).ok()?;
         let name: Name = record.name.into();
         let or_name = |bytes: Option<&[u8]>| bytes.map_or_else(|| name.clone(), Name::from);
@@ -221,7 +223,7 @@ impl Decoder {
                 let referenced = || Some(Content::Referenced(Box::new(digest?.into_owned())));
                 let content = object.map(Content::Stored).or_else(referenced)?;
                 let media = self.carried.media.clone()?;
-                Ok(Arc::new(Document { serial: next_serial(), content, access, modified, media, provenance }))
+                Ok(SlimArc::new(Document { serial: next_serial(), content, access, modified, media, provenance }))
             }
             Outcome::Dropped { problem, repeatable } => {
                 Err(Arc::new(Dropped { problem: problem.into_owned(), repeatable, provenance }))

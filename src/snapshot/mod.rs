@@ -27,6 +27,8 @@ use permissions::Permissions;
 pub use tree::Directory;
 use tree::{Position, Tree};
 
+use triomphe::Arc as SlimArc;
+
 use crate::local::{Access, Timestamp};
 use crate::problem::Problem;
 use crate::resolve::Name;
@@ -48,7 +50,7 @@ pub struct Snapshot {
 pub struct Member<'a> {
     pub row: usize,
     pub path: &'a Name,
-    pub document: &'a Arc<Document>,
+    pub document: &'a SlimArc<Document>,
 }
 
 /// What a path of a snapshot leads to.

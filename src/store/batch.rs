@@ -1,12 +1,12 @@
 //! Adding objects: many at once, from many threads, all or none.
 
-use std::sync::Arc;
-
 use blake3::Hash;
 use parking_lot::Mutex;
 
+use triomphe::Arc as SlimArc;
+
 use super::object::{Object, ObjectSet, Place};
-use super::pack::{self, FULL, LargePack, Pack, PackWriter, Sealed};
+use super::pack::{self, LargePack, Pack, PackWriter, Sealed};
 use super::{Store, sync_directory};
 use crate::error::{IoContext, Result};
 use crate::failpoint;
@@ -22,7 +22,7 @@ pub struct Batch<'a> {
     idle: Mutex<Vec<PackWriter<'a>>>,
     sealed: Mutex<Vec<Sealed>>,
     added: Mutex<ObjectSet>,
-    repairs: Mutex<Vec<(Arc<Object>, Place)>>,
+    repairs: Mutex<Vec<(SlimArc<Object>, Place)>>,
 }
 
 impl Store {
@@ -51,13 +51,13 @@ impl Store {
 }
 
 impl<'a> Batch<'a> {
-    pub fn put(&self, bytes: &[u8]) -> Result<Arc<Object>> {
+    pub fn put(&self, bytes: &[u8]) -> Result<SlimArc<Object>> {
         let hash = blake3::hash(bytes);
         self.unless_held(hash, bytes.len() as u64, || {
             let idle = self.idle.lock().pop();
             let mut writer = idle.map_or_else(|| PackWriter::new(self.store, self.min_free), Ok)?;
             let place = writer.add(&hash, bytes)?;
-            if writer.len() < FULL {
+            if !writer.is_full() {
                 self.idle.lock().push(writer);
             } else {
                 let sealed = writer.seal()?;
@@ -71,7 +71,7 @@ impl<'a> Batch<'a> {
         PackWriter::new(self.store, self.min_free).map(LargePack::new)
     }
 
-    pub fn put_large(&self, large: LargePack<'a>) -> Result<Arc<Object>> {
+    pub fn put_large(&self, large: LargePack<'a>) -> Result<SlimArc<Object>> {
         let (hash, len) = large.hash_and_len();
         self.unless_held(hash, len, || {
             let (place, sealed) = large.seal()?;
@@ -80,7 +80,7 @@ impl<'a> Batch<'a> {
         })
     }
 
-    fn unless_held(&self, hash: Hash, len: u64, write: impl FnOnce() -> Result<Place>) -> Result<Arc<Object>> {
+    fn unless_held(&self, hash: Hash, len: u64, write: impl FnOnce() -> Result<Place>) -> Result<SlimArc<Object>> {
         let stored = self.store.index.lock().objects.find(&hash, len).cloned();
         if let Some(object) = stored {
             if object.is_damaged() {

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+
+use triomphe::Arc as SlimArc;
 
 use super::object::{Object, Place, stored_len};
 use super::pack::{self, ENTRY, FULL, LargePack, PackWriter};
@@ -45,7 +46,7 @@ impl Store {
 
     /// Chooses the packs to get rid of, and forgets their garbage, so that no batch can revive it.
     /// Returns each with the objects that must be copied out of it.
-    fn doom_packs(&self, thoroughness: Thoroughness) -> Result<BTreeMap<u32, Vec<Arc<Object>>>> {
+    fn doom_packs(&self, thoroughness: Thoroughness) -> Result<BTreeMap<u32, Vec<SlimArc<Object>>>> {
         let _no_new_roots = self.roots.lock();
         let names = self.root_names()?;
         let _held: Vec<_> = names.iter().map(|name| self.objects_of(name)).collect::<Result<_>>()?;
@@ -65,7 +66,7 @@ impl Store {
     }
 
     /// Copies the live objects of some packs into one, and removes those packs.
-    fn compact(&self, packs: Vec<(u32, Vec<Arc<Object>>)>) -> Result<u64> {
+    fn compact(&self, packs: Vec<(u32, Vec<SlimArc<Object>>)>) -> Result<u64> {
         if packs.is_empty() {
             return Ok(0);
         }
@@ -113,7 +114,7 @@ impl Store {
     }
 
     /// Every object that something other than a root holds.
-    pub fn held_objects(&self) -> Vec<Arc<Object>> {
+    pub fn held_objects(&self) -> Vec<SlimArc<Object>> {
         let mut held: Vec<_> = self.index.lock().objects.0.iter().filter(|object| is_live(object)).cloned().collect();
         held.sort_by_cached_key(|object| (object.place().pack(), object.place().offset()));
         held
@@ -121,8 +122,8 @@ impl Store {
 }
 
 /// Only the index hands out new references, so while it is locked a dead object stays dead.
-fn is_live(object: &Arc<Object>) -> bool {
-    Arc::strong_count(object) > 1
+fn is_live(object: &SlimArc<Object>) -> bool {
+    SlimArc::count(object) > 1
 }
 
 fn choose(index: &Index, thoroughness: Thoroughness) -> BTreeSet<u32> {

@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use blake3::Hash;
 use hashbrown::HashTable;
 
+use triomphe::Arc as SlimArc;
+
 use super::{LargePack, Store, pack};
 use crate::error::{Error, Result, cause};
 use crate::text::show_path;
@@ -18,7 +20,9 @@ pub const BLOCK: usize = 64 << 10;
 const CHECKSUM: usize = 4;
 const MAX_OPEN_PACKS: usize = 128;
 
-/// Bytes in the store. They stay there while the `Arc` is held.
+/// Bytes in the store. They stay there while the `SlimArc` is held.
+///
+/// That is an `Arc` with no weak count, which here and for documents saves 32 MB in a million members.
 #[derive(Debug)]
 pub struct Object {
     pub hash: Hash,
@@ -50,8 +54,8 @@ impl Place {
 }
 
 impl Object {
-    pub(super) fn new(hash: Hash, len: u64, place: Place) -> Arc<Self> {
-        Arc::new(Self { hash, len, place: AtomicU64::new(place.0) })
+    pub(super) fn new(hash: Hash, len: u64, place: Place) -> SlimArc<Self> {
+        SlimArc::new(Self { hash, len, place: AtomicU64::new(place.0) })
     }
 
     /// A read of it failed. Putting the same bytes again repairs it.
@@ -96,14 +100,14 @@ fn key(hash: &Hash) -> u64 {
 
 /// Objects by hash. Two batches that ran side by side may each have added the same one.
 #[derive(Default)]
-pub(super) struct ObjectSet(pub HashTable<Arc<Object>>);
+pub(super) struct ObjectSet(pub HashTable<SlimArc<Object>>);
 
 impl ObjectSet {
-    pub fn find(&self, hash: &Hash, len: u64) -> Option<&Arc<Object>> {
+    pub fn find(&self, hash: &Hash, len: u64) -> Option<&SlimArc<Object>> {
         self.0.find(key(hash), |object| object.hash == *hash && object.len == len)
     }
 
-    pub fn insert(&mut self, object: Arc<Object>) {
+    pub fn insert(&mut self, object: SlimArc<Object>) {
         self.0.insert_unique(key(&object.hash), object, |object| key(&object.hash));
     }
 

@@ -17,6 +17,7 @@ use crate::failpoint;
 pub const ENTRY: u64 = 32 + 4 + 8;
 /// A pack is closed once it is this large.
 pub const FULL: u64 = 64 << 20;
+const LONGEST_INDEX: usize = 4 << 20;
 const BUFFER: usize = 512 << 10;
 
 pub struct Pack {
@@ -89,6 +90,11 @@ impl<'a> PackWriter<'a> {
         self.flushed + self.buffer.len() as u64
     }
 
+    /// Its index is in memory until it is sealed, so that is bounded too.
+    pub fn is_full(&self) -> bool {
+        self.len() >= FULL || self.index.len() >= LONGEST_INDEX
+    }
+
     pub fn add(&mut self, hash: &Hash, bytes: &[u8]) -> Result<Place> {
         let place = self.enter(hash, self.len(), bytes.len() as u64);
         self.write(bytes)?;
@@ -125,7 +131,8 @@ impl<'a> PackWriter<'a> {
 
     pub fn seal(mut self) -> Result<Sealed> {
         let count = (self.index.len() as u64 / ENTRY) as u32;
-        self.buffer.append(&mut self.index);
+        self.flush()?;
+        self.buffer = std::mem::take(&mut self.index);
         self.flush()?;
         failpoint::reached("pack-written");
         self.file.as_file().sync_all().cannot("write to the store", &self.store.directory)?;

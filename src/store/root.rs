@@ -3,10 +3,11 @@
 use std::fs::{self, File};
 use std::io::{self, BufReader, ErrorKind, Read, Take, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use blake3::{Hash, Hasher};
 use tempfile::NamedTempFile;
+
+use triomphe::Arc as SlimArc;
 
 use super::object::{Object, Place};
 use super::pack::read_array;
@@ -89,7 +90,7 @@ impl Store {
     }
 
     /// The objects that a root names.
-    pub fn objects_of(&self, name: &str) -> Result<Vec<Arc<Object>>> {
+    pub fn objects_of(&self, name: &str) -> Result<Vec<SlimArc<Object>>> {
         let mut objects = Vec::new();
         if let Some(mut root) = self.read_root(name)? {
             while let Some((_, object)) = root.next_record()? {
@@ -100,7 +101,7 @@ impl Store {
     }
 
     /// A missing object is a damaged one, so that putting its bytes again repairs it.
-    fn object(&self, hash: Hash, len: u64) -> Arc<Object> {
+    fn object(&self, hash: Hash, len: u64) -> SlimArc<Object> {
         let mut index = self.index.lock();
         index.objects.find(&hash, len).cloned().unwrap_or_else(|| {
             let missing = Object::new(hash, len, Place::NOWHERE);
@@ -148,7 +149,7 @@ impl RootWriter<'_> {
 }
 
 /// A payload, and the object that it holds.
-type Record<'a> = (&'a [u8], Option<Arc<Object>>);
+type Record<'a> = (&'a [u8], Option<SlimArc<Object>>);
 
 impl RootReader<'_> {
     /// Records can be trusted only once this has answered `None`, which checks the whole root.
@@ -164,7 +165,7 @@ impl RootReader<'_> {
         Error::unstable(format!("{} is damaged: {cause}", show_path(&self.path)))
     }
 
-    fn read_record(&mut self) -> io::Result<Option<Arc<Object>>> {
+    fn read_record(&mut self) -> io::Result<Option<SlimArc<Object>>> {
         let word = u32::from_le_bytes(read_array(&mut self.records)?);
         let (len, has_object) = (word & !HAS_OBJECT, word & HAS_OBJECT != 0);
         let total = 4 + u64::from(len) + if has_object { 40 } else { 0 };

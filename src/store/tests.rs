@@ -1,15 +1,17 @@
 use proptest::prelude::*;
 
+use triomphe::Arc as SlimArc;
+
 use super::*;
 
-fn put(store: &Store, contents: &[&[u8]]) -> Vec<Arc<Object>> {
+fn put(store: &Store, contents: &[&[u8]]) -> Vec<SlimArc<Object>> {
     let batch = store.batch(0);
     let objects = contents.iter().map(|bytes| batch.put(bytes).unwrap()).collect();
     batch.commit().unwrap();
     objects
 }
 
-fn hold(store: &Store, name: &str, objects: &[Arc<Object>]) {
+fn hold(store: &Store, name: &str, objects: &[SlimArc<Object>]) {
     let mut root = store.begin_root(0).unwrap();
     objects.iter().for_each(|object| root.add(b"record", Some(object)).unwrap());
     root.commit(name).unwrap();
