@@ -4,6 +4,7 @@
 import argparse
 import os
 import platform
+import signal
 import statistics
 import subprocess
 import tempfile
@@ -59,6 +60,8 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="write the reading figures to this SVG file")
     arguments = parser.parse_args()
     parts = arguments.only or PARTS
+    # So that it unmounts and cleans up, as it does on Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     with tempfile.TemporaryDirectory(prefix="collectionfs-bench-", dir=arguments.work) as work:
         bench = Bench(arguments.binary.resolve(), Path(work).resolve(), arguments.runs)

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from harness import Bench, Times, generate, paired, ratio, timed
+from reading import CAT
 
 IDLE_SECONDS = 10
 EDITS = 11
@@ -37,7 +38,7 @@ def footprint(bench: Bench, members: int, corpus: Path) -> Iterator[list[str]]:
     bench.remove(bench.store)
     with bench.mounted(corpus):
         daemon = bench.daemon()
-        timed("find . -type f -print0 | xargs -0 cat", bench.mountpoint)
+        timed(CAT, bench.mountpoint)
         name = Path("0000/member-0000007.xml")
         delays = [edit_delay(corpus / name, bench.mountpoint / name, f"<edit n='{n}'/>") for n in range(EDITS)]
         yield [f"one edit visible, {members:,} members", f"{statistics.median(delays) * 1000:.0f} ms"]
@@ -54,8 +55,10 @@ def footprint(bench: Bench, members: int, corpus: Path) -> Iterator[list[str]]:
 
 def snapshot_and_list(bench: Bench, corpus: Path, listings: list[float]) -> float:
     bench.remove(bench.store)
+    # Otherwise the small corpus would come from the page cache, and part of the large one from the disk.
+    timed("grep -r zzqqzz . || [ $? = 1 ]", corpus)
     with bench.mounted(corpus) as seconds:
-        listings.append(timed("find . -type f -print0 | xargs -0 cat", bench.mountpoint))
+        listings.append(timed(CAT, bench.mountpoint))
         return seconds
 
 
