@@ -11,7 +11,7 @@ declare -A needs=(
         docbook-xml:/usr/share/xml/docbook/schema/dtd/4.5 git:git groff-base:groff jq:jq libxml2-utils:xmllint
         libsaxonhe-java:/usr/share/java/Saxon-HE.jar openssl:openssl ca-certificates:update-ca-certificates perl:perl procps:pgrep python3:python3 rsync:rsync
         strace:strace systemd:systemd-analyze util-linux-extra:fincore xsltproc:xsltproc zip:zip'
-    [lint]='python3-venv:/usr/share/doc/python3-venv shellcheck:shellcheck'
+    [lint]='g++:c++ python3-venv:/usr/share/doc/python3-venv shellcheck:shellcheck'
     [bench]='bindfs:bindfs default-jre-headless:java git:git libsaxonhe-java:/usr/share/java/Saxon-HE.jar
         libxml2-utils:xmllint mergerfs:mergerfs python3:python3 squashfs-tools:mksquashfs squashfuse:squashfuse_ll'
     [deb]='binutils:strip dpkg-dev:dpkg-shlibdeps'
