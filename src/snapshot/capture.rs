@@ -277,10 +277,10 @@ struct Known<'a> {
     pooled: Option<Pooled<'a>>,
 }
 
-/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are at
-/// least four, because they wait for disks, servers and workers.
+/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
+/// than cores, because they wait for disks, servers and workers.
 fn in_parallel<T: Send>(items: usize, work: impl FnOnce() -> T + Send) -> T {
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).max(4).min(items.max(1));
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get() + 1).max(4).min(items.max(1));
     match rayon::ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "capture".into()).build() {
         Ok(pool) => pool.install(work),
         Err(_) => work(),

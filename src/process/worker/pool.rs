@@ -1,4 +1,4 @@
-//! Lends workers to threads: at most one for each core, each started when first needed.
+//! Lends workers to threads: each started when first needed.
 
 use std::io;
 use std::num::NonZero;
@@ -11,7 +11,8 @@ use super::protocol::{Job, Reply, Setup, Verdict};
 use crate::error::{Error, Result, cause};
 use crate::process::fault::Fault;
 
-static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
+/// One more than there are cores, so that none idles while a worker waits for its next member.
+static MOST: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get) + 1);
 
 #[derive(Default)]
 struct Workers {
@@ -70,7 +71,7 @@ impl Pool {
 
     fn borrow(&self) -> Loan<'_> {
         let mut workers = self.workers.lock();
-        self.returned.wait_while(&mut workers, |workers| workers.lent >= *CORES);
+        self.returned.wait_while(&mut workers, |workers| workers.lent >= *MOST);
         workers.lent += 1;
         Loan { pool: self, child: workers.idle.pop() }
     }
