@@ -31,11 +31,11 @@ def seconds(times: list[float]) -> str:
     return f"{statistics.median(times):.3f} s"
 
 
-def against_disk(results: dict[str, Times]) -> dict[str, dict[str, float]]:
+def against_disk(bench: Bench, results: dict[str, Times]) -> dict[str, dict[str, float]]:
     ratios = {work: {name: ratio(own, times["disk"]) for name, own in times.items()} for work, times in results.items()}
-    others = reading.CONTENDERS[1:]
+    others = bench.contenders[1:]
     rows = ([work, seconds(results[work]["disk"]), *(f"{ratios[work][n]:.2f}" for n in others)] for work in results)
-    table(["Work", *reading.CONTENDERS], rows)
+    table(["Work", *bench.contenders], rows)
     return ratios
 
 
@@ -55,6 +55,7 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, default=Path("target/release/collectionfs"))
     parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
     parser.add_argument("--only", action="append", choices=PARTS, help="run this part; repeatable")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the other FUSE file systems")
     parser.add_argument("--members", type=int, default=1_000_000, help="the largest collection of `scaling`")
     parser.add_argument("--work", type=Path, default=Path("/var/tmp"), help="a directory on the disk to measure")
     parser.add_argument("--chart", type=Path, help="write the reading figures to this SVG file")
@@ -64,7 +65,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     with tempfile.TemporaryDirectory(prefix="collectionfs-bench-", dir=arguments.work) as work:
-        bench = Bench(arguments.binary.resolve(), Path(work).resolve(), arguments.runs)
+        peers = [] if arguments.no_peers else reading.PEERS
+        bench = Bench(arguments.binary.resolve(), Path(work).resolve(), arguments.runs, peers)
         bench.mountpoint.mkdir()
         disk = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", work], text=True).strip()
         print(f"Linux {platform.release()}, {os.cpu_count()} cores, {disk}; medians of {bench.rounds} paired runs")
@@ -72,12 +74,12 @@ def main() -> None:
             given = arguments.corpus
             corpus = given.resolve() if given else generate(bench.work / "corpus", 20_000, 1000, 30)
         if "reading" in parts:
-            ratios = against_disk(reading.small_members(bench, corpus))
+            ratios = against_disk(bench, reading.small_members(bench, corpus))
             if arguments.chart:
                 groups = {w: {disk if n == "disk" else n: r for n, r in ratios[w].items()} for w in CHARTED}
                 arguments.chart.write_text(chart.draw(f"Time relative to {disk} (shorter is better)", groups))
         if "large" in parts:
-            against_disk(reading.large_member(bench))
+            against_disk(bench, reading.large_member(bench))
         if "capturing" in parts:
             against_tools(capturing.measure(bench, corpus))
         if "scaling" in parts:

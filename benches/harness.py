@@ -39,6 +39,11 @@ class Bench:
     binary: Path
     work: Path
     rounds: int
+    peers: list[str]
+
+    @property
+    def contenders(self) -> list[str]:
+        return ["disk", "collectionfs", *self.peers]
 
     @property
     def store(self) -> Path:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from harness import Bench, Times, timed
 
-FILES = "find -L . -type f -print0"
+FILES = "find . -type f -print0"
 CAT = f"{FILES} | xargs -0 cat"
 FIRST_READS = {
     "first `cat` of all": CAT,
@@ -22,7 +22,7 @@ SECOND_READS = {
     "`tar`, again": "tar -cf - . | cat",
     "`ls -lR`, again": "ls -lR",
 }
-CONTENDERS = ["disk", "collectionfs", "bindfs", "mergerfs", "squashfuse"]
+PEERS = ["bindfs", "mergerfs", "squashfuse"]
 TIMEOUTS = "entry_timeout=3600,attr_timeout=3600,negative_timeout=3600"
 MERGERFS = "cache.files=full,cache.attr=3600,cache.entry=3600,cache.negative_entry=3600,cache.readdir=true,kernel_cache"
 
@@ -58,13 +58,13 @@ def prepare(bench: Bench, corpus: Path) -> None:
 
 def measure(bench: Bench, corpus: Path, first: dict[str, str], second: dict[str, str]) -> dict[str, Times]:
     prepare(bench, corpus)
-    results: dict[str, Times] = {work: {contender: [] for contender in CONTENDERS} for work in first | second}
+    results: dict[str, Times] = {work: {name: [] for name in bench.contenders} for work in first | second}
     for _ in range(bench.rounds):
         for work, command in first.items():
-            for contender in CONTENDERS:
+            for contender in bench.contenders:
                 with served(bench, contender, corpus) as top:
                     results[work][contender].append(timed(command, top))
-        for contender in CONTENDERS if second else []:
+        for contender in bench.contenders if second else []:
             with served(bench, contender, corpus) as top:
                 for work, command in second.items():
                     timed(command, top)

@@ -43,6 +43,8 @@ impl<'a> File<'a> {
             let line = self.text.lines().nth(line_and_column(self.text, offset).0 - 1).unwrap_or_default();
             let fix = if line.contains(['“', '”', '‘', '’']) {
                 "; use straight quotes"
+            } else if line.contains('\u{a0}') {
+                "; this line has a no-break space, where TOML needs a plain one"
             } else if error.message().contains("escape") || error.message().contains("unicode") {
                 "; put a value that has backslashes in 'single quotes'"
             } else {
@@ -160,7 +162,8 @@ impl<'a> Value<'a> {
     pub fn count(self) -> Result<u64> {
         let count =
             self.value.as_integer().and_then(|number| u64::from_str_radix(number.as_str(), number.radix()).ok());
-        count.ok_or_else(|| self.expected("a whole number, 0 or more"))
+        let quoted = || self.value.as_str()?.trim().parse().ok();
+        count.or_else(quoted).ok_or_else(|| self.expected("a whole number, 0 or more"))
     }
 
     pub fn size(self) -> Result<u64> {
@@ -173,7 +176,9 @@ impl<'a> Value<'a> {
 
     pub fn duration(self) -> Result<Duration> {
         let duration = match self.value {
-            DeValue::String(text) => humantime::parse_duration(text.trim()).ok(),
+            DeValue::String(text) => {
+                humantime::parse_duration(text.trim()).ok().or(self.count().ok().map(Duration::from_secs))
+            }
             DeValue::Float(number) => number.as_str().parse().ok().and_then(|s| Duration::try_from_secs_f64(s).ok()),
             _ => self.count().ok().map(Duration::from_secs),
         };

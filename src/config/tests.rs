@@ -45,7 +45,8 @@ fn files_as_windows_saves_them_read_the_same() {
 
 #[test]
 fn faults_name_their_place_and_fix() {
-    let faults: [(&[u8], &str); 8] = [
+    let faults: [(&[u8], &str); 9] = [
+        ("base =\u{a0}'x'".as_bytes(), "no-break space"),
         (
             b"[collections.a]\nuri = 'a'\nrecursive = true",
             "c.toml:3:1: unknown key `recursive`; the nearest known key is `recurse`",
@@ -63,6 +64,12 @@ fn faults_name_their_place_and_fix() {
         assert_eq!(error.kind(), ErrorKind::Usage);
         assert!(error.message().contains(message), "{error}");
     }
+}
+
+#[test]
+fn numbers_may_be_quoted() {
+    let limits = parse("[limits]\nmembers = '7'\nmin-free = '8'\nprocess-time = '9'").unwrap().limits;
+    assert_eq!((limits.members, limits.min_free, limits.process_time.as_secs()), (7, 8, 9));
 }
 
 #[test]
