@@ -63,12 +63,10 @@ def snapshot_and_list(bench: Bench, corpus: Path, listings: list[float]) -> floa
 
 
 def measure(bench: Bench, most: int) -> Iterator[list[str]]:
-    corpus = generate(bench.work / "scale", 20_000, 1000, 0)
-    yield from footprint(bench, 20_000, corpus)
-    bench.remove(corpus)
+    yield from footprint(bench, 20_000, generate(bench.work / "scale", 20_000, 1000, 0))
     for shape, per_directory in [("1,000 to a directory", 1000), ("one directory", most)]:
         sizes = {"few": most // 10, "many": most}
-        corpora = {name: generate(corpus / name, members, per_directory, 0) for name, members in sizes.items()}
+        corpora = {name: generate(bench.work / shape / name, size, per_directory, 0) for name, size in sizes.items()}
         reads: Times = {name: [] for name in sizes}
         runs = {name: partial(snapshot_and_list, bench, corpora[name], reads[name]) for name in sizes}
         for work, times in [("first snapshot", paired(runs, min(bench.rounds, 3))), ("first `cat` of all", reads)]:
@@ -76,4 +74,3 @@ def measure(bench: Bench, most: int) -> Iterator[list[str]]:
             yield [f"{work}, {most // 10:,} to {most:,} members, {shape}", growth]
         if per_directory < most:
             yield from footprint(bench, most, corpora["many"])
-        bench.remove(corpus)
