@@ -9,7 +9,8 @@ declare -A needs=(
         libxml2-dev:/usr/include/libxml2/libxml/parser.h'
     [test]='acl:setfacl attr:getfattr b3sum:b3sum bsdutils:script default-jdk-headless:jar dpkg-dev:dpkg-shlibdeps
         docbook-xml:/usr/share/xml/docbook/schema/dtd/4.5 git:git groff-base:groff jq:jq libxml2-utils:xmllint
-        libsaxonhe-java:/usr/share/java/Saxon-HE.jar openssl:openssl ca-certificates:update-ca-certificates perl:perl procps:pgrep python3:python3 rsync:rsync
+        libsaxonhe-java:/usr/share/java/Saxon-HE.jar openssl:openssl
+        ca-certificates:/usr/sbin/update-ca-certificates perl:perl procps:pgrep python3:python3 rsync:rsync
         strace:strace systemd:systemd-analyze util-linux-extra:fincore xsltproc:xsltproc zip:zip'
     [lint]='g++:c++ python3-venv:/usr/share/doc/python3-venv shellcheck:shellcheck'
     [bench]='bindfs:bindfs default-jre-headless:java git:git libsaxonhe-java:/usr/share/java/Saxon-HE.jar

@@ -1,4 +1,5 @@
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, channel};
 
 use super::Context;
@@ -20,7 +21,7 @@ impl Mount {
         registry.fence_off(&mountpoint.path);
         let (end, ended) = channel();
         let setup = Setup { registry, only: None, mountpoint: mountpoint.path.clone(), sources: None, no_exec: false };
-        let serving = Serving::start(setup, move |result| _ = end.send(result))?;
+        let serving = Serving::start(setup, Arc::new(move |result| _ = end.send(result)))?;
         mountpoint.keep();
         Ok(Self { serving, ended, _context: context.clone() })
     }

@@ -1,6 +1,6 @@
 //! The commands' end of the control socket.
 
-use std::io::{self, BufReader, Read};
+use std::io::{self, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -104,12 +104,12 @@ impl Connection {
         let _ = io::copy(&mut self.stream, &mut io::sink());
     }
 
-    /// Gives the way to wait for the daemon's end.
+    /// Gives the way to end the daemon and wait for that, once its mount is unmounted.
     pub(super) fn linger(mut self) -> Result<impl FnOnce()> {
         self.ask::<()>(&Request::Linger)?;
         let process = socket_peercred(self.stream.get_ref()).and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()));
         Ok(move || {
-            // It may be kept alive by a copy of the mount in another namespace.
+            let _ = self.stream.get_ref().write_all(b"\n");
             let _ = self.stream.get_ref().set_read_timeout(Some(std::time::Duration::from_secs(30)));
             self.finish();
             // A program that mounted through the library lives on, so this wait is short.

@@ -1,6 +1,6 @@
 //! The daemon's end of the control socket.
 
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 
-use super::Setup;
 use super::protocol::{self, LONGEST_REQUEST, MountStatus, Refreshed, Request, Verified};
+use super::serving::{Ended, Setup};
 use crate::collection::Collection;
 use crate::config::Config;
 use crate::error::{Error, IoContext, Result};
@@ -19,6 +19,7 @@ use crate::text::{show, show_path};
 
 pub struct Control {
     setup: Setup,
+    ended: Ended,
     listener: UnixListener,
     /// Clients that wait for the mount to end.
     lingering: Mutex<Vec<UnixStream>>,
@@ -26,7 +27,7 @@ pub struct Control {
 
 impl Control {
     /// The store's directory, which is private, keeps other users from the socket.
-    pub fn listen(setup: Setup) -> Result<Arc<Self>> {
+    pub fn listen(setup: Setup, ended: Ended) -> Result<Arc<Self>> {
         let store = setup.registry.store().directory().to_owned();
         if protocol::with_socket_path(&store, UnixStream::connect).is_ok() {
             return Err(Error::usage("the context is mounted already; unmount it first"));
@@ -36,7 +37,7 @@ impl Control {
             UnixListener::bind(path)
         });
         let listener = listener.cannot("make a control socket in", &store)?;
-        let control = Arc::new(Self { setup, listener, lingering: Mutex::default() });
+        let control = Arc::new(Self { setup, ended, listener, lingering: Mutex::default() });
         let accepting = control.clone();
         spawn(move || accepting.accept()).cannot("start a thread for", &store)?;
         Ok(control)
@@ -75,15 +76,15 @@ impl Control {
         }
         stream.set_read_timeout(Some(Duration::from_secs(10)))?;
         match protocol::receive(&mut BufReader::new(&stream), LONGEST_REQUEST) {
-            Ok(request) => self.answer(request, stream),
+            Ok(request) => self.answer(request, &stream),
             Err(error) => {
                 reply::<()>(&stream, Err(Error::usage(format!("the daemon cannot read the request: {error}"))))
             }
         }
     }
 
-    fn answer(&self, request: Request, stream: UnixStream) -> io::Result<()> {
-        let (registry, to) = (&self.setup.registry, &stream);
+    fn answer(&self, request: Request, to: &UnixStream) -> io::Result<()> {
+        let registry = &self.setup.registry;
         match request {
             Request::Status => reply(to, Ok(self.status())),
             Request::Refresh { path } => reply(to, self.refresh(&path)),
@@ -107,12 +108,25 @@ impl Control {
             Request::Doc { uri } => self.doc(&uri, to),
             Request::Verify => reply(to, self.verify()),
             Request::Gc => reply(to, registry.collect_garbage()),
-            Request::Linger => {
-                let mut lingering = self.lingering.lock();
-                lingering.retain(|client| !has_hung_up(client));
-                reply(to, Ok(())).map(|()| lingering.push(stream))
-            }
+            Request::Linger => self.linger(to),
         }
+    }
+
+    fn linger(&self, mut client: &UnixStream) -> io::Result<()> {
+        let mut lingering = self.lingering.lock();
+        lingering.retain(|other| !has_hung_up(other));
+        lingering.push(client.try_clone()?);
+        drop(lingering);
+        reply(client, Ok(()))?;
+        client.set_read_timeout(None)?;
+        client.read_exact(&mut [0])?;
+        match self.setup.entry() {
+            // It was a copy in the client's own namespace that went.
+            Some(_) => client.shutdown(std::net::Shutdown::Both)?,
+            // A forgotten copy in some other namespace would keep the kernel from ending the mount.
+            None => (self.ended)(Ok(())),
+        }
+        Ok(())
     }
 
     fn collections(&self) -> Vec<Arc<Collection>> {

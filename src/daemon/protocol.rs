@@ -72,7 +72,8 @@ pub enum Request {
     Verify,
     /// The bytes freed.
     Gc,
-    /// Nothing; then the connection stays open until the mount has ended.
+    /// Nothing; then the connection stays open until the mount has ended. A further byte from the
+    /// client says that it has unmounted.
     Linger,
 }
 

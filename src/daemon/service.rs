@@ -65,7 +65,7 @@ pub fn run(plan: Plan, progress: impl FnMut(Option<(u64, u64)>)) -> Result<u8> {
         let started = daemon.open(progress).and_then(|()| daemon.mount(foreground));
         let serving = started.inspect_err(|_| daemon.abandon())?;
         mountpoint.keep();
-        serving.entry().inspect(|mount| watchdog.guard(mount.device.1));
+        daemon.setup.entry().inspect(|mount| watchdog.guard(mount.device.1));
         let served = daemon.serve(&serving);
         notify(&[NotifyState::Stopping]);
         let detached = serving.detach();
@@ -134,7 +134,7 @@ impl Daemon {
     fn mount(&self, foreground: Option<Foreground>) -> Result<Serving> {
         let Setup { registry, mountpoint, .. } = &self.setup;
         let post = self.post.clone();
-        let serving = Serving::start(self.setup.clone(), move |result| _ = post.send(Event::Ended(result)))?;
+        let serving = Serving::start(self.setup.clone(), Arc::new(move |result| _ = post.send(Event::Ended(result))))?;
         // A daemon that stayed in its directory would keep that file system busy.
         std::env::set_current_dir("/").cannot("change to", Path::new("/"))?;
         if let Some(foreground) = foreground {

@@ -24,15 +24,25 @@ pub struct Setup {
     pub no_exec: bool,
 }
 
+impl Setup {
+    /// Its line in the mount table. `None` if it was unmounted, though another mount may have taken its place.
+    pub(super) fn entry(&self) -> Option<Mounted> {
+        table::at(&self.mountpoint).ok()?.filter(|mount| mount.store == self.registry.store().directory())
+    }
+}
+
+/// Called, on another thread and perhaps twice, when the mount has gone.
+pub type Ended = Arc<dyn Fn(Result<()>) + Send + Sync>;
+
 pub struct Serving {
     setup: Setup,
     pub(super) control: Arc<Control>,
 }
 
 impl Serving {
-    /// Returns once the mount answers. `ended` is called, on another thread, when it has gone.
-    pub fn start(setup: Setup, ended: impl FnOnce(Result<()>) + Send + 'static) -> Result<Self> {
-        let serving = Self { control: Control::listen(setup.clone())?, setup };
+    /// Returns once the mount answers.
+    pub fn start(setup: Setup, ended: Ended) -> Result<Self> {
+        let serving = Self { control: Control::listen(setup.clone(), ended.clone())?, setup };
         let Setup { registry, only, mountpoint, no_exec, .. } = &serving.setup;
         let filesystem = Filesystem::new(registry.clone(), only.clone());
         let source = table::source_for(registry.store().directory());
@@ -48,19 +58,14 @@ impl Serving {
 
     /// The kernel's 128 KiB make a large member wait for many round trips. Only root can change that.
     fn widen_read_ahead(&self) {
-        if let Some(Mounted { device: (major, minor), .. }) = self.entry() {
+        if let Some(Mounted { device: (major, minor), .. }) = self.setup.entry() {
             let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), "4096");
         }
     }
 
-    /// `None` if it was unmounted, though another mount may have taken its place.
-    pub(super) fn entry(&self) -> Option<Mounted> {
-        table::at(&self.setup.mountpoint).ok()?.filter(|mount| mount.store == self.setup.registry.store().directory())
-    }
-
     /// Takes the mount out of the tree, even if it is in use.
     pub fn detach(&self) -> Result<()> {
-        self.entry().map_or(Ok(()), |mount| mountpoint::detach(&mount.point))
+        self.setup.entry().map_or(Ok(()), |mount| mountpoint::detach(&mount.point))
     }
 }
 

@@ -21,6 +21,17 @@ fn unmount_returns_when_nothing_is_left() {
 }
 
 #[test]
+fn unmount_ends_the_daemon_though_another_namespace_has_a_copy() {
+    sandbox().isolated(
+        "collectionfs mount d mnt; pid=$(daemon)
+        unshare --mount collectionfs unmount mnt; cat mnt/a.xml
+        unshare --mount sh -c 'touch copied; sleep 100' &
+        eventually 'test -e copied'; collectionfs unmount mnt
+        test ! -e /proc/$pid/exe",
+    );
+}
+
+#[test]
 fn a_background_mount_lets_go_of_its_output() {
     sandbox().script(r#"same "$(collectionfs mount d mnt 2>&1 7>&1)" ""; cat mnt/a.xml"#);
 }

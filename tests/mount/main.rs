@@ -6,6 +6,7 @@ mod commands;
 mod configured;
 mod conformance;
 mod crash;
+mod library;
 mod lifecycle;
 mod live;
 mod manual;
