@@ -56,7 +56,7 @@ fn a_compaction_cut_short_loses_no_pin() {
 #[test]
 fn everything_is_synced_before_anything_names_it() {
     let sandbox = Sandbox::with(&[("d/a", "a")]);
-    let calls = sandbox.script(
+    let calls = sandbox.isolated(
         r#"strace -f -y -o trace -e trace=fsync,rename,renameat,renameat2 collectionfs mount -f d mnt --store store &
         eventually 'collectionfs pin mnt v1 > /dev/null'; collectionfs unmount mnt; wait
         sed -nE 's/.* fsync\(.*store\/(tmp|packs|roots).*/sync-\1/p; s/.* rename.*store\/(packs|roots).*/name-\1/p' trace | xargs"#,

@@ -6,7 +6,7 @@ use crate::support::Sandbox;
 const USERS: &str = r#"
 chmod 755 .; mkdir bin dev ann; cp "$(command -v collectionfs)" bin; PATH=$PWD/bin:/usr/bin:/bin:/usr/sbin:/sbin
 mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-{ cat /etc/passwd; n=61000; for user in ann bob eve; do echo "$user:x:$((++n)):$n::$PWD/$user:/bin/sh"; done; } > passwd
+{ n=61000; for user in ann bob eve; do echo "$user:x:$((++n)):$n::$PWD/$user:/bin/sh"; done; cat /etc/passwd; } > passwd
 mount --bind passwd /etc/passwd; touch fuse.conf; mount --bind fuse.conf /etc/fuse.conf
 staff=61010; chown ann ann
 as() { setpriv --reuid $1 --regid $1 --groups $2 env -u XDG_STATE_HOME HOME=$PWD/ann "${@:3}"; }

@@ -12,7 +12,7 @@ impl Sandbox {
         self.script(
             r#"root=(); [ $EUID = 0 ] || root=(sudo -n env "PATH=$PATH" "HOME=$HOME" "XDG_STATE_HOME=$XDG_STATE_HOME" LC_ALL=C)
             "${root[@]}" true || { echo 'this test needs root: run `sudo -v` first, as `make test` does' >&2; exit 1; }
-            trap '"${root[@]}" chown -hR $EUID .' EXIT
+            trap '"${root[@]}" chown -hR $EUID .' EXIT; "${root[@]}" chown -hR 0 .
             "${root[@]}" timeout -s KILL 100 unshare --mount-proc --pid --kill-child bash -euo pipefail isolated.sh"#,
         )
     }
