@@ -1,11 +1,13 @@
 //! Who may read a member.
 
 use std::collections::HashMap;
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use serde::{Deserialize, Serialize};
 
@@ -88,12 +90,28 @@ impl Gatekeeper {
 
     /// `access`, less whoever could not open `path` for reading.
     pub fn narrow(&self, access: Access, path: &Path) -> Access {
+        self.narrow_to_target(access, path).0
+    }
+
+    /// [`Gatekeeper::narrow`] for a file that was read, and is private unless `path` still leads to
+    /// it. Else a link that was swapped in just for the read could lend it another file's open way.
+    pub fn narrow_read(&self, access: Access, path: &Path, was_read: impl FnOnce(&Metadata) -> bool) -> Access {
+        let (access, target) = self.narrow_to_target(access, path);
+        let found =
+            match openat2(CWD, &target, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+                Err(Errno::NOSYS | Errno::PERM) => fs::symlink_metadata(&target),
+                opened => opened.map_err(Into::into).and_then(|file| File::from(file).metadata()),
+            };
+        if found.is_ok_and(|found| was_read(&found)) { access } else { Access::ours(0o400) }
+    }
+
+    fn narrow_to_target(&self, access: Access, path: &Path) -> (Access, PathBuf) {
         let (above, rest) = self.tracer.trace(path);
         let steps = above.steps.iter().chain(&rest.steps);
         let reached = steps
             .filter_map(|step| step.parent())
             .fold(access, |access, directory| access.behind(self.directory(directory), SEARCH));
-        reached.behind(gate(&rest.target), READ)
+        (reached.behind(gate(&rest.target), READ), rest.target)
     }
 
     fn directory(&self, path: &Path) -> Access {
@@ -137,6 +155,14 @@ mod tests {
             (false, false) => 0,
         };
         access.mode >> shift & permission != 0
+    }
+
+    #[test]
+    fn a_file_that_its_path_no_longer_leads_to_is_private() {
+        let gatekeeper = Gatekeeper::new(&Fence::default());
+        let (open, path) = (Access::ours(0o444), Path::new("/etc/passwd"));
+        assert_eq!(gatekeeper.narrow_read(open, path, Metadata::is_file), open);
+        assert_eq!(gatekeeper.narrow_read(open, path, |_| false), Access::ours(0o400));
     }
 
     proptest! {

@@ -113,7 +113,9 @@ impl<'a> Examiner<'a> {
     ) -> Result<Outcome, Fault> {
         let path = file.path();
         let access_of = |metadata: &Metadata| match self.gatekeeper {
-            Some(gatekeeper) => gatekeeper.narrow(Access::of(metadata), &path),
+            Some(gatekeeper) => gatekeeper.narrow_read(Access::of(metadata), &path, |found| {
+                (found.dev(), found.ino()) == (metadata.dev(), metadata.ino())
+            }),
             None => Access::of(metadata),
         };
         if let Some(row) = reusable
@@ -227,6 +229,8 @@ impl<'a> Examiner<'a> {
     fn narrowed(&self, access: Access, inputs: &[Witness]) -> Access {
         let Some(gatekeeper) = self.gatekeeper else { return access };
         let read = inputs.iter().filter(|input| input.stamp.is_some());
-        read.fold(access, |access, input| gatekeeper.narrow(access, &input.path))
+        read.fold(access, |access, input| {
+            gatekeeper.narrow_read(access, &input.path, |found| input.stamp == Some(Stamp::of(found)))
+        })
     }
 }
