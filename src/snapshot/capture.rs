@@ -1,7 +1,6 @@
 //! Looks at a collection's sources until what was read is a state that they had at one moment.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -16,8 +15,10 @@ use super::draft::{Draft, Row, RowIndex, Scope, key_of};
 use super::examine::{Examiner, UNNUMBERED, WitnessCache};
 use super::intake::Intake;
 use super::permissions::Permissions;
+use super::recheck::second_look;
+use super::threads::in_parallel;
 use crate::error::{Error, Result};
-use crate::local::{Fence, Gatekeeper, Stamp};
+use crate::local::Gatekeeper;
 use crate::process::{Confinement, Processor};
 use crate::resolve::{self, Entry, Environment, Name, Origin, Resolved, Session};
 use crate::store::Store;
@@ -277,16 +278,6 @@ struct Known<'a> {
     pooled: Option<Pooled<'a>>,
 }
 
-/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
-/// than cores, because they wait for disks, servers and workers.
-fn in_parallel<T: Send>(items: usize, work: impl FnOnce() -> T + Send) -> T {
-    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get() + 1).max(4).min(items.max(1));
-    match rayon::ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "capture".into()).build() {
-        Ok(pool) => pool.install(work),
-        Err(_) => work(),
-    }
-}
-
 /// Numbers the new documents. A source that is listed twice becomes one document.
 fn numbered(mut rows: Vec<Row>, all_distinct: bool) -> Vec<Row> {
     for document in rows.iter_mut().filter_map(|row| row.outcome.as_mut().ok()) {
@@ -331,27 +322,4 @@ fn patched<T: Clone>(
 ) -> BTreeMap<Name, T> {
     let kept = known.into_iter().flatten().filter(|(name, _)| !scope.covers(name));
     kept.map(|(name, value)| (name.clone(), value.clone())).chain(fresh).collect()
-}
-
-/// What in `scope` is no longer as `draft` has it.
-fn second_look(draft: &Draft, scope: &Scope, pooled: Option<Pooled>, fence: &Fence) -> Scope {
-    let witnesses = WitnessCache::new(fence);
-    if !witnesses.all_hold(&draft.witnesses) {
-        return Scope::Everything;
-    }
-    let is_stale = |row: &&Row| {
-        let provenance = row.provenance();
-        let holds = provenance.locator.path().is_none_or(|path| Stamp::at(&path) == provenance.stamp)
-            && witnesses.all_hold(provenance.inputs());
-        !holds && pooled.zip(provenance.locator.key()).is_none_or(|(pooled, key)| pooled(&key).is_none())
-    };
-    let ranges = draft.ranges_in(scope);
-    let rows = ranges.par_iter().flat_map(|range| &draft.rows[range.clone()]).filter(is_stale);
-    let count = ranges.iter().map(Range::len).sum();
-    let stale_rows: Vec<Name> = in_parallel(count, || rows.map(|row| row.name.clone()).collect());
-    let listings = draft.directories.iter().map(|(name, directory)| (name, &directory.witness)).chain(&draft.links);
-    let stale_listings = listings.filter(|(name, witness)| scope.covers(name) && !witness.still_holds());
-    let mut stale = Scope::default();
-    stale_listings.map(|(name, _)| name.clone()).chain(stale_rows).for_each(|name| stale.add(name));
-    stale
 }

@@ -11,6 +11,8 @@ pub mod layout;
 mod lists;
 mod manifest;
 mod permissions;
+mod recheck;
+mod threads;
 mod tree;
 
 use std::sync::Arc;

@@ -1,0 +1,11 @@
+//! The threads of a capture.
+
+/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
+/// than cores, because they wait for disks, servers and workers.
+pub fn in_parallel<T: Send>(items: usize, work: impl FnOnce() -> T + Send) -> T {
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get() + 1).max(4).min(items.max(1));
+    match rayon::ThreadPoolBuilder::new().num_threads(threads).thread_name(|_| "capture".into()).build() {
+        Ok(pool) => pool.install(work),
+        Err(_) => work(),
+    }
+}
