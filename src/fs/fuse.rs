@@ -15,6 +15,7 @@ use fuser::{
     ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, ReplyXattr, Request, SessionACL,
 };
 
+use super::lookup::Found;
 use super::{Attributes, Caller, Delay, Filesystem, Kernel, Refusal, Type};
 
 /// What the mount table gives as the type, after `fuse.`.
@@ -186,17 +187,12 @@ impl fuser::Filesystem for Adapter {
         let (caller, owned) = (caller(request), name.as_bytes().to_vec());
         self.when_ready(parent, Some(name.as_bytes()), move |filesystem| {
             match filesystem.lookup(parent.0, &owned, caller) {
-                Ok(found) => {
-                    // Inode 0 says that there is no such name, and unlike an error it can be cached.
-                    let attributes = found.attributes.map_or(bare(0, Type::File, 0), full);
-                    let fleeting = found.attributes.is_some_and(|attributes| attributes.fleeting);
-                    reply.entry_with_ttls(
-                        &time_to_live(!fleeting),
-                        &time_to_live(found.lasting),
-                        &attributes,
-                        Generation(0),
-                    );
+                Ok(Found { attributes: Some(attributes), lasting }) => {
+                    let times = [!attributes.fleeting, lasting].map(time_to_live);
+                    reply.entry_with_ttls(&times[0], &times[1], &full(attributes), Generation(0));
                 }
+                // Never cached: some kernels after 6.18 ignore the invalidation of a missing name.
+                Ok(Found { attributes: None, .. }) => reply.error(Errno::ENOENT),
                 Err(refusal) => reply.error(refusal.into()),
             }
         });
