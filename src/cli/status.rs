@@ -10,7 +10,6 @@ use crate::daemon::client::Target;
 use crate::daemon::protocol::{MountStatus, Request};
 use crate::error::Result;
 use crate::limits::show_size;
-use crate::local::Timestamp;
 use crate::text::one_line;
 
 /// Enough of an id to be unique in practice.
@@ -61,7 +60,7 @@ pub fn snapshots(path: &Path, json: bool, out: &mut Out) -> Result<()> {
             .filter(|reason| reason.0)
             .map(|reason| reason.1.to_owned());
         let reasons: Vec<String> = reasons.chain(pins.iter().map(|pin| format!("pin {}", one_line(pin)))).collect();
-        let age = Timestamp::now().seconds.saturating_sub(summary.taken.seconds).max(0) as u64;
+        let age = summary.age();
         [
             summary.id.to_string(),
             summary.members.to_string(),

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::Collection;
-use crate::local::Timestamp;
 use crate::uri;
 
 /// How a collection learns of changes.
@@ -70,7 +69,7 @@ impl Collection {
             id: summary.map(|summary| summary.id.to_string()),
             members: summary.map_or(0, |summary| summary.members),
             bytes: summary.map_or(0, |summary| summary.bytes),
-            age: summary.map(|summary| Timestamp::now().seconds.saturating_sub(summary.taken.seconds).max(0) as u64),
+            age: summary.map(|summary| summary.age()),
             errors: current.map_or(0, |snapshot| snapshot.problem_count()),
             failure: state.shown.failure.as_ref().map(ToString::to_string),
             settled: state.settled,

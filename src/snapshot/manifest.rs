@@ -34,6 +34,13 @@ pub struct Summary {
     pub bytes: u64,
 }
 
+impl Summary {
+    /// Seconds since it was taken.
+    pub fn age(&self) -> u64 {
+        Timestamp::now().seconds.saturating_sub(self.taken.seconds).max(0) as u64
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Header<'a> {
     permissions: Cow<'a, Permissions>,
