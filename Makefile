@@ -9,7 +9,7 @@ KERNELS ?= 6.1 6.12
 DEMO ?= /tmp/collectionfs-demo-$(shell id -u)
 
 ROOT := $(DESTDIR)$(PREFIX)
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh)
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh tests/support/*.sh)
 PYTHON := $(wildcard benches/*.py examples/*.py scripts/*.py)
 LINTERS := $(TARGET)/linters
 SERVERS := $(TARGET)/servers

@@ -16,6 +16,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_collectionfs");
+/// The script that aborts a test's FUSE connections.
+const ABORT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/abort.sh");
 
 /// After this, a test's daemons are killed, which fails whatever it is blocked in.
 const TIME_OUT: Duration = Duration::from_secs(120);
@@ -83,6 +85,7 @@ impl Sandbox {
         std::thread::spawn(move || {
             if dropped.recv_timeout(time_out) == Err(RecvTimeoutError::Timeout) {
                 eprintln!("timed out after {time_out:?}; ending the test's processes");
+                abort_connections(&watched);
                 clean_up(&watched);
             }
         });
@@ -192,6 +195,9 @@ impl Sandbox {
 
 impl Drop for Sandbox {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            abort_connections(&self.root);
+        }
         clean_up(&self.root);
     }
 }
@@ -230,6 +236,13 @@ fn mounts_below(root: &Path) -> Vec<PathBuf> {
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap()).into_owned();
     let points = table.lines().filter_map(|line| line.split(' ').nth(4));
     points.map(|point| PathBuf::from(point.replace("\\040", " "))).filter(|point| point.starts_with(root)).collect()
+}
+
+/// Frees whatever a failed test has left waiting in the kernel, which killing its processes may not do.
+fn abort_connections(root: &Path) {
+    let shell: &[&str] = if rustix::process::geteuid().is_root() { &["unshare", "--mount", "bash"] } else { &["bash"] };
+    let pids = processes_of(root).into_iter().map(|pid| pid.to_string());
+    let _ = Command::new(shell[0]).args(&shell[1..]).arg(ABORT).arg(root).args(pids).status();
 }
 
 fn clean_up(root: &Path) {

@@ -3,7 +3,7 @@
 //! A script fails at its first failing command, even inside `$(...)`. Bash never counts a failure of
 //! `a` in `a && b`, or of `! a`, so write `a; b` and `refused WORDS a`.
 
-use super::Sandbox;
+use super::{ABORT, Sandbox};
 
 impl Sandbox {
     /// Runs a script as root, with mounts and processes of its own that end with it.
@@ -11,12 +11,19 @@ impl Sandbox {
     pub fn isolated(&self, script: &str) -> String {
         // Copies of other tests' mounts would keep their daemons alive. Some may go meanwhile.
         let others = "umount -a -c -i -l -t fuse.collectionfs 2> /dev/null || true";
-        self.write("isolated.sh", format!("{others}\nPATH=$PATH:/usr/sbin:/sbin\n{STRICT}{SHELL_HELPERS}{script}"));
+        self.write("isolated.sh", format!("{STRICT}{SHELL_HELPERS}{script}"));
+        // The end of this first process kills all the others at once, watchdogs too, and then waits for them.
+        let init = format!(
+            r#"{others}; PATH=$PATH:/usr/sbin:/sbin
+            timeout -s KILL 100 unshare --mount bash isolated.sh; code=$?
+            bash '{ABORT}' "$PWD" $(cd /proc; echo [0-9]*); exit $code"#
+        );
+        self.write("init.sh", init);
         self.script(
             r#"root=(); [ $EUID = 0 ] || root=(sudo -n env "PATH=$PATH" "HOME=$HOME" "XDG_STATE_HOME=$XDG_STATE_HOME" LC_ALL=C)
             "${root[@]}" true || { echo 'this test needs root: run `sudo -v` first, as `make test` does' >&2; exit 1; }
             trap '"${root[@]}" chown -hR $EUID .' EXIT; "${root[@]}" chown -hR 0 .
-            "${root[@]}" timeout -s KILL 100 unshare --mount-proc --pid --kill-child bash isolated.sh"#,
+            "${root[@]}" timeout -s KILL 110 unshare --mount-proc --pid --kill-child bash init.sh"#,
         )
     }
 
