@@ -82,6 +82,11 @@ impl Fetcher {
         Err(self.remote.damaged(format_args!("{} is wrong at byte {}", pack_file(place.pack), place.offset)))
     }
 
+    /// Forgets the requests made for all but `packs` and those that are being fetched from.
+    pub fn forget_traffic_except(&self, packs: &BTreeSet<PackName>) {
+        self.packs.lock().retain(|pack, traffic| packs.contains(pack) || Arc::strong_count(traffic) > 1);
+    }
+
     pub fn failed_packs(&self) -> BTreeSet<PackName> {
         self.failed.lock().clone()
     }

@@ -3,8 +3,8 @@
 //! The storage is the only shared part. Its files never change, apart from one for each name.
 //!
 //! `format` defines those files. To write, `push` has `export` walk a snapshot, and `packer` pack what
-//! `stock` says is missing. To read, `reader` opens a root, `supply` checks each object, and `fetch` gets
-//! the frames through `cache`.
+//! `stock` says is missing. To read, `reader` opens a root, `supply` checks each object, `locations` says
+//! where it is, and `fetch` gets the frames through `cache`.
 
 mod address;
 mod blocks;
@@ -15,6 +15,7 @@ mod files;
 mod format;
 mod gc;
 mod lease;
+mod locations;
 mod names;
 mod packer;
 mod push;

@@ -3,29 +3,32 @@
 use std::sync::Arc;
 
 use blake3::Hash;
+use parking_lot::Mutex;
 
 use super::address::Remote;
 use super::cache::ExtentCache;
 use super::fetch::Fetcher;
-use super::format::{IDS, NAMES, PACKS, PushedRoot};
+use super::format::{IDS, NAMES, PACKS, PushedRoot, TopPage};
 use super::supply::RemoteSupplier;
 use crate::error::{Error, Result};
 use crate::local::{Access, Gatekeeper};
 use crate::resolve::Environment;
 use crate::snapshot::{Snapshot, Summary};
-use crate::store::Store;
+use crate::store::{PackName, Store};
 
 /// Opens the snapshots of one remote, in a store that fetches their objects on demand.
 pub struct RemoteReader {
     pub(super) supplier: Arc<RemoteSupplier>,
     store: Arc<Store>,
+    /// Held while a root is taken in, so that one thread does not prune what another has just learnt.
+    opening: Mutex<()>,
 }
 
 impl RemoteReader {
     pub fn new(remote: Remote, cache: Arc<ExtentCache>, environment: &Environment) -> Self {
         let origin = blake3::hash(remote.shown().as_bytes()).as_bytes().as_chunks().0[0];
         let supplier = Arc::new(RemoteSupplier::new(Fetcher::new(remote, cache, &environment.limits)));
-        Self { store: Store::supplied_by(supplier.clone(), origin), supplier }
+        Self { store: Store::supplied_by(supplier.clone(), origin), supplier, opening: Mutex::default() }
     }
 
     pub(super) fn remote(&self) -> &Remote {
@@ -35,19 +38,28 @@ impl RemoteReader {
     /// The snapshot that a name stands for now. If the name is an id, the whole member list is
     /// fetched and checked against that, unless `known` is that very snapshot.
     pub fn open(&self, name: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
-        let PushedRoot { outline, tops, .. } = self.remote().root(name)?;
+        let PushedRoot { outline, tops, packs } = self.remote().root(name)?;
         environment.limits.check_members(outline.most_rows().try_into().unwrap_or(usize::MAX))?;
         let snapshot =
             Snapshot::of_outline(&self.store, outline, environment.shared && !self.is_public(name, environment)?);
-        self.supplier.learn_tops(tops);
-        // A page that an earlier snapshot had too may have a new guide, which is learnt only by loading it again.
-        self.store.forget_pages();
+        self.learn_root(tops, packs);
         if let Ok(id) = Hash::from_hex(name)
             && !known.is_some_and(|known| known.is_same_as(&snapshot) && known.lazy_id().get() == Some(&id))
         {
             self.check_list(&snapshot, id)?;
         }
         Ok(snapshot)
+    }
+
+    /// Takes in the root of a snapshot that was just made, and forgets what only snapshots that have gone needed.
+    fn learn_root(&self, tops: Vec<TopPage>, packs: Vec<PackName>) {
+        let _opening = self.opening.lock();
+        self.supplier.learn_root(tops, packs);
+        let held = self.store.held_objects();
+        // A page that an earlier snapshot had too may have a new guide, which is learnt only by loading it again.
+        // This comes after `held` is taken, so that no page stays cached whose locations are pruned.
+        self.store.forget_pages();
+        self.supplier.keep_locations_below(&held);
     }
 
     /// Fails unless every table of a snapshot is just what a push of members with this id would give.

@@ -1,7 +1,7 @@
 //! A remote as the supplier of a store. Nothing that it gives is believed until it is checked
 //! against a hash from the page above, and so in the end from the root.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use blake3::Hash;
@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 
 use super::blocks::{self, BLOCK};
 use super::fetch::Fetcher;
-use super::format::{ChunkMap, FramePlace, Guide, ShortHash, Spot, TopPage, short};
+use super::format::{ChunkMap, Guide, Spot, TopPage};
+use super::locations::{Locations, prefix};
 use crate::error::Result;
 use crate::snapshot::path::is_member_path;
-use crate::store::{Object, Page, Supplier};
+use crate::store::{Object, PackName, Page, Supplier};
 
 /// Enough for a member of 1 TiB.
 const MOST_MAP_PIECES: usize = 512;
@@ -23,62 +24,92 @@ const MOST_OPEN_MAPS: usize = 16;
 pub struct RemoteSupplier {
     pub fetcher: Fetcher,
     /// Where objects are, as the guides of the pages loaded so far have said.
-    known_spots: Mutex<KnownSpots>,
-    /// The copies of top pages that came with the latest root.
-    tops: Mutex<Vec<TopPage>>,
+    pub(super) locations: Mutex<Locations>,
+    latest_root: Mutex<Arc<LatestRoot>>,
     /// Checked maps of the chunked objects that were read last.
-    maps: Mutex<VecDeque<(Object, Arc<ChunkMap>)>>,
+    maps: Mutex<VecDeque<OpenMap>>,
 }
 
-/// Where objects are. There may be millions of spots, so each holds only the position of its frame in `frames`.
+/// What came with the root that was opened last.
 #[derive(Default)]
-struct KnownSpots {
-    spots: BTreeMap<ShortHash, (u32, u16)>,
-    /// For each chunked object, the spots of its map's pieces.
-    map_pieces: BTreeMap<ShortHash, Vec<Spot>>,
-    frames: Vec<FramePlace>,
-    frame_numbers: BTreeMap<FramePlace, u32>,
+struct LatestRoot {
+    tops: Vec<(Object, TopPage)>,
+    packs: BTreeSet<PackName>,
 }
 
-impl KnownSpots {
-    fn learn(&mut self, hash: &Hash, Spot(place, object): Spot) {
-        let number = *self.frame_numbers.entry(place).or_insert_with(|| {
-            self.frames.push(place);
-            self.frames.len() as u32 - 1
-        });
-        self.spots.insert(short(hash), (number, object));
-    }
-
-    fn spot(&self, hash: &Hash) -> Option<Spot> {
-        self.spots.get(&short(hash)).map(|&(frame, object)| Spot(self.frames[frame as usize], object))
-    }
+struct OpenMap {
+    object: Object,
+    /// Where the map was read from. An object that is pushed again has another map, in another place.
+    pieces: Vec<Spot>,
+    map: Arc<ChunkMap>,
 }
 
 impl RemoteSupplier {
     pub fn new(fetcher: Fetcher) -> Self {
-        Self { fetcher, known_spots: Mutex::default(), tops: Mutex::default(), maps: Mutex::default() }
+        Self { fetcher, locations: Mutex::default(), latest_root: Mutex::default(), maps: Mutex::default() }
     }
 
-    /// Takes the top pages of a root that was just opened.
-    pub fn learn_tops(&self, tops: Vec<TopPage>) {
-        tops.iter().for_each(|top| self.known_spots.lock().learn(&blake3::hash(&top.page), top.spot));
-        *self.tops.lock() = tops;
+    /// Takes the top pages and the packs of a root that was just opened.
+    pub fn learn_root(&self, tops: Vec<TopPage>, packs: Vec<PackName>) {
+        let tops = tops.into_iter().map(|top| (Object::of(&top.page), top)).collect();
+        let root = LatestRoot { tops, packs: packs.into_iter().collect() };
+        for (object, top) in &root.tops {
+            self.locations.lock().insert(&object.hash, top.spot);
+            self.accept(object, &top.page, &top.guide);
+        }
+        self.fetcher.forget_traffic_except(&root.packs);
+        *self.latest_root.lock() = Arc::new(root);
         self.maps.lock().clear();
+    }
+
+    /// Lets go of the locations that none of these pages leads to.
+    pub fn keep_locations_below(&self, pages: &[Hash]) {
+        self.locations.lock().prune(pages);
     }
 
     /// The spot of an object or, if it is chunked, the spots of the pieces of its map.
     pub fn spots(&self, object: &Object) -> Vec<Spot> {
-        let known_spots = self.known_spots.lock();
-        known_spots
-            .map_pieces
-            .get(&short(&object.hash))
-            .cloned()
-            .unwrap_or_else(|| known_spots.spot(&object.hash).into_iter().collect())
+        self.locations.lock().all_of(&object.hash)
     }
 
     fn spot(&self, object: &Object) -> Result<Spot> {
         let unknown = || self.fetcher.remote.damaged(format_args!("nothing says where {} is", object.hash));
-        self.known_spots.lock().spot(&object.hash).ok_or_else(unknown)
+        self.locations.lock().get(&object.hash).ok_or_else(unknown)
+    }
+
+    /// Runs `fetch`, and once more if it fails and the object turns out to have moved. An object moves when `gc` deletes
+    /// its pack and a later push sends it again.
+    fn following_moves<T>(&self, object: &Object, mut fetch: impl FnMut() -> Result<T>) -> Result<T> {
+        let tried = self.spots(object);
+        fetch().or_else(|error| {
+            let root = self.latest_root.lock().clone();
+            if tried.iter().any(|Spot(place, _)| !root.packs.contains(&place.pack)) {
+                self.reload_pages_above(object, &root)?;
+            }
+            if self.spots(object) == tried { Err(error) } else { fetch() }
+        })
+    }
+
+    /// Learns where `root` has an object, by loading the pages from its top down to that object.
+    fn reload_pages_above(&self, object: &Object, root: &LatestRoot) -> Result<()> {
+        let path_from = |(top, _): &(Object, _)| Some((*top, self.locations.lock().path(&top.hash, &object.hash)?));
+        let Some((top, path)) = root.tops.iter().find_map(path_from) else { return Ok(()) };
+        let mut page = self.load_page(&top)?;
+        for step in path {
+            let child = page.slots().filter_map(|slot| slot.object).find(|child| prefix(child.hash.as_bytes()) == step);
+            let Some(child) = child else { break };
+            page = self.load_page(&child)?;
+        }
+        Ok(())
+    }
+
+    fn load_page(&self, object: &Object) -> Result<Page> {
+        let root = self.latest_root.lock().clone();
+        let mut copies = root.tops.iter().filter(|(top, _)| top == object);
+        copies.find_map(|(_, top)| self.accept(object, &top.page, &top.guide)).map_or_else(
+            || self.fetcher.object(self.spot(object)?, |page, frame| self.accept(object, page, frame.object(1)?)),
+            Ok,
+        )
     }
 
     /// Decodes a page, and learns from its guide where its slots lead. `None` if it is not the page `wanted`, or
@@ -93,11 +124,12 @@ impl RemoteSupplier {
         if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|object| object.len <= LARGEST_MEMBER)) {
             return None;
         }
-        let mut known_spots = self.known_spots.lock();
+        let mut locations = self.locations.lock();
+        locations.insert_children(&wanted.hash, page.slots().filter_map(|slot| Some(slot.object?.hash)));
         for (object, spots) in page.slots().zip(guide.slots).filter_map(|(slot, spots)| Some((slot.object?, spots))) {
             match spots.first() {
-                _ if object.is_chunked() => _ = known_spots.map_pieces.insert(short(&object.hash), spots),
-                Some(spot) => known_spots.learn(&object.hash, *spot),
+                _ if object.is_chunked() => locations.insert_chunked(&object.hash, spots),
+                Some(spot) => locations.insert(&object.hash, *spot),
                 None => {}
             }
         }
@@ -106,10 +138,10 @@ impl RemoteSupplier {
 
     /// The map of a chunked object, checked against the object's hash.
     fn map_of(&self, object: &Object) -> Result<Arc<ChunkMap>> {
-        if let Some((_, map)) = self.maps.lock().iter().find(|(known, _)| known == object) {
-            return Ok(map.clone());
-        }
         let pieces = self.spots(object);
+        if let Some(open) = self.maps.lock().iter().find(|open| open.object == *object && open.pieces == pieces) {
+            return Ok(open.map.clone());
+        }
         let mut bytes = Vec::new();
         for piece in pieces.iter().take(MOST_MAP_PIECES) {
             bytes.extend(self.fetcher.object(*piece, |piece, _| Some(piece.to_vec()))?);
@@ -125,13 +157,14 @@ impl RemoteSupplier {
             return Err(self.fetcher.remote.damaged(format_args!("the map of {} is wrong", object.hash)));
         };
         let mut maps = self.maps.lock();
-        maps.push_front((*object, map.clone()));
+        maps.push_front(OpenMap { object: *object, pieces, map: map.clone() });
         maps.truncate(MOST_OPEN_MAPS);
         Ok(map)
     }
 
-    /// Fills the empty `buffer` with the whole blocks from `start` up to `end`, and checks them.
+    /// Fills `buffer` with the whole blocks from `start` up to `end`, and checks them.
     fn read_blocks(&self, object: &Object, start: u64, end: u64, buffer: &mut Vec<u8>) -> Result<()> {
+        buffer.clear();
         let map = self.map_of(object)?;
         let first = map.chunks.partition_point(|(chunk_end, _)| *chunk_end <= start);
         let (mut chunk_start, mut used) = (first.checked_sub(1).map_or(0, |before| map.chunks[before].0), Vec::new());
@@ -156,28 +189,20 @@ impl RemoteSupplier {
 
 impl Supplier for RemoteSupplier {
     fn page(&self, object: &Object) -> Result<Page> {
-        let at_hand = self
-            .tops
-            .lock()
-            .iter()
-            .filter(|top| top.page.len() as u64 == object.len)
-            .find_map(|top| self.accept(object, &top.page, &top.guide));
-        at_hand.map_or_else(
-            || self.fetcher.object(self.spot(object)?, |page, frame| self.accept(object, page, frame.object(1)?)),
-            Ok,
-        )
+        self.following_moves(object, || self.load_page(object))
     }
 
     fn read(&self, object: &Object, range: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
         if !object.is_chunked() {
             let part = range.start as usize..range.end as usize;
-            *buffer = self.fetcher.object(self.spot(object)?, |bytes, _| {
-                (Object::of(bytes) == *object).then(|| bytes[part.clone()].into())
-            })?;
+            let check = |bytes: &[u8]| (Object::of(bytes) == *object).then(|| bytes[part.clone()].into());
+            *buffer =
+                self.following_moves(object, || self.fetcher.object(self.spot(object)?, |bytes, _| check(bytes)))?;
             return Ok(());
         }
         let start = range.start - range.start % BLOCK;
-        self.read_blocks(object, start, range.end.next_multiple_of(BLOCK).min(object.len), buffer)?;
+        let end = range.end.next_multiple_of(BLOCK).min(object.len);
+        self.following_moves(object, || self.read_blocks(object, start, end, buffer))?;
         buffer.truncate((range.end - start) as usize);
         buffer.drain(..(range.start - start) as usize);
         Ok(())

@@ -14,7 +14,9 @@ use crate::error::Result;
 use crate::local::{Access, Timestamp};
 use crate::process::Kind;
 use crate::resolve::Environment;
-use crate::snapshot::{Content, Document, Ingredients, Locator, Media, Permissions, Provenance, Recipe, Row, Snapshot};
+use crate::snapshot::{
+    Content, Document, Ingredients, Locator, Media, Member, Permissions, Provenance, Recipe, Row, Snapshot,
+};
 use crate::store::{Object, Store, TableBuilder};
 use crate::transport::storage::PutIf;
 use crate::uri::Layout;
@@ -52,7 +54,7 @@ fn push(remote: &Remote, name: &str, members: &[(&str, &[u8], usize)]) -> Snapsh
     };
     let snapshot = Snapshot::assemble(&batch, &ingredients, None).unwrap();
     batch.commit().unwrap();
-    remote.push(&snapshot, name, false, &Progress::default()).unwrap();
+    remote.push(&snapshot, name, true, &Progress::default()).unwrap();
     snapshot
 }
 
@@ -60,9 +62,7 @@ fn push(remote: &Remote, name: &str, members: &[(&str, &[u8], usize)]) -> Snapsh
 fn read(remote: &Remote, name: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let environment = Environment::default();
     let snapshot = RemoteReader::new(remote.clone(), Arc::default(), &environment).open(name, None, &environment)?;
-    let bytes = |member: crate::snapshot::Member| {
-        member.document.read(snapshot.store(), 0, usize::MAX, &mut Vec::new()).map(Vec::from)
-    };
+    let bytes = |member: Member| member.document.read(snapshot.store(), 0, usize::MAX, &mut Vec::new()).map(Vec::from);
     snapshot.members().map(|member| member.map(bytes)).collect()
 }
 
@@ -105,6 +105,62 @@ fn a_server_cannot_give_other_members_for_an_id() {
     for forged in [wrong_bytes, seal(&claiming), spliced] {
         remote.storage.put(&format!("{IDS}{id}"), &forged, PutIf::Always).unwrap();
         assert!(read(&remote, &id.to_hex()).unwrap_err().message().contains("does not give the id"));
+    }
+}
+
+/// Pushes 600 members whose bytes depend on `version`, and one that is large enough to be chunked.
+fn push_version(remote: &Remote, version: u32) {
+    let mut members: Vec<_> = (0..600).map(|n| (format!("{n:04}"), format!("{version} {n}").into_bytes())).collect();
+    members.push(("large".into(), version.to_le_bytes().repeat(300_000)));
+    let members: Vec<_> = members.iter().map(|(path, bytes)| (&path[..], &bytes[..], bytes.len())).collect();
+    push(remote, "nightly", &members);
+}
+
+#[test]
+fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
+    let directory = tempfile::tempdir().unwrap();
+    let (remote, environment) = (remote_at(directory.path()), Environment::default());
+    let reader = RemoteReader::new(remote.clone(), Arc::default(), &environment);
+    let follow = |version| {
+        push_version(&remote, version);
+        let snapshot = reader.open("nightly", None, &environment).unwrap();
+        snapshot.check_pages().unwrap();
+        snapshot
+    };
+    let held = follow(0);
+    let for_one = reader.supplier.locations.lock().len();
+    // An open file holds its page alone.
+    let (member, _hold) = {
+        let snapshot = follow(1);
+        let member = snapshot.find_member(b"0300").unwrap().unwrap();
+        let hold = snapshot.store().hold_page(member.cell.leaf);
+        (member, hold)
+    };
+    (2..14).for_each(|version| drop(follow(version)));
+    assert!(reader.supplier.locations.lock().len() < 6 * for_one);
+
+    let bytes = |member: &Member| member.document.read(held.store(), 0, 100, &mut Vec::new()).unwrap().to_vec();
+    assert_eq!(bytes(&member), b"1 300");
+    assert_eq!(bytes(&held.find_member(b"0599").unwrap().unwrap()), b"0 599");
+}
+
+#[test]
+fn members_that_were_looked_up_are_found_after_their_packs_are_replaced() {
+    let directory = tempfile::tempdir().unwrap();
+    let (remote, environment) = (remote_at(&directory.path().join("remote")), Environment::default());
+    let reader = RemoteReader::new(remote.clone(), Arc::default(), &environment);
+    push_version(&remote, 7);
+    let snapshot = reader.open("nightly", None, &environment).unwrap();
+    let members: Vec<Member> = snapshot.members().map(Result::unwrap).collect();
+
+    // The same members go into other packs, since an earlier push has some of them.
+    fs::remove_dir_all(directory.path().join("remote")).unwrap();
+    push(&remote, "other", &[("a", b"7 0", 3)]);
+    push_version(&remote, 7);
+    reader.open("nightly", None, &environment).unwrap();
+    for member in members.iter().rev() {
+        let bytes = member.document.read(snapshot.store(), 0, usize::MAX, &mut Vec::new()).map(Vec::from).unwrap();
+        assert_eq!(blake3::hash(&bytes), *member.document.content.hash());
     }
 }
 
