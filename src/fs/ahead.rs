@@ -5,7 +5,7 @@
 //! of the listing around it, once. The store has those members side by side, so a frame is decoded once for all of its
 //! members.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
@@ -37,15 +37,39 @@ const REMEMBERED_OFFERS: usize = 16_384;
 /// The snapshots in which members were last found, newest last.
 type RecentSnapshots = Mutex<Vec<Weak<Snapshot>>>;
 
+/// For each inode that is being read, how many reads have had no answer yet.
+type PendingReads = Mutex<HashMap<u64, u32>>;
+
+/// Keeps a member from being offered until it is dropped.
+///
+/// The kernel locks the pages of a read until the read is answered, and a thread that offers one of them waits for that
+/// lock and cannot be killed. If the daemon were killed then, that thread would keep the connection open for ever.
+pub struct PendingRead {
+    all: Arc<PendingReads>,
+    inode: u64,
+}
+
+impl Drop for PendingRead {
+    fn drop(&mut self) {
+        let mut all = self.all.lock();
+        match all.get_mut(&self.inode) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = all.remove(&self.inode),
+        }
+    }
+}
+
 /// The requests' end of reading ahead. It only takes notes, so that no request waits for it.
 pub struct ReadAhead {
     misses: SyncSender<Cell>,
     recent: Arc<RecentSnapshots>,
+    pending: Arc<PendingReads>,
 }
 
 /// The thread that follows the misses. It ends when its [`ReadAhead`] is dropped.
 struct MissFollower {
     recent: Arc<RecentSnapshots>,
+    pending: Arc<PendingReads>,
     files: Arc<Files>,
     kernel: Arc<OnceLock<Box<dyn Kernel>>>,
 }
@@ -53,13 +77,20 @@ struct MissFollower {
 impl ReadAhead {
     pub fn new(files: Arc<Files>, kernel: Arc<OnceLock<Box<dyn Kernel>>>, crew: Arc<Crew>) -> Self {
         let ((misses, missed), recent) = (sync_channel(MOST_MISSES), Arc::<RecentSnapshots>::default());
-        let follower = MissFollower { recent: recent.clone(), files, kernel };
+        let pending = Arc::<PendingReads>::default();
+        let follower = MissFollower { recent: recent.clone(), pending: pending.clone(), files, kernel };
         // Without the thread, reads are only slower.
         let _ = std::thread::Builder::new().name("read-ahead".into()).spawn(move || {
             crew.join();
             follow(&follower, &missed);
         });
-        Self { misses, recent }
+        Self { misses, recent, pending }
+    }
+
+    /// Records that a read has arrived. Drop the result once the read is answered.
+    pub fn begin_read(&self, inode: u64) -> PendingRead {
+        *self.pending.lock().entry(inode).or_default() += 1;
+        PendingRead { all: self.pending.clone(), inode }
     }
 
     /// Records that a snapshot is in use. A read names only an inode, so its member is looked for in these.
@@ -204,7 +235,7 @@ fn position_near(table: &Table<Row>, missed: &Cell) -> Option<u64> {
     nearby.flatten().find(|cell| cell.key() == missed.key()).map(|cell| cell.position)
 }
 
-/// Puts a member's bytes in the page cache, if it is small and the kernel knows its inode.
+/// Puts a member's bytes in the page cache, if it is small, the kernel knows its inode, and nobody is reading it.
 fn offer(follower: &MissFollower, snapshot: &Snapshot, cell: Cell, offered: &mut HashSet<u64>, buffer: &mut Vec<u8>) {
     // A failure is ignored here: the reader's own read will meet it and log it.
     if let Ok(Some(member)) = snapshot.member(cell)
@@ -213,6 +244,7 @@ fn offer(follower: &MissFollower, snapshot: &Snapshot, cell: Cell, offered: &mut
         && offered.insert(inode)
         && let Some(kernel) = follower.kernel.get()
         && let Ok(bytes) = member.document.read(snapshot.store(), 0, len as usize, buffer)
+        && !follower.pending.lock().contains_key(&inode)
     {
         kernel.offer(inode, 0, bytes);
     }

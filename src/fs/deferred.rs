@@ -4,22 +4,21 @@
 //! even `SIGKILL`. fuser does not pass on the kernel's `INTERRUPT`, so one thread looks at the
 //! callers that wait, and answers early for those that should wait no longer.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use rustix::process::Pid;
 
+use super::pool::{Job, ThreadPool, spawn};
 use super::signals::is_interrupted;
 use crate::local::Crew;
 
 /// How often the callers that wait are looked at.
 const TICK: Duration = Duration::from_millis(100);
-/// A thread that has had no job for this long ends.
-const IDLE: Duration = Duration::from_secs(5);
 
 /// Why a request is answered before its answer is ready.
 #[derive(Clone, Copy, Debug)]
@@ -29,14 +28,11 @@ pub enum Abandoned {
     Deadlock,
 }
 
-type DeferredJob = Box<dyn FnOnce() + Send>;
-
 /// The requests that wait for an answer, and the threads that work the answers out.
 pub struct Deferred {
     crew: Arc<Crew>,
     waiting: Mutex<Waiting>,
-    jobs: Mutex<Jobs>,
-    job_arrived: Condvar,
+    pool: Arc<ThreadPool>,
     /// How many more FUSE threads may take on a job that could wait.
     spare_threads: AtomicUsize,
 }
@@ -54,12 +50,6 @@ struct Waiter {
     caller: Option<Pid>,
     is_lookup: bool,
     abandon: Box<dyn FnOnce(Abandoned) + Send>,
-}
-
-#[derive(Default)]
-struct Jobs {
-    queue: VecDeque<DeferredJob>,
-    idle_threads: usize,
 }
 
 /// The reply to a request that waits. Dropping it drops the reply.
@@ -90,10 +80,9 @@ impl<R> Drop for Ticket<R> {
 impl Deferred {
     pub fn new(crew: Arc<Crew>, fuse_threads: usize) -> Arc<Self> {
         Arc::new(Self {
+            pool: ThreadPool::new(crew.clone()),
             crew,
             waiting: Mutex::default(),
-            jobs: Mutex::default(),
-            job_arrived: Condvar::new(),
             spare_threads: AtomicUsize::new(fuse_threads - 1),
         })
     }
@@ -118,45 +107,21 @@ impl Deferred {
         Ticket { deferred: self.clone(), request, reply }
     }
 
-    /// Runs `job` on an idle thread or a new one. If no thread can be started, the job is dropped.
-    pub fn run(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) {
-        let mut jobs = self.jobs.lock();
-        if jobs.idle_threads > jobs.queue.len() {
-            jobs.queue.push_back(Box::new(job));
-            drop(jobs);
-            self.job_arrived.notify_one();
-        } else {
-            drop(jobs);
-            let deferred = self.clone();
-            spawn("answer", move || deferred.work(Box::new(job)));
-        }
+    /// Runs `job` on another thread.
+    pub fn run(&self, job: Job) {
+        self.pool.run(job);
     }
 
     /// [`Deferred::run`] for a job that seldom waits. Waking another thread would cost as much as
     /// the job, so the calling FUSE thread runs it, unless that is the last one free.
-    pub fn run_soon(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) {
+    pub fn run_soon(&self, job: Job) {
         if self.spare_threads.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |spare| spare.checked_sub(1)).is_err()
         {
             return self.run(job);
         }
         self.crew.join();
-        let _ = catch_unwind(AssertUnwindSafe(job));
+        let _ = catch_unwind(AssertUnwindSafe(job.work));
         self.spare_threads.fetch_add(1, Ordering::Relaxed);
-    }
-
-    fn work(&self, first: DeferredJob) {
-        self.crew.join();
-        for job in std::iter::once(first).chain(std::iter::from_fn(|| self.next_job())) {
-            let _ = catch_unwind(AssertUnwindSafe(job));
-        }
-    }
-
-    fn next_job(&self) -> Option<DeferredJob> {
-        let mut jobs = self.jobs.lock();
-        jobs.idle_threads += 1;
-        self.job_arrived.wait_while_for(&mut jobs, |jobs| jobs.queue.is_empty(), IDLE);
-        jobs.idle_threads -= 1;
-        jobs.queue.pop_front()
     }
 
     /// Abandons the requests whose callers were interrupted or would deadlock. Returns when no request waits.
@@ -193,6 +158,7 @@ impl Deferred {
         let Some(waiter) = self.waiting.lock().requests.remove(&request) else { return };
         log::debug!("request {request}: abandoned: {why:?}");
         (waiter.abandon)(why);
+        self.pool.cancel(request);
     }
 }
 
@@ -201,9 +167,4 @@ impl Deferred {
 fn waits_behind_a_lookup(thread: Pid) -> bool {
     let function = std::fs::read_to_string(format!("/proc/{thread}/wchan")).unwrap_or_default();
     ["d_alloc_parallel", "d_wait_lookup"].iter().any(|name| function.contains(name))
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> bool {
-    let started = std::thread::Builder::new().name(name.into()).spawn(work);
-    started.inspect_err(|error| log::error!("cannot start a thread to answer a reader: {error}")).is_ok()
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::snapshot::{Content, Identity, Member};
-use crate::store::{Cell, Holder, MOST_SLOTS, Need, Object, Store, SupplierTag};
+use crate::store::{Cell, Hold, Holder, MOST_SLOTS, Need, Object, Store, SupplierTag};
 
 /// Set in the inode number of every member, and in no other.
 const MEMBER: u64 = 1 << 62;
@@ -40,8 +40,11 @@ struct KnownLeaf {
     start: u64,
     private: bool,
     is_at_source: bool,
-    /// A remote's page stays in memory, with its store, so that attributes never wait for a server.
-    remote: Option<(Cell, Arc<Store>)>,
+    /// The serial of the collection that it was first met in.
+    collection: u64,
+    /// A remote's page stays in memory, with its store, so that attributes never wait for a server. The hold
+    /// makes that store remember where the page's members are.
+    remote: Option<(Cell, Arc<Store>, Hold)>,
     /// A bit for each row of the page, set if the kernel knows it.
     known: [u64; MOST_SLOTS / 64],
 }
@@ -90,7 +93,7 @@ impl Files {
     }
 
     /// Counts a lookup, and gives the member's inode number.
-    pub fn remember(&self, member: &Member, store: &Arc<Store>) -> u64 {
+    pub fn remember(&self, member: &Member, store: &Arc<Store>, collection: u64) -> u64 {
         let identity = member.identity();
         let ((numbers, check), mut inode) = (self.numbers(identity), MEMBER);
         let mut shard = self.shard(identity.0 as u64).lock();
@@ -109,7 +112,7 @@ impl Files {
             inode,
             check,
             lookups: 1,
-            leaf: self.leaves.lock().add(member, store),
+            leaf: self.leaves.lock().add(member, store, collection),
             index: member.cell.index as u16,
         };
         shard.insert_unique(self.hash(inode), file, |file| self.hash(file.inode));
@@ -135,16 +138,18 @@ impl Files {
     pub fn load(&self, local: &Arc<Store>, inode: u64) -> Option<Result<(Member, Arc<Store>)>> {
         let (leaf, index) = self.place(inode)?;
         let (cell, store) = match leaf.remote {
-            Some((cell, store)) => (Ok(cell.sibling(index)), store),
+            Some((cell, store, _)) => (Ok(cell.sibling(index)), store),
             None => (Cell::at(local, leaf.page, index, leaf.start + index as u64), local.clone()),
         };
         let member = cell.and_then(|cell| Member::in_cell(cell, leaf.private));
         Some(member.and_then(|member| Ok((member.ok_or_else(|| Error::other("a known row is no member"))?, store))))
     }
 
-    /// Whether a member's bytes come from its source or a server, and not from this machine's store.
-    pub fn is_elsewhere(&self, inode: u64) -> bool {
-        self.place(inode).is_some_and(|(leaf, _)| leaf.is_at_source || leaf.remote.is_some())
+    /// The serial of a member's collection, if its bytes come from its source or a server and not from this machine's
+    /// store.
+    pub fn collection_if_elsewhere(&self, inode: u64) -> Option<u64> {
+        let (leaf, _) = self.place(inode)?;
+        (leaf.is_at_source || leaf.remote.is_some()).then_some(leaf.collection)
     }
 
     /// Drops `count` of the kernel's references to an inode. True if none is left.
@@ -168,7 +173,7 @@ impl Files {
 }
 
 impl KnownLeaves {
-    fn add(&mut self, Member { document, cell, private }: &Member, store: &Arc<Store>) -> u32 {
+    fn add(&mut self, Member { document, cell, private }: &Member, store: &Arc<Store>, collection: u64) -> u32 {
         let number = *self.numbers.entry((cell.leaf.hash.into(), *private, cell.supplier())).or_insert_with(|| {
             self.last_number = self.last_number.wrapping_add(1);
             self.last_number
@@ -178,7 +183,8 @@ impl KnownLeaves {
             start: cell.position - cell.index as u64,
             private: *private,
             is_at_source: matches!(document.content, Content::AtSource { .. }),
-            remote: cell.supplier().map(|_| (cell.clone(), store.clone())),
+            collection,
+            remote: cell.supplier().map(|_| (cell.clone(), store.clone(), store.hold_page(cell.leaf))),
             known: Default::default(),
         });
         leaf.known[cell.index / 64] |= 1 << (cell.index % 64);
@@ -189,7 +195,7 @@ impl KnownLeaves {
         let Some(leaf) = self.by_number.get_mut(&number) else { return };
         leaf.known[index / 64] &= !(1 << (index % 64));
         if leaf.known.iter().all(|&bits| bits == 0) {
-            let supplier = leaf.remote.as_ref().and_then(|(cell, _)| cell.supplier());
+            let supplier = leaf.remote.as_ref().and_then(|(cell, ..)| cell.supplier());
             self.numbers.remove(&(leaf.page.hash.into(), leaf.private, supplier));
             self.by_number.remove(&number);
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::info::{InfoFile, InfoKind};
+use super::pool::Queue;
 use crate::collection::{Collection, Shown};
 use crate::resolve::Name;
 use crate::snapshot::{Snapshot, next_serial};
@@ -23,6 +24,10 @@ pub struct View {
 impl View {
     pub fn current(collection: Arc<Collection>) -> Self {
         Self { serial: collection.serial, collection, kept: None }
+    }
+
+    pub fn queue(&self) -> Queue {
+        Queue::Collection(self.collection.serial)
     }
 
     pub fn shown(&self) -> Shown {
@@ -70,6 +75,8 @@ struct KnownNode {
     key: Key,
     node: FsNode,
     lookups: u64,
+    /// The node is a directory that its collection no longer has.
+    is_removed: bool,
 }
 
 #[derive(Default)]
@@ -90,7 +97,7 @@ impl Inodes {
         };
         let mut inodes = Self::default();
         inodes.numbers.insert(key.clone(), ROOT);
-        inodes.nodes.insert(ROOT, KnownNode { key, node, lookups: u64::MAX });
+        inodes.nodes.insert(ROOT, KnownNode { key, node, lookups: u64::MAX, is_removed: false });
         inodes
     }
 
@@ -124,7 +131,8 @@ impl Inodes {
     /// Counts `lookups` of the node with this key, which is made if there is none.
     pub fn remember(&mut self, key: Key, lookups: u64, make: impl FnOnce() -> FsNode) -> (u64, FsNode) {
         let inode = *self.numbers.entry(key.clone()).or_insert_with(next_serial);
-        let known = self.nodes.entry(inode).or_insert_with(|| KnownNode { key, node: make(), lookups: 0 });
+        let known =
+            self.nodes.entry(inode).or_insert_with(|| KnownNode { key, node: make(), lookups: 0, is_removed: false });
         known.lookups = known.lookups.saturating_add(lookups);
         (inode, known.node.clone())
     }
@@ -147,6 +155,16 @@ impl Inodes {
         }
     }
 
+    pub fn set_removed(&mut self, inode: u64, is_removed: bool) {
+        if let Some(known) = self.nodes.get_mut(&inode) {
+            known.is_removed = is_removed;
+        }
+    }
+
+    pub fn is_removed(&self, inode: u64) -> bool {
+        self.nodes.get(&inode).is_some_and(|known| known.is_removed)
+    }
+
     /// The node, if the kernel has no reference to it.
     pub fn unused(&self, inode: u64) -> Option<FsNode> {
         self.nodes.get(&inode).filter(|known| known.lookups == 0).map(|known| known.node.clone())
@@ -161,7 +179,8 @@ impl Inodes {
 
 impl FsNode {
     /// Whether to keep the node after the kernel has forgotten it. A directory of a current snapshot is kept, so that
-    /// its inode number does not depend on the kernel's cache. This may load a page, but never waits for a server.
+    /// its inode number does not depend on the kernel's cache. This may load a page, but never waits for a server,
+    /// so a remote's directory is taken to exist.
     pub fn outlasts_lookups(&self) -> bool {
         let Self::Directory { view: View { kept: None, collection, .. }, path, .. } = self else { return false };
         let exists = |snapshot: Arc<Snapshot>| snapshot.is_remote() || !matches!(snapshot.directory(path), Ok(None));

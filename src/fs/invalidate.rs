@@ -39,13 +39,13 @@ impl Filesystem {
     }
 }
 
-fn directories(changes: &Changes, wanted: fn(DirectoryChange) -> bool) -> impl Iterator<Item = &Name> {
-    changes.directories.iter().filter(move |(_, change)| wanted(**change)).map(|(path, _)| path)
+fn added_or_removed(changes: &Changes) -> impl Iterator<Item = (&Name, &DirectoryChange)> {
+    changes.directories.iter().filter(|(_, change)| **change != DirectoryChange::Altered)
 }
 
 impl Observer for Filesystem {
     fn replacing(&self, collection: u64, changes: &Changes) {
-        let come_or_gone = directories(changes, |change| change != DirectoryChange::Altered);
+        let come_or_gone = added_or_removed(changes).map(|(path, _)| path);
         self.forget_names(changes.members.iter().map(|change| &change.path).chain(come_or_gone).filter_map(|path| {
             let (directory, name) = split(path);
             Some((self.directory_number(collection, directory)?, name))
@@ -63,8 +63,11 @@ impl Observer for Filesystem {
         self.forget_names(uncached_names.into_iter().flatten());
         let info = self.inodes.lock().number(&Key::Info(collection));
         self.forget_names(info.into_iter().flat_map(|info| FILES.map(|(name, _)| (info, name))));
-        let gone = directories(changes, |change| change == DirectoryChange::Removed);
-        gone.filter_map(|path| self.directory_number(collection, path)).for_each(|inode| self.drop_if_unused(inode));
+        for (path, change) in added_or_removed(changes) {
+            let Some(inode) = self.directory_number(collection, path) else { continue };
+            self.inodes.lock().set_removed(inode, *change == DirectoryChange::Removed);
+            self.drop_if_unused(inode);
+        }
         self.kept_changed(collection);
     }
 

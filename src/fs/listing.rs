@@ -7,6 +7,7 @@ use super::info::{FILES, SNAPSHOTS};
 use super::inodes::{FsNode, ROOT, View};
 use super::kernel::{Attributes, Caller, Refusal, Type, directory_attributes, file_attributes, logged};
 use super::lookup::DEFAULT_LINK;
+use super::pool::Queue;
 use super::tree::Filesystem;
 use crate::error::Result;
 use crate::resolve::Name;
@@ -75,12 +76,11 @@ impl Filesystem {
         self.handles.lock().begin_reading(handle).ok_or(Refusal::NotFound)
     }
 
-    /// Whether listing an open directory may have to wait for a server.
-    pub fn listing_may_wait(&self, handle: u64) -> bool {
-        self.opened_listing(handle).is_ok_and(|listing| match &listing.contents {
-            DirectoryContents::Snapshot(open) => open.snapshot.is_remote() || open.view.shown().is_remote(),
-            DirectoryContents::Names(_) => false,
-        })
+    /// The queue for listing an open directory, if that may have to wait for a server.
+    pub fn listing_queue(&self, handle: u64) -> Option<Queue> {
+        let listing = self.opened_listing(handle).ok()?;
+        let DirectoryContents::Snapshot(open) = &listing.contents else { return None };
+        (open.snapshot.is_remote() || open.view.shown().is_remote()).then(|| open.view.queue())
     }
 
     pub fn close_directory(&self, handle: u64) {
@@ -148,7 +148,7 @@ impl Filesystem {
         while let Some(child) = children.next_child()? {
             let (inode, kind, attributes) = match &child {
                 Child::File(member) => {
-                    let inode = self.files.remember(member, open.snapshot.store());
+                    let inode = self.files.remember(member, open.snapshot.store(), open.view.collection.serial);
                     let lasting = others.iter().all(|other| other.has_the_same(member.path(), Some(&child)));
                     (inode, Type::File, lasting.then(|| file_attributes(inode, &member.document)))
                 }

@@ -62,7 +62,8 @@ impl Filesystem {
         let attributes = child.map(|child| match child {
             Child::File(member) => {
                 self.ahead.note_snapshot(snapshot);
-                file_attributes(self.files.remember(&member, snapshot.store()), &member.document)
+                let inode = self.files.remember(&member, snapshot.store(), view.collection.serial);
+                file_attributes(inode, &member.document)
             }
             Child::Directory(directory) => {
                 let inode = self.inodes.lock().remember_directory(view, &directory.path, parent, 1);

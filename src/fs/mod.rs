@@ -16,6 +16,7 @@ mod listing;
 mod lookup;
 #[cfg(test)]
 mod model;
+mod pool;
 mod signals;
 mod tree;
 mod windows;

@@ -11,6 +11,7 @@ use super::handles::Handles;
 use super::info::SNAPSHOTS;
 use super::inodes::{FsNode, Inodes, ROOT, View};
 use super::kernel::{Attributes, Caller, Kernel, Refusal, Type, directory_attributes, file_attributes, logged};
+use super::pool::Queue;
 use crate::collection::{Collection, Observer, Registry, Shown};
 use crate::local::{Access, Timestamp};
 use crate::snapshot::path::INFO;
@@ -22,9 +23,9 @@ pub enum Delay {
     /// The collection must take its first snapshot.
     Open(Arc<Collection>),
     /// The answer may take a while, as working out an id does.
-    OwnThread,
+    OwnThread(Queue),
     /// The answer is most often at hand, but may have to be fetched.
-    Seldom,
+    Seldom(Queue),
 }
 
 /// A directory's inode, and a name in it.
@@ -92,23 +93,25 @@ impl Filesystem {
             FsNode::Info(_) if name == Some(SNAPSHOTS) => return None,
             FsNode::Directory { view, .. } => (view, false),
             FsNode::Info(view) => (view, name.is_some()),
-            FsNode::Snapshots(_) => return Some(Delay::OwnThread),
+            FsNode::Snapshots(collection) => return Some(Delay::OwnThread(Queue::Collection(collection.serial))),
             FsNode::Root | FsNode::DefaultLink(_) | FsNode::InfoFile(_) => return None,
         };
         if view.kept.is_none() && view.collection.needs_opening() {
             return Some(Delay::Open(view.collection));
         }
-        slow.then_some(Delay::OwnThread).or_else(|| view.shown().is_remote().then_some(Delay::Seldom))
+        let queue = view.queue();
+        slow.then_some(Delay::OwnThread(queue)).or_else(|| view.shown().is_remote().then_some(Delay::Seldom(queue)))
     }
 
-    /// Whether a read depends on more than the store, and so may wait for any length of time.
-    pub fn read_may_wait(&self, inode: u64) -> bool {
-        self.files.is_elsewhere(inode)
+    /// The queue for a read, if it depends on more than the store and so may wait for any length of time.
+    pub fn read_queue(&self, inode: u64) -> Option<Queue> {
+        self.files.collection_if_elsewhere(inode).map(Queue::Collection)
     }
 
-    /// Whether an inode's attributes may have to be fetched.
-    pub fn attributes_may_wait(&self, inode: u64) -> bool {
-        matches!(self.node(inode), Ok(FsNode::Directory { view, path, .. }) if !path.is_empty() && view.shown().is_remote())
+    /// The queue for an inode's attributes, if they may have to be fetched.
+    pub fn attributes_queue(&self, inode: u64) -> Option<Queue> {
+        let Ok(FsNode::Directory { view, path, .. }) = self.node(inode) else { return None };
+        (!path.is_empty() && view.shown().is_remote()).then(|| view.queue())
     }
 
     /// Drops `count` of the kernel's references to an inode.
@@ -125,7 +128,11 @@ impl Filesystem {
     pub(super) fn drop_if_unused(&self, inode: u64) {
         // This clone outlives the removal, so that the node's snapshot is freed with no lock held.
         let unused = self.inodes.lock().unused(inode);
-        if unused.as_ref().is_some_and(|node| !node.outlasts_lookups()) && self.inodes.lock().remove_unused(inode) {
+        let is_unwanted = |node: &FsNode| {
+            let is_removed = self.inodes.lock().is_removed(inode);
+            is_removed || !node.outlasts_lookups()
+        };
+        if unused.as_ref().is_some_and(is_unwanted) && self.inodes.lock().remove_unused(inode) {
             self.handles.lock().forget_cache(inode);
             self.registry.nudge_janitor();
         }

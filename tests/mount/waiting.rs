@@ -18,15 +18,23 @@ c.uri = "slow:"
 d.uri = "d"
 "#;
 
-/// `waits PID` holds while that process waits for an answer from a FUSE daemon.
+/// `waits PID` holds once the daemon has put off a request of that process. It needs the debug log in `store`.
 const WAITS: &str = r#"
-waits() { grep -q request_wait_answer /proc/$1/wchan; }
+waits() { grep -q "deferred for thread $1$" store/log; }
 ends_with() { local code=0; eventually "! kill -0 $1"; wait $1 || code=$?; same $code $2; }
 "#;
 
+/// Makes every reader of the files `d/0` to `d/9` wait, for as long as it runs.
+const LEASE: &str = "import fcntl, os, signal
+signal.signal(signal.SIGIO, signal.SIG_IGN)
+for name in range(10): fcntl.fcntl(os.open(f'd/{name}', os.O_RDWR), fcntl.F_SETLEASE, fcntl.F_WRLCK)
+open('leased', 'w').close()
+signal.pause()";
+
 fn slow() -> Sandbox {
     let sandbox = Sandbox::with(&FILES);
-    sandbox.mount_config(SLOW);
+    sandbox.write("config.toml", SLOW);
+    sandbox.script("COLLECTIONFS_LOG=debug collectionfs mount --config config.toml mnt --store store");
     sandbox
 }
 
@@ -78,23 +86,35 @@ fn reads_that_wait_for_their_source_can_be_killed_and_hold_up_nobody() {
     let sandbox = Sandbox::new();
     (0..10).for_each(|number| sandbox.write(format!("d/{number}"), "leased"));
     sandbox.write("d/free", "free");
-    sandbox.write(
-        "lease.py",
-        "import fcntl, os, signal
-signal.signal(signal.SIGIO, signal.SIG_IGN)
-for name in range(10): fcntl.fcntl(os.open(f'd/{name}', os.O_RDWR), fcntl.F_SETLEASE, fcntl.F_WRLCK)
-open('leased', 'w').close()
-signal.pause()",
-    );
-    sandbox.mount("d?copy=no;stable=yes");
+    sandbox.write("lease.py", LEASE);
+    sandbox.script("COLLECTIONFS_LOG=debug collectionfs mount 'd?copy=no;stable=yes' mnt --store store");
     // There are more readers than FUSE threads. A direct read waits for the answer, not for a page.
     sandbox.script(&format!(
         r#"{WAITS} python3 lease.py & holder=$!; eventually 'test -e leased'
         for name in {{0..9}}; do dd status=none iflag=direct if=mnt/$name of=read.$name & readers+=($!); done
-        for pid in ${{readers[@]}}; do eventually "waits $pid || grep -q fuse_direct_IO /proc/$pid/wchan"; done
+        for pid in ${{readers[@]}}; do eventually "waits $pid"; done
         same "$(cat mnt/free)" free
         kill -KILL ${{readers[0]}}; ends_with ${{readers[0]}} 137
         kill $holder; wait ${{readers[9]}}; same "$(cat read.9)" leased"#
+    ));
+}
+
+#[test]
+fn a_source_that_hangs_takes_a_limited_number_of_threads_and_holds_up_no_other_collection() {
+    let config = "[collections]\nc.uri = 'd?copy=no;stable=yes'\nother.uri = 'e?copy=no;stable=yes'";
+    let sandbox = Sandbox::with(&[("e/free", "free"), ("lease.py", LEASE), ("c.toml", config)]);
+    (0..10).for_each(|number| sandbox.write(format!("d/{number}"), "leased"));
+    sandbox.script(&format!(
+        r#"{WAITS} COLLECTIONFS_LOG=debug collectionfs mount --config c.toml mnt --store store; ls mnt/c
+        python3 lease.py & holder=$!; eventually 'test -e leased'
+        for n in {{0..99}}; do dd status=none iflag=direct if=mnt/c/$((n % 10)) of=read.$n & readers+=($!); done
+        for pid in ${{readers[@]}}; do eventually "waits $pid"; done
+        daemon=$(daemon); threads() {{ cat /proc/$daemon/task/*/comm | grep -cx answer; }}
+        eventually '[ $(threads) = 64 ]'
+        cat mnt/c/.collection/id & queued=$!; eventually "waits $queued"
+        kill -KILL $queued; ends_with $queued 137; same $(threads) 64
+        same "$(cat mnt/other/free)" free; test -s mnt/other/.collection/id
+        kill $holder; for n in {{0..99}}; do wait ${{readers[n]}}; same "$(cat read.$n)" leased; done"#
     ));
 }
 
@@ -180,9 +200,44 @@ fn a_configuration_that_leads_into_the_mount_fails_to_reload() {
     );
 }
 
+/// With a read of `d` stalled, reading `a` and `b` has `d` and then `e` read ahead.
+fn read_ahead_sandbox() -> Sandbox {
+    Sandbox::with(&[("d/a", "a"), ("d/b", "b"), ("d/c", "c"), ("d/d", &"d".repeat(200_000)), ("d/e", "e")])
+}
+
+/// `is_stuck PID` holds while that daemon's read-ahead thread waits in the kernel and cannot be killed.
+const IS_STUCK: &str = r#"is_stuck() { grep -qs '(read-ahead) D' /proc/$1/task/*/stat; }
+"#;
+
+#[test]
+fn a_daemon_that_is_killed_with_its_watchdog_leaves_no_reader_waiting() {
+    read_ahead_sandbox().isolated(
+        r#"COLLECTIONFS_FAILPOINT=stall:later-read collectionfs mount d mnt --store store
+        daemon=$(daemon); watchdog=$(pgrep -x cfs-watchdog); stat mnt/e
+        tail -c 1 mnt/d &> said || true & reader=$!; eventually 'grep -q stalled store/log'
+        cat mnt/a mnt/b; eventually '[ $(fincore -nr -o PAGES mnt/e) = 1 ]'
+        kill -KILL $watchdog $daemon; eventually "! kill -0 $reader"
+        grep -qE 'not connected|connection abort' said; eventually "test ! -e /proc/$daemon""#,
+    );
+}
+
+#[test]
+fn a_test_that_fails_with_a_daemon_stuck_in_the_kernel_still_ends() {
+    let sandbox = read_ahead_sandbox();
+    let script = format!(
+        r#"{IS_STUCK} COLLECTIONFS_FAILPOINT=stall:later-read-arriving collectionfs mount d mnt --store store
+        daemon=$(daemon); tail -c 1 mnt/d & eventually 'grep -q stalled store/log'
+        cat mnt/a mnt/b; eventually "is_stuck $daemon"
+        kill -KILL $(pgrep -x cfs-watchdog) $daemon; touch stuck; exit 1"#
+    );
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| sandbox.isolated(&script))).is_err());
+    assert!(sandbox.path("stuck").exists());
+    assert_eq!(sandbox.processes(), [0; 0]);
+}
+
 #[test]
 fn the_watchdog_frees_the_readers_of_a_daemon_that_cannot_finish_dying() {
-    // The stalled read holds a page of `d`. Reading `a` and `b` has `d` read ahead, which waits for that page unkillably.
+    // The read stalls before the daemon has taken note of it, so reading ahead waits for the page that it holds.
     let cases = [("root", "true"), ("root", "mv old new"), ("root", "umount -cl old/mnt"), ("ann", "true")];
     // With no `fusectl`, an ordinary user's watchdog needs the kernel to send requests again.
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
@@ -192,14 +247,13 @@ fn the_watchdog_frees_the_readers_of_a_daemon_that_cannot_finish_dying() {
         false => "mountpoint -q /sys/fs/fuse/connections || mount -t fusectl none /sys/fs/fuse/connections",
     };
     for (user, meanwhile) in cases {
-        let long = "d".repeat(200_000);
-        Sandbox::with(&[("d/a", "a"), ("d/b", "b"), ("d/c", "c"), ("d/d", &long)]).isolated(&format!(
-            r#"{USERS}{WAITS} root() {{ "$@"; }}; mkdir -p old/mnt; chown -R {user} old
+        read_ahead_sandbox().isolated(&format!(
+            r#"{USERS}{IS_STUCK} root() {{ "$@"; }}; mkdir -p old/mnt; chown -R {user} old
             {prepare}
-            COLLECTIONFS_FAILPOINT=stall:later-read {user} collectionfs mount d old/mnt --store ann/{user}
+            COLLECTIONFS_FAILPOINT=stall:later-read-arriving {user} collectionfs mount d old/mnt --store ann/{user}
             daemon=$({user} collectionfs status old/mnt --json | jq .pid); watchdog=$(pgrep -x cfs-watchdog)
             {user} tail -c 1 old/mnt/d &> said || true & reader=$!; eventually 'grep -q stalled ann/{user}/log'
-            {user} cat old/mnt/a old/mnt/b; eventually "grep -qs folio_wait /proc/$daemon/task/*/wchan"
+            {user} cat old/mnt/a old/mnt/b; eventually "is_stuck $daemon"
             {meanwhile}
             kill -STOP $watchdog; kill -KILL $daemon; eventually "grep -q '^State:.Z' /proc/$daemon/status"
             sleep 0.3; kill -0 $reader; test ! -s said

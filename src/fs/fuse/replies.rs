@@ -55,7 +55,7 @@ pub enum Pending<R> {
 impl<R: Reply> Pending<R> {
     pub fn defer(deferred: &Arc<Deferred>, request: &Request, reply: R) -> Self {
         let number = request.unique().0;
-        log::debug!("request {number}: deferred");
+        log::debug!("request {number}: deferred for thread {}", request.pid());
         Self::Deferred(deferred.hold((number, calling_thread(request)), R::IS_LOOKUP, reply, R::abandon))
     }
 

@@ -20,6 +20,7 @@ use crate::fs::deferred::{Abandoned, Deferred};
 use crate::fs::handles::DirectoryListing;
 use crate::fs::kernel::{Attributes, Refusal};
 use crate::fs::lookup::Found;
+use crate::fs::pool::{Job, Queue};
 use crate::fs::tree::{Delay, Filesystem};
 
 /// Runs `answer` and catches its panic, since fuser does not replace a thread that dies. The dropped reply sends `EIO`.
@@ -76,27 +77,28 @@ impl RequestHandler {
             let finish = move || catching_panics(|| answer(&filesystem, reply));
             match delay {
                 Delay::Open(collection) => collection.when_open(finish),
-                Delay::OwnThread => self.deferred.run(finish),
-                Delay::Seldom => self.deferred.run_soon(finish),
+                Delay::OwnThread(queue) => self.deferred.run(Job { queue, request: number, work: Box::new(finish) }),
+                Delay::Seldom(queue) => self.deferred.run_soon(Job { queue, request: number, work: Box::new(finish) }),
             }
         });
     }
 
-    /// Answers a request that needs no capture. If it `may_wait`, its caller can be interrupted, and one FUSE thread
-    /// stays free.
+    /// Answers a request that needs no capture. If it has a `queue` it may wait, so its caller can be interrupted, and
+    /// one FUSE thread stays free.
     fn answer_soon<R: Reply>(
         &self,
         request: &Request,
-        may_wait: impl FnOnce(&Filesystem) -> bool,
+        queue: impl FnOnce(&Filesystem) -> Option<Queue>,
         reply: R,
         answer: impl FnOnce(&Filesystem, Pending<R>) + Send + 'static,
     ) {
         catching_panics(|| {
-            if !may_wait(&self.filesystem) {
+            let Some(queue) = queue(&self.filesystem) else {
                 return answer(&self.filesystem, Pending::AtOnce(reply));
-            }
+            };
             let (filesystem, reply) = (self.filesystem.clone(), Pending::defer(&self.deferred, request, reply));
-            self.deferred.run_soon(move || answer(&filesystem, reply));
+            let work = Box::new(move || answer(&filesystem, reply));
+            self.deferred.run_soon(Job { queue, request: request.unique().0, work });
         });
     }
 
@@ -109,7 +111,7 @@ impl RequestHandler {
         send: impl FnOnce(R, Attributes) + Send + 'static,
     ) {
         let answer = move |filesystem: &Filesystem, reply: Pending<R>| reply.send(filesystem.attributes(inode.0), send);
-        self.answer_soon(request, |filesystem| filesystem.attributes_may_wait(inode.0), reply, answer);
+        self.answer_soon(request, |filesystem| filesystem.attributes_queue(inode.0), reply, answer);
     }
 
     /// Answers from the listing that a directory was opened with or, if it was not opened, from the one that it has now.
@@ -133,7 +135,7 @@ impl RequestHandler {
         };
         match no_opendir {
             true => self.answer_when_ready(request, directory, None, reply, answer),
-            false => self.answer_soon(request, |filesystem| filesystem.listing_may_wait(handle.0), reply, answer),
+            false => self.answer_soon(request, |filesystem| filesystem.listing_queue(handle.0), reply, answer),
         }
     }
 }
@@ -230,8 +232,15 @@ impl fuser::Filesystem for RequestHandler {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let answer = move |filesystem: &Filesystem, reply| answer_read(filesystem, inode, offset, size, reply);
-        self.answer_soon(request, |filesystem| filesystem.read_may_wait(inode.0), reply, answer);
+        if offset > 0 {
+            crate::store::failpoint::reached("later-read-arriving");
+        }
+        let pending = self.filesystem.ahead.begin_read(inode.0);
+        let answer = move |filesystem: &Filesystem, reply| {
+            answer_read(filesystem, inode, offset, size, reply);
+            drop(pending);
+        };
+        self.answer_soon(request, |filesystem| filesystem.read_queue(inode.0), reply, answer);
     }
 
     fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -240,7 +249,7 @@ impl fuser::Filesystem for RequestHandler {
             return reply.error(Errno::ENOSYS);
         }
         let (caller, basic, deferred) = (caller(request), self.basic, self.deferred.clone());
-        let notifier = self.notifier.clone();
+        let (notifier, number) = (self.notifier.clone(), request.unique().0);
         self.answer_when_ready(request, inode, None, reply, move |filesystem, reply| {
             let (opened, reply) = match (filesystem.open_directory(inode.0, caller), reply.claim()) {
                 (Ok(opened), Some(reply)) => (opened, reply),
@@ -253,10 +262,11 @@ impl fuser::Filesystem for RequestHandler {
                 return reply.opened(FileHandle(opened.handle), flags);
             }
             // Leaving out FOPEN_KEEP_CACHE should drop the old listing, but from 6.9 to 6.12 may not.
-            deferred.run(move || {
+            let work = Box::new(move || {
                 notifier.get().inspect(|notifier| _ = notifier.inval_inode(inode, 0, 0));
                 reply.opened(FileHandle(opened.handle), flags);
             });
+            deferred.run(Job { queue: Queue::Notifications, request: number, work });
         });
     }
 
