@@ -110,7 +110,7 @@ fn the_debug_log_follows_an_event_a_request_and_a_command() {
         COLLECTIONFS_LOG=debug collectionfs mount --config c.toml mnt --store store
         cat mnt/a/a; echo new > a/a; eventually 'grep -q new mnt/a/a'
         collectionfs register mnt secret 'b?token=hunter2' 2> /dev/null; collectionfs refresh mnt/a
-        request=$(sed -n 's/.*request \([0-9]*\): deferred/\1/p' store/log | head -n 1)
+        request=$(sed -n 's/.*request \([0-9]*\): deferred for thread [0-9]*$/\1/p' store/log | head -n 1)
         grep -Eq "FUSE\( *$request\).*LOOKUP" store/log; grep -q "request $request: answered" store/log
         grep -q "event: Written at $PWD/a/a" store/log
         grep -q 'control 1: Register "secret"$' store/log; grep -q 'control 2: Refresh' store/log

@@ -153,6 +153,18 @@ fn only_what_is_read_is_fetched_and_only_what_changed_is_sent() {
 }
 
 #[test]
+fn a_follower_keeps_the_inodes_of_directories_only_while_they_exist() {
+    Sandbox::with(&[("d/stays/a", "a"), ("d/goes/b", "b")]).script(
+        r#"remote=snapshot+file://$PWD/remote/n; collectionfs mount 'd?recurse=yes;stable=yes' mnt
+        collectionfs push mnt $remote; collectionfs mount "$remote?stable=no" far
+        follow() { collectionfs refresh mnt; collectionfs push mnt $remote --replace; collectionfs refresh far; }
+        stays=$(stat -c %i far/stays); goes=$(stat -c %i far/goes)
+        mv d/goes .; follow; mv goes d; follow
+        same $(stat -c %i far/stays) $stays; test $(stat -c %i far/goes) != $goes; same "$(cat far/goes/b)" b"#,
+    );
+}
+
+#[test]
 fn a_pin_fetches_the_rest_and_needs_no_server() {
     corpus().script(
         r#"remote=snapshot+file://$PWD/remote; collectionfs pin mnt first; collectionfs unmount mnt
