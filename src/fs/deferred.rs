@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::process::Pid;
 
-use super::pool::{Job, ThreadPool, spawn};
+use super::pool::{DeferredJob, ThreadPool, spawn};
 use super::signals::is_interrupted;
 use crate::local::Crew;
 
@@ -108,13 +108,13 @@ impl Deferred {
     }
 
     /// Runs `job` on another thread.
-    pub fn run(&self, job: Job) {
+    pub fn run(&self, job: DeferredJob) {
         self.pool.run(job);
     }
 
     /// [`Deferred::run`] for a job that seldom waits. Waking another thread would cost as much as
     /// the job, so the calling FUSE thread runs it, unless that is the last one free.
-    pub fn run_soon(&self, job: Job) {
+    pub fn run_soon(&self, job: DeferredJob) {
         if self.spare_threads.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |spare| spare.checked_sub(1)).is_err()
         {
             return self.run(job);

@@ -26,7 +26,7 @@ pub enum Queue {
     Notifications,
 }
 
-pub struct Job {
+pub struct DeferredJob {
     pub queue: Queue,
     /// The kernel's number for the request that the job answers.
     pub request: u64,
@@ -44,14 +44,14 @@ struct PoolState {
     /// Only the queues that have a job running.
     queues: HashMap<Queue, QueueState>,
     /// Jobs that count as running, and that idle threads are about to take.
-    handed_over: VecDeque<Job>,
+    handed_over: VecDeque<DeferredJob>,
     idle_threads: usize,
 }
 
 #[derive(Default)]
 struct QueueState {
     running: usize,
-    backlog: VecDeque<Job>,
+    backlog: VecDeque<DeferredJob>,
 }
 
 impl ThreadPool {
@@ -60,7 +60,7 @@ impl ThreadPool {
     }
 
     /// Runs `job` on an idle thread or a new one, once its queue has room. If no thread can be started, it is dropped.
-    pub fn run(self: &Arc<Self>, job: Job) {
+    pub fn run(self: &Arc<Self>, job: DeferredJob) {
         let mut state = self.state.lock();
         let queue = state.queues.entry(job.queue).or_default();
         if queue.running == MAX_RUNNING {
@@ -89,17 +89,17 @@ impl ThreadPool {
         drop(job);
     }
 
-    fn work(&self, first: Job) {
+    fn work(&self, first: DeferredJob) {
         self.crew.join();
         let mut next = Some(first);
-        while let Some(Job { queue, work, .. }) = next {
+        while let Some(DeferredJob { queue, work, .. }) = next {
             let _ = catch_unwind(AssertUnwindSafe(work));
             next = self.next_in(queue).or_else(|| self.wait_for_job());
         }
     }
 
     /// Gives the place of a job that has ended to the next in its queue, if there is one.
-    fn next_in(&self, queue: Queue) -> Option<Job> {
+    fn next_in(&self, queue: Queue) -> Option<DeferredJob> {
         let mut state = self.state.lock();
         let QueueState { running, backlog } = state.queues.get_mut(&queue)?;
         let next = backlog.pop_front();
@@ -110,7 +110,7 @@ impl ThreadPool {
         next
     }
 
-    fn wait_for_job(&self) -> Option<Job> {
+    fn wait_for_job(&self) -> Option<DeferredJob> {
         let mut state = self.state.lock();
         state.idle_threads += 1;
         self.job_arrived.wait_while_for(&mut state, |state| state.handed_over.is_empty(), IDLE);

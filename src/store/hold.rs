@@ -2,11 +2,9 @@
 
 use std::sync::{Arc, Weak};
 
-use blake3::Hash;
 use parking_lot::Mutex;
 
 use super::object::Object;
-use super::open::Store;
 
 /// What a holder needs.
 #[derive(Clone, Debug)]
@@ -59,20 +57,5 @@ impl Holders {
 
     pub(super) fn living(&self) -> Vec<Arc<dyn Holder>> {
         self.0.lock().iter().filter_map(Weak::upgrade).collect()
-    }
-}
-
-impl Store {
-    /// Keeps a page, and all that is below it.
-    pub fn hold_page(&self, page: Object) -> Hold {
-        self.holders.hold(Need::Table(page))
-    }
-
-    /// The objects and pages that holders name, without what is below them.
-    pub fn held_objects(&self) -> Vec<Hash> {
-        let mut held = Vec::new();
-        let mut add = |(Need::Object(object) | Need::Table(object) | Need::Slots(object, _))| held.push(object.hash);
-        self.holders.living().iter().for_each(|holder| holder.needs(&mut add));
-        held
     }
 }

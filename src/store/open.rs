@@ -87,6 +87,19 @@ impl Store {
         self.supplier.is_some()
     }
 
+    /// Keeps a page, and all that is below it.
+    pub fn hold_page(&self, page: Object) -> Hold {
+        self.holders.hold(Need::Table(page))
+    }
+
+    /// The objects and pages that holders name, without what is below them.
+    pub fn held_objects(&self) -> Vec<Hash> {
+        let mut held = Vec::new();
+        let mut add = |(Need::Object(object) | Need::Table(object) | Need::Slots(object, _))| held.push(object.hash);
+        self.holders.living().iter().for_each(|holder| holder.needs(&mut add));
+        held
+    }
+
     /// Makes each page be loaded again when it is next needed.
     pub fn forget_pages(&self) {
         self.pages.clear();

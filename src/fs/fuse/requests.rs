@@ -20,7 +20,7 @@ use crate::fs::deferred::{Abandoned, Deferred};
 use crate::fs::handles::DirectoryListing;
 use crate::fs::kernel::{Attributes, Refusal};
 use crate::fs::lookup::Found;
-use crate::fs::pool::{Job, Queue};
+use crate::fs::pool::{DeferredJob, Queue};
 use crate::fs::tree::{Delay, Filesystem};
 
 /// Runs `answer` and catches its panic, since fuser does not replace a thread that dies. The dropped reply sends `EIO`.
@@ -77,8 +77,12 @@ impl RequestHandler {
             let finish = move || catching_panics(|| answer(&filesystem, reply));
             match delay {
                 Delay::Open(collection) => collection.when_open(finish),
-                Delay::OwnThread(queue) => self.deferred.run(Job { queue, request: number, work: Box::new(finish) }),
-                Delay::Seldom(queue) => self.deferred.run_soon(Job { queue, request: number, work: Box::new(finish) }),
+                Delay::OwnThread(queue) => {
+                    self.deferred.run(DeferredJob { queue, request: number, work: Box::new(finish) })
+                }
+                Delay::Seldom(queue) => {
+                    self.deferred.run_soon(DeferredJob { queue, request: number, work: Box::new(finish) })
+                }
             }
         });
     }
@@ -98,7 +102,7 @@ impl RequestHandler {
             };
             let (filesystem, reply) = (self.filesystem.clone(), Pending::defer(&self.deferred, request, reply));
             let work = Box::new(move || answer(&filesystem, reply));
-            self.deferred.run_soon(Job { queue, request: request.unique().0, work });
+            self.deferred.run_soon(DeferredJob { queue, request: request.unique().0, work });
         });
     }
 
@@ -266,7 +270,7 @@ impl fuser::Filesystem for RequestHandler {
                 notifier.get().inspect(|notifier| _ = notifier.inval_inode(inode, 0, 0));
                 reply.opened(FileHandle(opened.handle), flags);
             });
-            deferred.run(Job { queue: Queue::Notifications, request: number, work });
+            deferred.run(DeferredJob { queue: Queue::Notifications, request: number, work });
         });
     }
 
