@@ -9,7 +9,7 @@ use super::item::Item;
 use super::mount::Mount;
 use super::reader::{Keeper, KeptDocument};
 use super::snapshot::Snapshot;
-use crate::collection::Registry;
+use crate::collection::{LOG_WARNING, Registry};
 use crate::error::{Error, Result};
 use crate::resolve::{self, Session};
 
@@ -189,7 +189,7 @@ impl Context {
     ///
     /// `FODC0002` if it cannot be read or processed, and `FODC0004` for an invalid URI.
     pub fn doc(&self, uri: &str) -> Result<Item> {
-        let (name, document, hold) = self.registry().doc(uri)?;
+        let (name, document, hold) = self.registry().doc(uri, LOG_WARNING)?;
         Ok(Item::new(name, KeptDocument { document, keeper: Keeper::Hold { _hold: hold }, engine: self.0.clone() }))
     }
 

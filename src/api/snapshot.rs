@@ -13,7 +13,7 @@ use super::engine::Engine;
 use super::item::Item;
 use super::reader::{Keeper, KeptDocument};
 use crate::capture::Progress;
-use crate::collection::Collection;
+use crate::collection::{Collection, LOG_WARNING};
 use crate::error::{Error, Result};
 use crate::remote::Remote;
 use crate::snapshot::{self, Member};
@@ -121,7 +121,7 @@ impl Snapshot {
     ///
     /// The name is invalid or has another snapshot, `copy=no` has kept no bytes, or the disk is full.
     pub fn pin(&self, name: &str) -> Result<()> {
-        self.collection()?.pin(name, Some(self.stored.clone()))?;
+        self.collection()?.pin(name, &self.stored, LOG_WARNING)?;
         if self.engine.has_temporary_store() {
             log::warn!("the pin `{}` will go with its context; give the context a `store` to keep it", one_line(name));
         }

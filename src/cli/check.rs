@@ -23,6 +23,8 @@ struct CheckReport {
     name: String,
     uri: Option<String>,
     options: BTreeMap<&'static str, String>,
+    /// The options as they would be typed after `URI?` to get this result again.
+    query: String,
     /// Whether members are parsed, and not only read.
     parsed: bool,
     /// The pin that the collection serves. If there is one, the source is not checked.
@@ -88,6 +90,7 @@ impl CheckReport {
         let uri = definition.uri.as_ref().map_err(Error::clone)?;
         self.uri = Some(uri::without_credentials(&uri.source).into());
         (self.options, self.parsed) = (uri.options.describe().into_iter().collect(), uri.options.processing.parses());
+        self.query = uri.typed(&uri.options);
         self.warnings = uri.warnings.clone();
         uri.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", self.name));
         uri.options.validate()?;
@@ -103,7 +106,7 @@ impl CheckReport {
         warnings.iter().for_each(|warning| log::warn!("{}: {warning}", self.name));
         self.warnings.extend(warnings);
         let effective = uri::Options { stable: Some(draft.stable), layout: Some(draft.layout), ..uri.options.clone() };
-        self.options = effective.describe().into_iter().collect();
+        (self.options, self.query) = (effective.describe().into_iter().collect(), uri.typed(&effective));
         let dropped = draft.dropped(&Scope::Everything)?.into_iter().map(|problem| finding(&problem, false));
         self.problems = dropped.chain(draft.skipped.values().map(|problem| finding(problem, true))).collect();
         let summary = capture.assemble(&draft, None)?.summary()?;
@@ -122,11 +125,9 @@ impl CheckReport {
 
     fn print(&self, out: &mut Out) -> Result<()> {
         let Some(uri) = &self.uri else { return Ok(()) };
-        let options: Vec<String> =
-            self.options.iter().map(|(keyword, value)| format!("{keyword}={}", one_line(value))).collect();
         out.line(format_args!("collection  {}", self.name))?;
         out.line(format_args!("  uri       {uri}"))?;
-        out.line(format_args!("  options   {}", options.join(";")))?;
+        out.line(format_args!("  options   {}", self.query))?;
         if let Some(pin) = &self.snapshot {
             return out.line(format_args!("  pin       {} (the source is left alone)", one_line(pin)));
         }

@@ -8,31 +8,28 @@ use serde::Serialize;
 
 use crate::error::{Error, Result, cause};
 
-/// Buffered standard output. When its reader has gone, as `head` does, the program exits silently with 0.
-pub struct Out(BufWriter<Stdout>);
-
-fn write_failure(error: io::Error) -> Error {
-    if error.kind() == io::ErrorKind::BrokenPipe {
-        std::process::exit(0);
-    }
-    Error::other(format!("cannot write the output: {}", cause(&error)))
+/// Buffered standard output. When its reader has gone, as `head` does, the rest is dropped in silence. The command
+/// still runs to its end, so that its exit code is its own.
+pub struct Out {
+    writer: BufWriter<Stdout>,
+    has_reader: bool,
 }
 
 impl Out {
     pub fn new() -> Self {
-        Self(BufWriter::new(io::stdout()))
+        Self { writer: BufWriter::new(io::stdout()), has_reader: true }
     }
 
     pub fn is_terminal(&self) -> bool {
-        self.0.get_ref().is_terminal()
+        self.writer.get_ref().is_terminal()
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
-        self.0.write_all(bytes).map_err(write_failure)
+        self.write(|writer| writer.write_all(bytes))
     }
 
     pub fn line(&mut self, line: impl Display) -> Result<()> {
-        writeln!(self.0, "{line}").map_err(write_failure)
+        self.write(|writer| writeln!(writer, "{line}"))
     }
 
     /// Writes JSON with no line end.
@@ -65,20 +62,22 @@ impl Out {
                 });
             cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
         };
-        let plain = anstream::AutoStream::choice(self.0.get_ref()) == anstream::ColorChoice::Never;
+        let plain = anstream::AutoStream::choice(self.writer.get_ref()) == anstream::ColorChoice::Never;
         let bold = if plain { Style::new() } else { Style::new().bold() };
         self.line(format_args!("{bold}{}{bold:#}", aligned(&titles)))?;
         rows.iter().try_for_each(|row| self.line(aligned(row)))
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.0.flush().map_err(write_failure)
+        self.write(Write::flush)
     }
-}
 
-/// An age in the largest unit that it has two of, such as `90 min` or `3 d`.
-pub fn show_age(seconds: u64) -> String {
-    let units = [(86_400, "d"), (3600, "h"), (60, "min")];
-    let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "s"));
-    format!("{} {unit}", seconds / length)
+    fn write(&mut self, write: impl FnOnce(&mut BufWriter<Stdout>) -> io::Result<()>) -> Result<()> {
+        match self.has_reader.then(|| write(&mut self.writer)) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::BrokenPipe => self.has_reader = false,
+            Some(Err(error)) => return Err(Error::other(format!("cannot write the output: {}", cause(&error)))),
+            Some(Ok(())) | None => {}
+        }
+        Ok(())
+    }
 }

@@ -23,6 +23,9 @@ pub fn push(
     let (url, environment) = locate(&destination, config)?;
     let (remote, name) = Remote::of_snapshot(&url, &environment)?;
     let (snapshot, _loan) = place.borrow_snapshot(&snapshot)?;
+    if snapshot.size().0 == 0 {
+        log::warn!("the snapshot has no members");
+    }
     let progress = Progress::default();
     let sent = Bar::during(|| Some(progress.get()), || remote.push(&snapshot, &name, replace, &progress))?;
     log::info!("sent {} for {}/{}", show_size(sent), remote.shown(), one_line(&name));

@@ -18,7 +18,7 @@ use super::exit::report;
 use super::progress::Bar;
 use crate::config::Config;
 use crate::daemon::program::service::Plan;
-use crate::daemon::program::{PrivateMount, Target};
+use crate::daemon::program::{PrivateMount, Target, is_served};
 use crate::daemon::protocol::ControlRequest;
 use crate::error::{Error, IoContext, Result, cause};
 use crate::text::{show, show_path};
@@ -46,7 +46,8 @@ pub fn run(arguments: &RunArguments) -> Result<u8> {
         ControlFlow::Break(code) => Ok(code),
         // The mount ends if this process is killed, so the command must end then too.
         ControlFlow::Continue(mount) => {
-            execute(&arguments.command, &mount.point, crate::local::system::end_with_parent)
+            let code = execute(&arguments.command, &mount.point, crate::local::system::end_with_parent)?;
+            Ok(exit_code(code, is_served(&mount.point)?))
         }
     }
 }
@@ -69,7 +70,18 @@ fn in_mount(target: &Target, path: &Path, arguments: &RunArguments) -> Result<u8
     }
     let mut hold = target.connect()?;
     let directory = target.reach(&hold.ask::<String>(&ControlRequest::Hold { path: target.path.clone() })?)?;
-    execute(&arguments.command, &directory, |_| ()).inspect(|_| hold.finish())
+    let code = execute(&arguments.command, &directory, |_| ())?;
+    let was_served = hold.is_open() && target.is_mounted();
+    hold.finish();
+    Ok(exit_code(code, was_served))
+}
+
+/// The exit code of `run`. Once a mount has gone its directory looks empty, so a command can succeed having seen
+/// nothing.
+fn exit_code(of_command: u8, was_served_throughout: bool) -> u8 {
+    let lost = "the daemon was killed or the mount was taken away while the command ran, so it may have missed members";
+    let own = report(&(!was_served_throughout).then(|| Error::unstable(lost)));
+    if of_command == 0 { own } else { of_command }
 }
 
 /// Runs the command on `directory`, and returns its exit code. `adjust` may change the command before it starts.

@@ -6,14 +6,14 @@ use serde_json::json;
 
 use super::arguments::AnyPlace;
 use super::exit::report;
-use super::output::{Out, show_age};
+use super::output::Out;
 use super::remote::ListedRemote;
 use crate::collection::{Kept, SavedRoot, stores};
 use crate::config::limits::show_size;
 use crate::daemon::protocol::ControlRequest;
 use crate::daemon::table::canonical;
 use crate::error::Result;
-use crate::text::{one_line, show_path};
+use crate::text::{one_line, show_age, show_path};
 
 pub fn snapshots(place: &AnyPlace, json: bool, out: &mut Out) -> Result<u8> {
     if let Some(remote) = ListedRemote::at(place.path.as_deref())? {

@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use super::exit::report;
-use super::output::{Out, show_age};
+use super::output::Out;
 use crate::collection::CollectionStatus;
 use crate::config::limits::show_size;
 use crate::daemon::program::Target;
 use crate::daemon::protocol::{ControlRequest, MountStatus};
 use crate::error::Result;
-use crate::text::one_line;
+use crate::text::{one_line, show_age};
 
 /// Enough of an id to be unique in practice.
 const SHORT_ID: usize = 12;
@@ -65,6 +65,7 @@ fn row(status: &CollectionStatus) -> [String; 7] {
     let Some((id, age)) = status.id.as_ref().zip(status.age) else {
         return [&name, &state, "-", "-", "-", "-", "-"].map(str::to_owned);
     };
+    let state = if status.failure.is_some() { "failing".into() } else { state };
     let id = id.chars().take(SHORT_ID).collect();
     [name, state, id, status.members.to_string(), show_size(status.bytes), show_age(age), status.errors.to_string()]
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::shared::Warn;
 use super::state::Collection;
 use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
@@ -10,7 +11,14 @@ use crate::store::{Audit, PIN, Store};
 use crate::text::{count, one_line, show};
 
 /// Hashes all that is kept, and names each member of a collection or a pin that cannot be read.
-pub fn verify(store: &Arc<Store>, collections: &[Arc<Collection>]) -> Result<Audit> {
+pub fn verify(store: &Arc<Store>, collections: &[Arc<Collection>], warn: Warn<'_>) -> Result<Audit> {
+    for (name, current) in collections.iter().filter_map(|it| Some((&it.name, it.current()?))) {
+        if current.is_remote() {
+            warn(format!("{name}: its members are in a remote, and were not checked; give `verify` the remote's URI"));
+        } else if !current.is_copied() {
+            warn(format!("{name}: `copy=no` keeps no bytes, so its members were not checked"));
+        }
+    }
     let mut audit = store.verify()?;
     if audit.damage.is_empty() {
         return Ok(audit);

@@ -27,11 +27,18 @@ fn key(identity: &str) -> String {
 }
 
 /// A collection as a store knows it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct StoredCollection {
     pub key: String,
     /// The collection's name, else its source, else its key. With `--store`, the commands take any of these.
     pub label: String,
+    /// Whether the command gave options that decide the members.
+    pub has_options: bool,
+    /// The names that a last snapshot has if it was taken with the options given.
+    pub roots: Vec<String>,
+    /// The `snapshot` option, if that was given.
+    pub snapshot: Option<String>,
 }
 
 /// A pin, or a collection's last snapshot.
@@ -96,7 +103,7 @@ impl SavedRoot {
 
     pub fn collection(&self) -> StoredCollection {
         let label = self.owner.as_ref().map_or(&self.key, |owner| owner.name.as_ref().unwrap_or(&owner.source));
-        StoredCollection { key: self.key.clone(), label: label.clone() }
+        StoredCollection { key: self.key.clone(), label: label.clone(), ..StoredCollection::default() }
     }
 
     pub fn is_of_source(&self, source_key: &str) -> bool {

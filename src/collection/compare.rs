@@ -7,6 +7,7 @@ use blake3::Hash;
 
 use super::history::{DiffLine, Inventory};
 use super::pins::CURRENT;
+use super::shared::LOG_WARNING;
 use super::state::Collection;
 use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
@@ -62,7 +63,7 @@ impl Collection {
         }
         // An unopened collection may turn out to have this id.
         let _ = self.open();
-        let mut ids: Vec<Hash> = self.kept()?.iter().map(|kept| kept.summary.id).collect();
+        let mut ids: Vec<Hash> = self.kept(LOG_WARNING)?.iter().map(|kept| kept.summary.id).collect();
         ids.extend(self.state.lock().history.ids());
         ids.retain(|id| !label.is_empty() && id.to_hex().starts_with(&label.to_ascii_lowercase()));
         let fault = |what: &str| Error::unavailable(format!("{}: {what}", self.name));

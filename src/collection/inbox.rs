@@ -26,6 +26,8 @@ pub enum Task {
     Stop,
     Refresh(Vec<RefreshRequest>),
     Open,
+    /// Take in every change so far. Dropping the senders then tells those who wait.
+    CatchUp(Vec<Sender<()>>),
     /// Save the current snapshot now. Dropping the senders then tells those who wait.
     Save(Vec<Sender<()>>),
     Changed(Scope),
@@ -47,6 +49,7 @@ struct Mail {
     open: bool,
     retire: bool,
     refreshes: Vec<RefreshRequest>,
+    catch_ups: Vec<Sender<()>>,
     saves: Vec<Sender<()>>,
     changed: Scope,
     /// When the first and the last of the pending changes came.
@@ -73,6 +76,7 @@ impl Inbox {
         self.post(|mail| {
             mail.stop = true;
             mail.refreshes.clear();
+            mail.catch_ups.clear();
             mail.saves.clear();
         });
     }
@@ -90,6 +94,13 @@ impl Inbox {
         let (reply, answer) = channel();
         self.post(|mail| mail.refreshes.extend((!mail.stop).then_some(RefreshRequest { trust, reply })));
         answer
+    }
+
+    /// The channel is closed when every change so far has been published, or has failed.
+    pub fn ask_to_catch_up(&self) -> Receiver<()> {
+        let (done, wait) = channel();
+        self.post(|mail| mail.catch_ups.extend((!mail.stop).then_some(done)));
+        wait
     }
 
     /// The channel is closed when the snapshot has been saved.
@@ -139,6 +150,8 @@ impl Inbox {
                 return Task::Stop;
             } else if !mail.refreshes.is_empty() {
                 return Task::Refresh(std::mem::take(&mut mail.refreshes));
+            } else if !mail.catch_ups.is_empty() {
+                return Task::CatchUp(std::mem::take(&mut mail.catch_ups));
             } else if !mail.saves.is_empty() {
                 return Task::Save(std::mem::take(&mut mail.saves));
             } else if std::mem::take(&mut mail.open) {

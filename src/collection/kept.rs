@@ -5,6 +5,7 @@ use std::sync::Arc;
 use blake3::Hash;
 use serde::{Deserialize, Serialize};
 
+use super::shared::{LOG_WARNING, Warn};
 use super::state::Collection;
 use crate::error::Result;
 use crate::snapshot::{Snapshot, Summary};
@@ -20,7 +21,7 @@ pub struct Kept {
 
 /// Keeps a snapshot in `.collection/snapshots` until it is dropped.
 pub struct RunHold {
-    collection: Arc<Collection>,
+    pub collection: Arc<Collection>,
     snapshot: Arc<Snapshot>,
     pub id: Hash,
 }
@@ -37,24 +38,28 @@ impl Drop for RunHold {
 }
 
 impl Collection {
-    pub fn hold(self: &Arc<Self>) -> Result<RunHold> {
-        let current = self.open()?;
-        let id = current.id()?;
+    pub fn hold(self: &Arc<Self>, wanted: Arc<Snapshot>, warn: Warn<'_>) -> Result<RunHold> {
+        let id = wanted.id()?;
         let mut state = self.state.lock();
         // An id has one directory, so jobs that hold one id share one snapshot.
-        let snapshot = state.held.iter().find(|held| held.lazy_id().get() == Some(&id)).cloned().unwrap_or(current);
+        let snapshot = state.held.iter().find(|held| held.lazy_id().get() == Some(&id)).unwrap_or(&wanted).clone();
         state.held.push(snapshot.clone());
         drop(state);
         self.announce_kept();
-        Ok(RunHold { collection: self.clone(), snapshot, id })
+        let hold = RunHold { collection: self.clone(), snapshot, id };
+        if !hold.snapshot.has_the_attributes_of(&wanted)? {
+            let cause = "another run holds the same bytes, so this one sees the times and execute bits of that run";
+            warn(format!("{}: {cause}", self.name));
+        }
+        Ok(hold)
     }
 
     pub fn is_held(&self) -> bool {
         !self.state.lock().held.is_empty()
     }
 
-    /// The kept snapshots, oldest first. One that cannot be read is logged and left out.
-    pub fn kept(&self) -> Result<Vec<Kept>> {
+    /// The kept snapshots, oldest first. One that cannot be read is left out, with a warning.
+    pub fn kept(&self, warn: Warn<'_>) -> Result<Vec<Kept>> {
         let mut kept: Vec<Kept> = Vec::new();
         let mut enter = |snapshot: Result<Option<Arc<Snapshot>>>, mark: &dyn Fn(&mut Kept)| {
             match snapshot.and_then(|snapshot| snapshot.map(|snapshot| snapshot.summary()).transpose()) {
@@ -66,7 +71,7 @@ impl Collection {
                     mark(&mut kept[position]);
                 }
                 Ok(None) => {}
-                Err(error) if error.is_damage() => log::error!("{}", error.at(&self.name)),
+                Err(error) if error.is_damage() => warn(error.at(&self.name).to_string()),
                 Err(error) => return Err(error),
             }
             Ok(())
@@ -95,7 +100,7 @@ impl Collection {
             // A pin's id is in its root, but the current one's takes a pass over its members.
             self.pin_names()?.iter().for_each(|name| _ = self.pinned(name));
             if self.kept_in_memory(label).is_none() {
-                self.kept()?;
+                self.kept(LOG_WARNING)?;
             }
         }
         Ok(self.kept_in_memory(label))

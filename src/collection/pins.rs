@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use blake3::Hash;
 
+use super::shared::Warn;
 use super::state::Collection;
 use crate::config::check_name;
 use crate::error::{Error, Result};
@@ -44,17 +45,16 @@ impl Collection {
         Ok(loaded.map(|loaded| self.state.lock().pins.entry(name.to_owned()).or_insert(Arc::new(loaded)).clone()))
     }
 
-    /// Keeps `snapshot`, or else the current one, under `name`, durably.
-    pub fn pin(self: &Arc<Self>, name: &str, snapshot: Option<Arc<Snapshot>>) -> Result<Hash> {
+    /// Keeps `snapshot` under `name`, durably.
+    pub fn pin(&self, name: &str, snapshot: &Snapshot, warn: Warn<'_>) -> Result<Hash> {
         check_name(name)?;
         if name == CURRENT || Hash::from_hex(name).is_ok() {
             return Err(Error::usage(format!("`{name}` already means a snapshot; give the pin another name")));
         }
-        let snapshot = snapshot.map_or_else(|| self.open(), Ok)?;
-        self.pin_snapshot(name, &snapshot).inspect(|_| self.announce_kept()).map_err(|error| error.at(&self.name))
+        self.pin_snapshot(name, snapshot, warn).inspect(|_| self.announce_kept()).map_err(|error| error.at(&self.name))
     }
 
-    fn pin_snapshot(&self, name: &str, snapshot: &Snapshot) -> Result<Hash> {
+    fn pin_snapshot(&self, name: &str, snapshot: &Snapshot, warn: Warn<'_>) -> Result<Hash> {
         if !snapshot.is_copied() {
             return Err(Error::unstable("`copy=no` keeps no bytes, so its snapshots cannot be pinned"));
         }
@@ -66,9 +66,19 @@ impl Collection {
         batch.commit()?;
         let snapshot = fetched.as_ref().unwrap_or(snapshot).for_pin()?;
         let _one_at_a_time = self.pinning.lock();
-        match self.load_pin(name)?.map(|pinned| pinned.id()).transpose()? {
-            Some(pinned) if pinned == id => return Ok(id),
-            Some(pinned) => return Err(Error::other(format!("the pin `{name}` keeps {pinned}; unpin it first"))),
+        match self.load_pin(name)? {
+            Some(pinned) if pinned.id()? == id => {
+                if !pinned.has_the_attributes_of(&snapshot)? {
+                    let fix = "unpin it first to replace them";
+                    warn(format!(
+                        "the pin `{name}` has these bytes already, and keeps its own times and execute bits; {fix}"
+                    ));
+                }
+                return Ok(id);
+            }
+            Some(pinned) => {
+                return Err(Error::other(format!("the pin `{name}` keeps {}; unpin it first", pinned.id()?)));
+            }
             None if snapshot.is_remote() => {
                 return Err(Error::other(format!("the pin `{name}` has just gone; pin again")));
             }

@@ -31,8 +31,14 @@ pub struct ProblemLog {
 }
 
 impl ProblemLog {
-    /// Logs what is new. `covered` is the part of the draft that the last capture looked at.
-    pub fn report(&mut self, collection: &str, draft: &Draft, covered: &Scope, on_error: OnError) -> Result<()> {
+    /// Logs what is new, and returns every warning about `covered`, the part of the draft that the last capture looked at.
+    pub fn report(
+        &mut self,
+        collection: &str,
+        draft: &Draft,
+        covered: &Scope,
+        on_error: OnError,
+    ) -> Result<Vec<String>> {
         let warn = |line: &String| log::warn!("{collection}: {line}");
         if on_error != OnError::Ignore {
             let dropped = draft.dropped(&Scope::Everything)?.into_iter().map(|problem| format!("dropped {problem}"));
@@ -45,7 +51,7 @@ impl ProblemLog {
         if *covered == Scope::Everything {
             self.warnings.clear();
         }
-        self.warnings.extend(warnings.into_iter().map(|(message, _)| message));
-        Ok(())
+        self.warnings.extend(warnings.iter().map(|(message, _)| message.clone()));
+        Ok(warnings.into_iter().map(|(_, line)| line).collect())
     }
 }

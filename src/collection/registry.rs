@@ -11,12 +11,12 @@ use parking_lot::{Mutex, RwLock};
 use super::census::{StoredCollection, key_of_name, key_of_source};
 use super::janitor::Janitor;
 use super::pool::DocumentPool;
-use super::saved::{drop_older, drop_unpinned};
-use super::shared::{Observer, Shared};
+use super::saved::{drop_older, drop_unpinned, last_root};
+use super::shared::{Observer, Shared, Warn};
 use super::state::Collection;
 use crate::capture::{Capture, Progress, Trust};
 use crate::config::{Config, Definition, check_name, no_such_collection};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, tally};
 use crate::local::{Crew, Fence};
 use crate::remote::{ExtentCache, RemoteResolver};
 use crate::resolve::{Environment, Name, Resolver, Session};
@@ -181,12 +181,13 @@ impl Registry {
     /// A collection that is not served, made of its pins and its last snapshot. It never looks at a source.
     pub fn dormant(&self, stored: &StoredCollection) -> Result<Arc<Collection>> {
         let unsaved = Error::unavailable(format!(
-            "{}: it is not mounted and has no last snapshot, so there is no `current`; name a pin, or mount it",
-            stored.label
+            "{}: it is not mounted and has no last snapshot{}, so there is no `current`; name a pin, or mount it",
+            stored.label,
+            if stored.has_options { " with these options" } else { "" }
         ));
         let definition = Definition::new(Err(unsaved.clone()));
         let collection = Collection::new(&stored.label, false, stored.key.clone(), definition, self.shared.clone());
-        let current = collection.last_saved()?.map(Arc::new);
+        let current = collection.last_saved(stored)?.map(Arc::new);
         let mut state = collection.state.lock();
         (state.shown.current, state.shown.failure, state.closed) = (current, Some(Arc::new(unsaved)), true);
         drop(state);
@@ -194,7 +195,7 @@ impl Registry {
     }
 
     /// Adds a collection. It is resolved first, so that a mistake shows at once and adds nothing.
-    pub fn register(&self, name: &str, uri: &str, options: &[uri::Override]) -> Result<()> {
+    pub fn register(&self, name: &str, uri: &str, options: &[uri::Override], warn: Warn<'_>) -> Result<()> {
         check_name(name)?;
         let taken = || Error::other(format!("there is a collection `{name}` already; unregister it first"));
         if self.get(name).is_ok() {
@@ -203,7 +204,8 @@ impl Registry {
         let (_, definition) = self.roster.read().config.select_with(Some(uri), options)?;
         let parsed = definition.uri.as_ref().map_err(|error| error.clone().at(name))?;
         let resolve = || crate::resolve::resolve(parsed, &self.environment(), &Session::default(), None);
-        parsed.options.validate().and_then(|()| resolve()).map_err(|error| error.at(name))?;
+        let resolved = parsed.options.validate().and_then(|()| resolve()).map_err(|error| error.at(name))?;
+        parsed.warnings.iter().chain(&tally(&resolved.warnings)).for_each(|line| warn(format!("{name}: {line}")));
         let _one_at_a_time = self.changing.lock();
         if self.get(name).is_ok() {
             return Err(taken());
@@ -225,7 +227,7 @@ impl Registry {
 
     /// Takes on a new configuration. Returns when the open collections that it changes have been
     /// captured again, with the failures among them.
-    pub fn reload(&self, config: Config) -> Result<Vec<Error>> {
+    pub fn reload(&self, config: Config, warn: Warn<'_>) -> Result<Vec<Error>> {
         let one_at_a_time = self.changing.lock();
         let mut roster = self.roster.write();
         let dropped = |name: &&String| !config.collections.contains_key(*name);
@@ -242,6 +244,10 @@ impl Registry {
             if roster.config.collections.get(name).is_none_or(|old| old.uri != definition.uri) {
                 definition.uri.as_ref().map_err(|error| error.clone().at(name))?;
             }
+        }
+
+        if (&config.mountpoint, &config.store) != (&roster.config.mountpoint, &roster.config.store) {
+            warn("a new `mountpoint` or `store` takes effect only at the next mount".into());
         }
 
         let old = self.environment();
@@ -263,7 +269,7 @@ impl Registry {
             (state.definition, state.retry_after) = (Arc::new(definition.clone()), None);
             let in_use = state.shown.current.is_some() || state.capturing;
             drop(state);
-            refreshes.extend((changed && in_use).then(|| collection.begin_refresh(false)));
+            refreshes.extend((changed && in_use).then(|| (collection.clone(), collection.begin_refresh(false))));
         }
         roster.config = config;
         drop(roster);
@@ -271,14 +277,15 @@ impl Registry {
         self.announce(renamed.iter().map(String::as_str));
         drop(one_at_a_time);
         self.start()?;
-        Ok(refreshes.into_iter().filter_map(|finish| finish().err()).collect())
+        let finished = refreshes.into_iter().map(|(it, finish)| finish().map(|_| it.report_shortfalls(warn)));
+        Ok(finished.filter_map(Result::err).collect())
     }
 
     /// Lets go of what was saved for other collections than these, and starts to preload.
     pub fn start(&self) -> Result<()> {
         let (all, environment) = (self.all(), self.environment());
         let wanted: Vec<_> =
-            all.iter().map(|collection| collection.last_root(&collection.definition(), &environment)).collect();
+            all.iter().map(|collection| last_root(&collection.key, &collection.definition(), &environment)).collect();
         drop_unpinned(self.store(), &wanted)?;
         self.nudge_janitor();
         all.iter()
@@ -298,12 +305,12 @@ impl Registry {
     }
 
     /// The pooled document at a URI, with its name and a hold on its bytes. It is loaded and pooled if it is new.
-    pub fn doc(&self, text: &str) -> Result<(Name, Document, Option<Hold>)> {
+    pub fn doc(&self, text: &str, warn: Warn<'_>) -> Result<(Name, Document, Option<Hold>)> {
         let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
         let uri =
             &self.roster.read().config.filters.bind(uri::CollectionUri::parse(text, environment.base.as_ref())?)?;
         uri.options.validate()?;
-        uri.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        uri.warnings.iter().cloned().for_each(warn);
         session.begin(environment);
         let entry = session.entry_at(&uri.source, environment);
         let (locator, batch) = (Locator::of(&entry.origin), &self.store().batch(environment.limits.min_free));
@@ -317,6 +324,7 @@ impl Registry {
         };
         let (row, hold) =
             self.shared.pool.ask(self.store(), Recipe::of(&uri.options), locator.key().unwrap_or_default(), load)?;
+        tally(&row.provenance.warnings).into_iter().for_each(warn);
         Ok((entry.name, row.outcome.map_err(|dropped| Error::unavailable(&dropped.problem))?, hold))
     }
 

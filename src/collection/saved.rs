@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::census::LAST;
+use super::census::{LAST, StoredCollection};
 use super::state::Collection;
 use super::stores;
 use crate::config::Definition;
@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;
 use crate::store::Store;
+use crate::uri::Options;
 
 /// How long a live snapshot goes unsaved.
 const DELAY: Duration = Duration::from_secs(1);
@@ -36,10 +37,21 @@ pub(super) fn drop_older(store: &Store, keys: &[String], most: usize) -> Result<
 }
 
 impl Collection {
-    /// The newest of the collection's last snapshots, whatever their settings. Those are a cache, so a damaged one is left out.
-    pub(super) fn last_saved(&self) -> Result<Option<Snapshot>> {
+    /// Whether this is the collection that a command has named, with the options that it gave, if any.
+    pub fn is_meant_by(&self, stored: &StoredCollection) -> bool {
+        let root = last_root(&self.key, &self.definition(), &self.shared.environment());
+        self.key == stored.key && (!stored.has_options || stored.roots.contains(&root))
+    }
+
+    /// The newest last snapshot that was taken with the options that a command gave. If it gave none and there is no
+    /// such snapshot, any options will do. Last snapshots are a cache, so a damaged one is left out.
+    pub(super) fn last_saved(&self, stored: &StoredCollection) -> Result<Option<Snapshot>> {
         let (store, prefix, mut saved) = (&self.shared.store, format!("{LAST}{}.", self.key), Vec::new());
-        for root in store.root_names()?.iter().filter(|root| root.starts_with(&prefix)) {
+        let mut roots = store.root_names()?;
+        if stored.has_options || roots.iter().any(|root| stored.roots.contains(root)) {
+            roots.retain(|root| stored.roots.contains(root));
+        }
+        for root in roots.iter().filter(|root| root.starts_with(&prefix)) {
             match Snapshot::load(store, root, false) {
                 Err(error) if error.is_damage() => log::warn!("{}", error.message()),
                 loaded => saved.extend(loaded?),
@@ -47,19 +59,40 @@ impl Collection {
         }
         Ok(saved.into_iter().max_by_key(|snapshot| snapshot.taken))
     }
+}
 
-    /// The name of the root in which the last snapshot is saved. It has a hash of every setting that affects the
-    /// members, so that a snapshot made with other settings is never reused.
-    pub(super) fn last_root(&self, definition: &Definition, environment: &Environment) -> String {
-        let limits = &environment.limits;
-        let uri = definition.uri.as_ref().ok();
-        let source =
-            uri.map(|uri| (crate::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses()));
-        let bounds = [limits.parsed_size, limits.element_depth, limits.entity_expansion, limits.process_memory];
-        let processing = uri.map(|uri| crate::process::fingerprint(&uri.options.processing));
-        let settings = (source, &environment.allow, environment.shared, bounds, &definition.resolver, processing);
-        format!("{LAST}{}.{}", self.key, &blake3::hash(format!("{settings:?}").as_bytes()).to_hex()[..16])
+impl StoredCollection {
+    pub fn with_any_options(&self) -> Self {
+        Self { has_options: false, ..self.clone() }
     }
+
+    /// The same collection, narrowed to the snapshots that were taken with the options of `definition`.
+    pub fn with_options_of(self, definition: &Definition, environment: &Environment) -> Self {
+        let Ok(uri) = &definition.uri else { return self };
+        let mut roots = Vec::new();
+        // Neither `stable` nor `--allow-other` changes which members there are, or their bytes.
+        for (stable, shared) in [None, Some(true), Some(false)].into_iter().flat_map(|it| [(it, false), (it, true)]) {
+            let mut uri = uri.clone();
+            uri.options.stable = stable;
+            let environment = Environment { shared, ..environment.clone() };
+            roots.push(last_root(&self.key, &Definition::new(Ok(uri)), &environment));
+        }
+        let has_options = Options { stable: None, snapshot: None, ..uri.options.clone() } != Options::default();
+        Self { roots, has_options, snapshot: definition.snapshot.clone(), ..self }
+    }
+}
+
+/// The name of the root in which the last snapshot is saved. It has a hash of every setting that affects the
+/// members, so that a snapshot made with other settings is never reused.
+pub(super) fn last_root(key: &str, definition: &Definition, environment: &Environment) -> String {
+    let limits = &environment.limits;
+    let uri = definition.uri.as_ref().ok();
+    let source =
+        uri.map(|uri| (crate::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses()));
+    let bounds = [limits.parsed_size, limits.element_depth, limits.entity_expansion, limits.process_memory];
+    let processing = uri.map(|uri| crate::process::fingerprint(&uri.options.processing));
+    let settings = (source, &environment.allow, environment.shared, bounds, &definition.resolver, processing);
+    format!("{LAST}{key}.{}", &blake3::hash(format!("{settings:?}").as_bytes()).to_hex()[..16])
 }
 
 /// One collection's last snapshot in the store.

@@ -29,6 +29,12 @@ pub trait Observer: Send + Sync {
     fn renamed(&self, name: &str);
 }
 
+/// Takes a warning to whoever asked for the work, who may be another process.
+pub type Warn<'a> = &'a dyn Fn(String);
+
+/// For work that this process itself asked for.
+pub const LOG_WARNING: Warn<'static> = &|warning| log::warn!("{warning}");
+
 pub struct Shared {
     pub store: Arc<Store>,
     pub remote_cache: Arc<ExtentCache>,

@@ -72,6 +72,8 @@ pub(super) struct CollectionState {
     pub waiters: Vec<Box<dyn FnOnce() + Send>>,
     pub capturing: bool,
     pub settled: bool,
+    /// The warnings of the last look at the whole source.
+    pub warnings: Vec<String>,
     pub following: Following,
     pub closed: bool,
     pub history: History,
@@ -102,6 +104,7 @@ impl Collection {
             waiters: Vec::new(),
             capturing: false,
             settled: true,
+            warnings: Vec::new(),
             following: Following::default(),
             closed: false,
             history: History::default(),

@@ -31,7 +31,7 @@ pub struct CollectionStatus {
     pub bytes: u64,
     /// Seconds since the snapshot was taken.
     pub age: Option<u64>,
-    /// Dropped and skipped members.
+    /// The lines of `.collection/errors`: dropped and skipped members, and a failure.
     pub errors: u64,
     pub failure: Option<String>,
     pub settled: bool,
@@ -65,7 +65,7 @@ impl Collection {
             members,
             bytes,
             age: current.map(|snapshot| snapshot.taken.age()),
-            errors: current.map_or(0, |snapshot| snapshot.problem_count()),
+            errors: current.map_or(0, |snapshot| snapshot.problem_count() + u64::from(shown.failure.is_some())),
             failure: shown.failure.as_deref().or(id.as_ref().err()).map(ToString::to_string),
             settled,
             polling: match &following {

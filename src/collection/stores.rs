@@ -59,6 +59,10 @@ pub fn annex(store: &Path, number: u32) -> PathBuf {
     store.join(ANNEXES).join(number.to_string())
 }
 
+pub fn has_annexes(store: &Path) -> bool {
+    store.join(ANNEXES).exists()
+}
+
 /// The store that this one is an annex of.
 pub fn main_store(annex: &Path) -> Option<&Path> {
     annex.parent().filter(|parent| parent.ends_with(ANNEXES))?.parent().filter(|main| is_store(main))

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use super::inbox::{Task, Writing};
 use super::problems::{ProblemLog, objection};
 use super::remote_link::RemoteLink;
-use super::saved::LastSnapshot;
+use super::saved::{LastSnapshot, last_root};
+use super::shortfalls::UNSETTLED;
 use super::standing::{Standing, poll_pause};
 use super::state::{Collection, Following};
 use super::watch::Watch;
-use crate::capture::{Capture, Captured, Draft, Scope, Trust};
+use crate::capture::{Capture, Captured, Draft, Scope, Trust, Watcher};
 use crate::config::Definition;
 use crate::error::{Error, ErrorKind, Result};
 use crate::local::system;
@@ -87,6 +88,7 @@ pub fn run(collection: Arc<Collection>) {
                 let result = updater.attempt(Reason::Refresh(trust), Scope::Everything);
                 requests.into_iter().for_each(|request| _ = request.reply.send(result.clone()));
             }
+            Task::CatchUp(_done) => updater.catch_up(),
             Task::Save(_done) => updater.save(),
             Task::Open if updater.collection.needs_opening() => _ = updater.attempt(Reason::Open, Scope::Everything),
             Task::Open => updater.collection.wake_waiters(),
@@ -104,6 +106,17 @@ pub fn run(collection: Arc<Collection>) {
 impl Updater {
     fn live_draft(&self) -> Option<&Draft> {
         self.memory.as_ref()?.draft.as_ref().filter(|draft| !draft.stable)
+    }
+
+    /// Takes in every change that was made before now.
+    fn catch_up(&mut self) {
+        let is_polling = matches!(self.collection.state.lock().following, Following::Polling(_));
+        let watch = self.memory.as_mut().and_then(|memory| memory.watch.as_mut());
+        let has_seen_all = !is_polling && self.standing == Standing::UpToDate;
+        let changed = watch.and_then(Watcher::changes).filter(|_| has_seen_all).unwrap_or(Scope::Everything);
+        if !changed.is_empty() {
+            let _ = self.attempt(Reason::Change, changed);
+        }
     }
 
     /// The members that were dropped for a reason that may have passed.
@@ -246,7 +259,13 @@ impl Updater {
             Reason::Change | Reason::Poll if unchanged.is_none() => memory.last.save_later(),
             Reason::Change | Reason::Poll => {}
         }
-        self.problems.report(&collection.name, &draft, &covered, uri.options.on_error)?;
+        let warnings = self.problems.report(&collection.name, &draft, &covered, uri.options.on_error)?;
+        if covered == Scope::Everything {
+            collection.state.lock().warnings = warnings;
+        }
+        if !settled && reason == Reason::Open {
+            log::warn!("{}: {UNSETTLED}", collection.name);
+        }
         collection.state.lock().settled = settled;
         unchanged.map_or_else(|| collection.publish(snapshot, settled), Ok).map(Conclusion::Shown)
     }
@@ -314,7 +333,7 @@ impl Memory {
         environment: &Environment,
         reason: Reason,
     ) -> Result<&'a mut Self> {
-        let root = collection.last_root(definition, environment);
+        let root = last_root(&collection.key, definition, environment);
         slot.take_if(|memory| memory.last.root != root).iter_mut().for_each(|memory| memory.last.remove());
         let memory = match slot {
             Some(memory) => memory,

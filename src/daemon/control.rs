@@ -8,19 +8,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::Uid;
 use serde::Serialize;
 
 use super::own_mount::{Ended, OwnMount};
-use super::protocol::{self, ControlRequest, LONGEST_REQUEST, Lent, MountStatus, Refreshed};
+use super::protocol::{self, ControlRequest, LONGEST_REQUEST, Lent, MountStatus, Refreshed, Response, has_hung_up};
 use super::setup::Setup;
-use crate::collection::{Collection, StoredCollection, drop_unpinned};
+use crate::collection::{CURRENT, Collection, RunHold, StoredCollection, Warn, drop_unpinned};
 use crate::config::{Config, Sources};
 use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::{Audit, Store, Thoroughness};
-use crate::text::show_path;
+use crate::store::{Store, Thoroughness};
+use crate::text::{one_line, show_path};
 
 /// The name of a background daemon's log file in its store.
 pub const LOG_FILE: &str = "log";
@@ -75,37 +74,63 @@ impl Control {
     /// `about` is the collection that an enclosing [`ControlRequest::About`] has named in place of a path.
     fn answer(&self, request: ControlRequest, about: Option<&StoredCollection>, to: &UnixStream) -> io::Result<()> {
         let registry = &self.setup.registry;
-        let collection = |path: &str| about.map_or_else(|| self.collection(path), |stored| self.stored(stored));
+        // Options decide which snapshot is `current`. Pins and ids are the collection's, whatever the options.
+        let collection_for = |path: &str, labels: &[&str]| match about {
+            Some(stored) if labels.contains(&CURRENT) => self.stored(stored),
+            Some(stored) => self.stored(&stored.with_any_options()),
+            None => self.collection(path),
+        };
+        let collection = |path: &str| collection_for(path, &[]);
+        // A client that has gone is noticed when the answer is sent.
+        let warn: Warn<'_> = &|warning| _ = protocol::send(to, &Response::<()>::Warning(warning));
+        let caught_up = |path: &str, labels: &[&str]| {
+            let collection = collection_for(path, labels)?;
+            if labels.contains(&CURRENT) {
+                collection.catch_up(warn);
+            }
+            Ok(collection)
+        };
+        let snapshot = |path: &str, label: &str| {
+            let label = self.label_at(path, label, about);
+            caught_up(path, &[&label]).and_then(|collection| Ok((collection.labelled(&label)?, collection)))
+        };
         match request {
             ControlRequest::About { collection, request } => self.answer(*request, Some(&collection), to),
             ControlRequest::Status => reply(to, Ok(self.status())),
             ControlRequest::Progress => reply(to, Ok(self.progress())),
-            ControlRequest::Refresh { path, reread } => reply(to, self.refresh(&path, reread)),
+            ControlRequest::Refresh { path, reread } => reply(to, self.refresh(&path, reread, warn)),
             ControlRequest::Register { name, uri, options } => {
-                reply(to, self.configured().and_then(|_| registry.register(&name, &uri, &options)))
+                reply(to, self.configured().and_then(|_| registry.register(&name, &uri, &options, warn)))
             }
             ControlRequest::Unregister { name } => {
                 reply(to, self.configured().and_then(|_| registry.unregister(&name)))
             }
-            ControlRequest::Reload => reply(to, self.reload()),
+            ControlRequest::Reload => reply(to, self.reload(warn)),
             ControlRequest::StrayPins => reply(to, Ok(self.setup.stray_pins())),
             ControlRequest::Pin { path, name } => {
-                reply(to, self.collection(&path).and_then(|it| it.pin(&name, None)).map(|id| id.to_string()))
+                let pinned = snapshot(&path, CURRENT).and_then(|(snapshot, it)| it.pin(&name, &snapshot, warn));
+                reply(to, pinned.map(|id| id.to_string()))
             }
             ControlRequest::Unpin { path, name } => reply(to, collection(&path).and_then(|it| self.unpin(&it, &name))),
-            ControlRequest::Snapshots { path } => reply(to, collection(&path).and_then(|it| it.kept())),
+            ControlRequest::Snapshots { path } => reply(to, collection(&path).and_then(|it| it.kept(warn))),
             ControlRequest::Diff { path, from, to: until } => {
-                reply(to, collection(&path).and_then(|it| it.diff(&from, &until)))
+                let [from, until] = [from, until].map(|label| self.label_at(&path, &label, about));
+                reply(to, caught_up(&path, &[&from, &until]).and_then(|it| it.diff(&from, &until)))
             }
             ControlRequest::Wait { path, since, timeout } => {
                 reply(to, self.collection(&path).and_then(|it| it.wait(&since, timeout, || has_hung_up(to))))
             }
-            ControlRequest::Hold { path } => self.hold(&path, to),
-            ControlRequest::Borrow { path, label } => {
-                self.lend(collection(&path).and_then(|it| it.labelled(&label)), to)
+            ControlRequest::Hold { path } => {
+                self.hold(snapshot(&path, CURRENT).and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)
             }
-            ControlRequest::Doc { uri } => self.doc(&uri, to),
-            ControlRequest::Verify => reply(to, self.verify()),
+            ControlRequest::Borrow { path, label } => {
+                if about.is_none() && !matches!(self.parts_of(&path)[..], [] | [".collection", "snapshots", _]) {
+                    warn(format!("`{}` is inside a collection, and all of that collection is meant", one_line(&path)));
+                }
+                self.lend(snapshot(&path, &label).map(|(it, _)| it), to)
+            }
+            ControlRequest::Doc { uri } => self.doc(&uri, to, warn),
+            ControlRequest::Verify => reply(to, crate::collection::verify(registry.store(), &self.collections(), warn)),
             ControlRequest::Gc => reply(to, self.collect_garbage()),
             ControlRequest::Linger => self.linger(to),
         }
@@ -148,9 +173,23 @@ impl Control {
         }
     }
 
+    /// The parts of a path below its collection's directory.
+    fn parts_of<'a>(&self, path: &'a str) -> Vec<&'a str> {
+        path.split_terminator('/').skip(usize::from(self.setup.only.is_none())).collect()
+    }
+
+    /// What `label` means at `path`. Inside `.collection/snapshots/NAME`, and for a URI with `snapshot=NAME`, `current`
+    /// is that snapshot.
+    fn label_at(&self, path: &str, label: &str, about: Option<&StoredCollection>) -> String {
+        match (&self.parts_of(path)[..], about.and_then(|about| about.snapshot.as_deref())) {
+            (&[".collection", "snapshots", kept, ..], _) | (_, Some(kept)) if label == CURRENT => kept.into(),
+            _ => label.into(),
+        }
+    }
+
     /// A collection of the store: the served one if there is one, or else one made of its saved snapshots.
     fn stored(&self, stored: &StoredCollection) -> Result<Arc<Collection>> {
-        let served = self.collections().into_iter().find(|collection| collection.key == stored.key);
+        let served = self.collections().into_iter().find(|collection| collection.is_meant_by(stored));
         served.map_or_else(|| self.setup.registry.dormant(stored), Ok)
     }
 
@@ -207,7 +246,7 @@ impl Control {
         self.collections().iter().filter_map(|collection| collection.progress()).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
     }
 
-    fn refresh(&self, path: &str, reread: bool) -> Result<Vec<Refreshed>> {
+    fn refresh(&self, path: &str, reread: bool, warn: Warn<'_>) -> Result<Vec<Refreshed>> {
         self.changeable()?;
         let whole = path.is_empty() && self.setup.only.is_none();
         let collections = if whole { self.collections() } else { vec![self.collection(path)?] };
@@ -215,28 +254,30 @@ impl Control {
             collections.iter().map(|collection| (collection, collection.begin_refresh(reread))).collect();
         let finished = begun.into_iter().map(|(collection, finish)| Refreshed {
             name: whole.then(|| collection.name.clone()),
-            id: finish().and_then(|snapshot| snapshot.id()).map(|id| id.to_string()),
+            id: finish()
+                .inspect(|_| collection.report_shortfalls(warn))
+                .and_then(|snapshot| snapshot.id())
+                .map(|id| id.to_string()),
         });
         Ok(finished.collect())
     }
 
     /// Reads the configuration again, and returns the failures of the collections that changed.
-    pub fn reload(&self) -> Result<Vec<Error>> {
+    pub fn reload(&self, warn: Warn<'_>) -> Result<Vec<Error>> {
         self.setup.registry.crew().join();
-        let failures = self.setup.registry.reload(Config::load(self.configured()?)?)?;
+        let failures = self.setup.registry.reload(Config::load(self.configured()?)?, warn)?;
         log::info!("reloaded the configuration");
         self.setup.stray_pins().iter().for_each(|notice| log::warn!("{notice}"));
         Ok(failures)
     }
 
-    /// Answers with the directory of the current snapshot, and keeps that snapshot until the client stops writing.
-    fn hold(&self, path: &str, client: &UnixStream) -> io::Result<()> {
-        let (collection, hold) =
-            match self.collection(path).and_then(|collection| Ok((collection.clone(), collection.hold()?))) {
-                Ok(held) => held,
-                Err(error) => return reply::<()>(client, Err(error)),
-            };
-        let top = PathBuf::from(if self.setup.only.is_some() { "" } else { &collection.name });
+    /// Answers with the directory of a held snapshot, and keeps that snapshot until the client stops writing.
+    fn hold(&self, hold: Result<RunHold>, client: &UnixStream) -> io::Result<()> {
+        let hold = match hold {
+            Ok(hold) => hold,
+            Err(error) => return reply::<()>(client, Err(error)),
+        };
+        let top = PathBuf::from(if self.setup.only.is_some() { "" } else { &hold.collection.name });
         reply(client, Ok(top.join(format!(".collection/snapshots/{}", hold.id))))?;
         wait_for_end(client)
     }
@@ -257,16 +298,12 @@ impl Control {
     }
 
     /// Sends a pooled document in pieces, each after its length.
-    fn doc(&self, uri: &str, mut client: &UnixStream) -> io::Result<()> {
+    fn doc(&self, uri: &str, mut client: &UnixStream, warn: Warn<'_>) -> io::Result<()> {
         let registry = &self.setup.registry;
         let send =
             |piece: &[u8]| reply(client, Ok(piece.len())).and_then(|()| client.write_all(piece)).map_err(Error::other);
-        let sent = registry.doc(uri).and_then(|(_, document, _hold)| document.stream(registry.store(), send));
+        let sent = registry.doc(uri, warn).and_then(|(_, document, _hold)| document.stream(registry.store(), send));
         reply(client, sent.map(|()| 0))
-    }
-
-    fn verify(&self) -> Result<Audit> {
-        crate::collection::verify(self.setup.registry.store(), &self.collections())
     }
 }
 
@@ -296,8 +333,4 @@ fn present_path(store: &Store) -> PathBuf {
 fn wait_for_end(mut client: &UnixStream) -> io::Result<()> {
     client.set_read_timeout(None)?;
     io::copy(&mut client, &mut io::sink()).map(drop)
-}
-
-fn has_hung_up(client: &UnixStream) -> bool {
-    poll(&mut [PollFd::new(client, PollFlags::HUP)], Some(&Timespec::default())) != Ok(0)
 }

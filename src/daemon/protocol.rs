@@ -1,13 +1,15 @@
-//! What is said on the control socket: one line of JSON each way.
+//! What is said on the control socket: a request, any warnings, and the answer, each as one line of JSON.
 
 use std::io::{self, BufRead, Read, Write};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::collection::{CollectionStatus, StoredCollection};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::uri::Override;
 
 /// The daemon refuses a request of more bytes.
@@ -105,6 +107,15 @@ impl ControlRequest {
     }
 }
 
+/// A line from the daemon. `Ok` and `Err` are written as serde writes a `Result`.
+#[derive(Serialize, Deserialize)]
+pub enum Response<T> {
+    /// For the command to print. The answer follows.
+    Warning(String),
+    Ok(T),
+    Err(Error),
+}
+
 /// The state of a mount. The field names are those of `status --json`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct MountStatus {
@@ -151,6 +162,11 @@ pub fn receive<T: DeserializeOwned>(reader: &mut impl BufRead, longest: u64) -> 
         _ if line.len() as u64 == longest => Err(io::Error::other("the message is too long")),
         _ => Err(io::Error::other("the connection was closed")),
     }
+}
+
+/// Whether the other end has closed the connection.
+pub fn has_hung_up(stream: &UnixStream) -> bool {
+    poll(&mut [PollFd::new(stream, PollFlags::HUP)], Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 #[cfg(test)]

@@ -57,7 +57,7 @@ impl Filesystem {
                 files.map(|(name, _)| unnumbered(Type::File, name)).chain(snapshots).collect()
             }
             FsNode::Snapshots(collection) => {
-                let kept = collection.kept().map_err(logged)?;
+                let kept = collection.kept(crate::collection::LOG_WARNING).map_err(logged)?;
                 let labels =
                     kept.into_iter().flat_map(|kept| [kept.summary.id.to_string()].into_iter().chain(kept.pins));
                 labels.map(|label| unnumbered(Type::Directory, label.as_bytes())).collect()

@@ -16,7 +16,7 @@ use super::inodes::ROOT;
 use super::kernel::{Attributes, Caller, Kernel, Type};
 use super::listing;
 use super::tree::{Filesystem, NameIn};
-use crate::collection::{Collection, Registry};
+use crate::collection::{Collection, LOG_WARNING, Registry};
 use crate::config::Config;
 use crate::snapshot::Snapshot;
 use crate::store::Store;
@@ -276,7 +276,10 @@ fn run(stable: bool, steps: Vec<Step>) {
                     open.directories.push((inode, filesystem.open_directory(inode, CALLER).unwrap().handle, names));
                 }
             }
-            Step::Hold => open.holds.push((Box::new(mounted.collection.hold().unwrap()), current.clone())),
+            Step::Hold => open.holds.push((
+                Box::new(mounted.collection.hold(mounted.collection.open().unwrap(), LOG_WARNING).unwrap()),
+                current.clone(),
+            )),
             Step::CloseAll => {
                 let OpenInodes { files, directories, .. } = std::mem::take(&mut open);
                 directories.iter().for_each(|(_, handle, _)| filesystem.close_directory(*handle));
@@ -285,7 +288,13 @@ fn run(stable: bool, steps: Vec<Step>) {
             }
             Step::Pin(number) => {
                 let kept = pins.entry(format!("p{number}")).or_insert(current.clone());
-                assert_eq!(mounted.collection.pin(&format!("p{number}"), None).is_ok(), *kept == current);
+                assert_eq!(
+                    mounted
+                        .collection
+                        .pin(&format!("p{number}"), &mounted.collection.open().unwrap(), LOG_WARNING)
+                        .is_ok(),
+                    *kept == current
+                );
             }
             Step::Unpin(number) => {
                 assert_eq!(

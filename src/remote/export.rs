@@ -21,9 +21,9 @@ struct Exporter {
 }
 
 /// Packs and sends what the remote lacks, and returns the root. That must not be written until all packs have
-/// arrived.
-pub fn export(snapshot: &Snapshot, packer: Packer, progress: &Progress) -> Result<PushedRoot> {
-    let (portable, mut exporter) = (snapshot.portable()?, Exporter { packer, maps: HashMap::new() });
+/// arrived. The bytes come from `snapshot`, and the pages from its `portable` copy.
+pub fn export(snapshot: &Snapshot, portable: &Snapshot, packer: Packer, progress: &Progress) -> Result<PushedRoot> {
+    let mut exporter = Exporter { packer, maps: HashMap::new() };
     progress.begin(snapshot.size().0);
     let mut buffer = Vec::new();
     for member in snapshot.members() {

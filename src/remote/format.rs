@@ -3,6 +3,7 @@
 //! The types that derive `Serialize` are that format. Postcard writes fields by position, so none
 //! may be moved, removed or added without a new version.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use blake3::Hash;
@@ -80,7 +81,7 @@ pub struct ChunkMap {
 }
 
 /// A table's top page with its guide. The root has a copy, which saves a request.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct TopPage {
     pub spot: Spot,
     pub page: Vec<u8>,
@@ -88,12 +89,19 @@ pub struct TopPage {
 }
 
 /// A pushed snapshot.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct PushedRoot {
     pub outline: Outline,
     pub tops: Vec<TopPage>,
     /// Every pack that the snapshot needs, so that garbage collection reads no page.
     pub packs: Vec<PackName>,
+}
+
+impl PushedRoot {
+    /// Whether every pack that it needs is among `packs`.
+    pub fn is_within(&self, packs: &BTreeMap<PackName, u64>) -> bool {
+        self.packs.iter().all(|pack| packs.contains_key(pack))
+    }
 }
 
 /// What a pack holds, for later pushes. It is written once the pack is there.

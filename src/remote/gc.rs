@@ -62,14 +62,14 @@ impl Remote {
         listed.first().map(|file| StorageClock(file.modified)).ok_or_else(unlisted)
     }
 
-    /// Takes out of `doomed` what a name needs, or needed within the grace. Returns the bytes of one such root for
-    /// each id, by the id's file name.
+    /// Takes out of `doomed` what a name or its id needs, or needed within the grace. Returns the file names of those ids,
+    /// having written any that was missing.
     fn spare_needed(
         &self,
         doomed: &mut BTreeSet<PackName>,
         clock: StorageClock,
         grace: Duration,
-    ) -> Result<HashMap<String, Vec<u8>>> {
+    ) -> Result<HashSet<String>> {
         let mut by_id = HashMap::new();
         // A root is retired before it loses its name, so in this order none is missed.
         for prefix in [NAMES, RETIRED] {
@@ -83,10 +83,18 @@ impl Remote {
                     error.reworded(message)
                 })?;
                 root.packs.iter().for_each(|pack| _ = doomed.remove(pack));
-                by_id.entry(format!("{IDS}{}", root.outline.id)).or_insert(found.bytes);
+                by_id.entry(format!("{IDS}{}", root.outline.id)).or_insert(root);
             }
         }
-        Ok(by_id)
+        // An id keeps the root that it was first pushed with, whose pages may be in other packs than the name's.
+        for (file, root) in &mut by_id {
+            match self.read_current(file)?.map(|found| unseal::<PushedRoot>(&found.bytes)) {
+                Some(Ok(own)) => *root = own,
+                Some(Err(_)) | None => _ = self.storage.put(file, &seal(root), PutIf::Always)?,
+            }
+            root.packs.iter().for_each(|pack| _ = doomed.remove(pack));
+        }
+        Ok(by_id.into_keys().collect())
     }
 
     /// Deletes the doomed packs that are still not needed, and the roots that have expired. Leaves in `doomed` just
@@ -108,16 +116,15 @@ impl Remote {
             return Ok(());
         }
         // The names are read again, since a push may have ended after they were first read.
-        let by_id = self.spare_needed(doomed, clock, grace)?;
-        for file in self.list(IDS)? {
-            let root = self.read_current(&file.name)?.and_then(|found| unseal::<PushedRoot>(&found.bytes).ok());
-            match by_id.get(&file.name) {
-                Some(_) if root.is_some_and(|root| root.packs.iter().all(|pack| !doomed.contains(pack))) => {}
-                Some(kept) => _ = self.storage.put(&file.name, kept, PutIf::Always)?,
-                // A newer file is spared: it may be from a push that began after the leases were listed.
-                None if file.modified <= clock.0 => self.storage.delete(&file.name)?,
-                None => {}
-            }
+        let needed = self.spare_needed(doomed, clock, grace)?;
+        let mut unneeded = self.list(IDS)?;
+        // A newer file is spared: it may be from a push that began after the leases were listed.
+        unneeded.retain(|file| !needed.contains(&file.name) && file.modified <= clock.0);
+        crate::store::failpoint::reached("ids-listed");
+        unneeded.iter().try_for_each(|file| self.storage.delete(&file.name))?;
+        if !unneeded.is_empty() {
+            // Such a push may have named one of these ids again. If its name is not seen here, it restores the id itself.
+            self.spare_needed(doomed, clock, grace)?;
         }
         for &pack in doomed.iter() {
             if began.elapsed() > DOOM_LIFE / 2 {

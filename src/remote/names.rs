@@ -3,7 +3,7 @@
 use blake3::Hash;
 
 use super::address::Remote;
-use super::format::{IDS, NAMES, PushedRoot, RETIRED, unseal};
+use super::format::{IDS, NAMES, PushedRoot, RETIRED, seal, unseal};
 use crate::config::check_name;
 use crate::error::{Error, Result};
 use crate::text::{one_line, suggestion};
@@ -44,6 +44,15 @@ impl Remote {
             Err(_) => "; check the path and the name".into(),
         };
         Error::unavailable(format!("{} has no snapshot `{}`{fix}", self.shown(), one_line(name)))
+    }
+
+    /// Files a root under its id, unless the id has one.
+    pub(super) fn restore_id(&self, root: &PushedRoot) -> Result<()> {
+        let file = format!("{IDS}{}", root.outline.id);
+        if self.read_current(&file)?.is_none() {
+            self.storage.put(&file, &seal(root), PutIf::Always)?;
+        }
+        Ok(())
     }
 
     /// Keeps a copy of a root that is about to lose its name, so that `gc` spares its packs while its readers

@@ -1,5 +1,6 @@
 //! Pushing a snapshot: what the remote lacks first, and the name last.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::sync_channel;
 use std::sync::{Arc, OnceLock};
@@ -15,6 +16,7 @@ use super::stock::Stock;
 use crate::capture::Progress;
 use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
+use crate::store::PackName;
 use crate::text::one_line;
 use crate::transport::storage::{PutIf, WholeFile};
 
@@ -31,22 +33,62 @@ impl Remote {
         self.with_lease(|renew_lease| {
             let old = self.read_current(&file)?;
             let same = old.as_ref().map(|old| self.root_with_id(name, old, id, replace)).transpose()?.flatten();
-            let mut packs = self.usable_packs()?;
+            let listed = self.usable_packs()?;
+            let mut packs = listed.clone();
             let stock = self.stock(&mut packs)?;
-            if let Some(same) = same.filter(|same| same.packs.iter().all(|pack| packs.contains_key(pack))) {
-                return self.storage.put(&format!("{IDS}{id}"), &seal(&same), PutIf::Always).map(|_| 0);
+            let sound_packs = || {
+                let mut now = self.usable_packs()?;
+                now.retain(|pack, _| packs.contains_key(pack) || !listed.contains_key(pack));
+                Ok(now)
+            };
+            let portable = snapshot.portable()?;
+            if let Some(same) = same.filter(|same| same.is_within(&packs)) {
+                let is_equal = same.outline.has_the_members_of(&portable.outline()?);
+                if !is_equal && !replace {
+                    let (remote, name) = (self.shown(), one_line(name));
+                    log::warn!(
+                        "{remote}: `{name}` has these bytes already, and keeps its own times and execute bits; \
+                         give --replace to send the new ones"
+                    );
+                }
+                if is_equal || !replace {
+                    return self.publish_id(&same, &sound_packs).map(|_| 0);
+                }
             }
-            let (root, sent) = self.send_packs(snapshot, stock, progress)?;
+            let (root, sent) = self.send_packs(snapshot, &portable, stock, progress)?;
 
             renew_lease()?;
-            let packs = self.usable_packs()?;
-            if !root.packs.iter().all(|pack| packs.contains_key(pack)) {
+            if !root.is_within(&sound_packs()?) {
                 let cause = "the push was silent for so long that `gc` took some of its packs; push again";
                 return Err(Error::other(format!("{}: {cause}", self.shown())).passing());
             }
-            self.storage.put(&format!("{IDS}{id}"), &seal(&root), PutIf::Always)?;
-            self.give_name(name, &root, old).map(|()| sent)
+            let by_id = self.publish_id(&root, &sound_packs)?;
+            self.give_name(name, &root, old, replace)?;
+            // A `gc` that began before this push may have deleted the id since. It restores the id if it sees the name.
+            self.restore_id(&by_id).map(|()| sent)
         })
+    }
+
+    /// Makes a snapshot readable by its id, and returns the root that the id has. The first root under an id stays for
+    /// as long as it is whole, since a later one may have other times or execute bits.
+    fn publish_id(
+        &self,
+        root: &PushedRoot,
+        sound_packs: &dyn Fn() -> Result<BTreeMap<PackName, u64>>,
+    ) -> Result<PushedRoot> {
+        let file = format!("{IDS}{}", root.outline.id);
+        loop {
+            let found = self.read_current(&file)?;
+            let first = found.as_ref().and_then(|found| self.decode_root(&file, &found.bytes).ok());
+            match first.filter(|first| first.outline.id == root.outline.id) {
+                Some(first) if first.is_within(&sound_packs()?) => return Ok(first),
+                _ => {}
+            }
+            let is_new = found.is_none() && self.storage.honours_conditions()?;
+            if self.storage.put(&file, &seal(root), if is_new { PutIf::Absent } else { PutIf::Always })? {
+                return Ok(root.clone());
+            }
+        }
     }
 
     /// The root in the file of a name, if that root has `id`. Any other content gives `None` if it `may_differ`,
@@ -65,7 +107,13 @@ impl Remote {
     }
 
     /// Exports the snapshot while other threads upload its packs. Returns the root and the bytes sent.
-    fn send_packs(&self, snapshot: &Snapshot, stock: Stock, progress: &Progress) -> Result<(PushedRoot, u64)> {
+    fn send_packs(
+        &self,
+        snapshot: &Snapshot,
+        portable: &Snapshot,
+        stock: Stock,
+        progress: &Progress,
+    ) -> Result<(PushedRoot, u64)> {
         let (uploads, queue) = sync_channel::<FullPack>(1);
         let (queue, failure, sent) = (Arc::new(Mutex::new(queue)), OnceLock::new(), AtomicU64::new(0));
         let upload = |FullPack { name, bytes, index }| {
@@ -84,13 +132,13 @@ impl Remote {
                     let _ = std::iter::from_fn(next).try_for_each(upload).map_err(|error: Error| failure.set(error));
                 });
             }
-            export(snapshot, Packer::new(stock, uploads), progress)
+            export(snapshot, portable, Packer::new(stock, uploads), progress)
         });
         failure.into_inner().map_or(root, Err).map(|root| (root, sent.into_inner()))
     }
 
     /// Writes the name, unless another push has changed it since it was read as `old`.
-    fn give_name(&self, name: &str, root: &PushedRoot, old: Option<WholeFile>) -> Result<()> {
+    fn give_name(&self, name: &str, root: &PushedRoot, old: Option<WholeFile>, replace: bool) -> Result<()> {
         let file = format!("{NAMES}{name}");
         old.iter().try_for_each(|old| self.retire(&old.bytes))?;
         let condition = match &old {
@@ -111,9 +159,11 @@ impl Remote {
         };
         let winner = if is_written { None } else { self.read_current(&file)? };
         match is_written
-            || winner
-                .is_some_and(|winner| matches!(self.root_with_id(name, &winner, root.outline.id, true), Ok(Some(_))))
-        {
+            || winner.and_then(|winner| self.decode_root(&file, &winner.bytes).ok()).is_some_and(|winner| match replace
+            {
+                true => winner.outline.has_the_members_of(&root.outline),
+                false => winner.outline.id == root.outline.id,
+            }) {
             true => Ok(()),
             false => Err(Error::other(format!(
                 "{}: another push has just taken the name `{}`; choose another, or push again with --replace",

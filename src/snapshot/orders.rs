@@ -27,7 +27,7 @@ pub struct Orders {
 }
 
 /// The top links of [`Orders`]. The fields are part of the formats of the store and of remotes, in this order.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct OrderLinks {
     in_order: Option<Link>,
     by_path: Option<Link>,

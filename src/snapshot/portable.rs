@@ -19,7 +19,7 @@ use crate::text::show;
 use crate::uri::Layout;
 
 /// The id of a portable snapshot, and the links to its tables. The fields are the format of remotes, in this order.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Outline {
     pub id: Hash,
     taken: Timestamp,
@@ -31,6 +31,11 @@ pub struct Outline {
 impl Outline {
     pub fn top_pages(&self) -> Vec<Object> {
         self.orders.iter().chain(&self.directories).map(|link| link.page).collect()
+    }
+
+    /// Whether both have the same members with the same attributes, whenever they were taken.
+    pub fn has_the_members_of(&self, other: &Self) -> bool {
+        self.orders == other.orders
     }
 
     /// The number of rows that the outline claims for its longest table.
@@ -112,6 +117,20 @@ impl Snapshot {
             },
             None,
         )
+    }
+
+    /// For two snapshots with one id: whether their members have the same kinds, times and execute bits too.
+    pub fn has_the_attributes_of(&self, other: &Self) -> Result<bool> {
+        if self.orders() == other.orders() {
+            return Ok(true);
+        }
+        let attributes = |it: Document| (it.portable_mode(), it.modified, it.media);
+        for (ours, theirs) in self.members().zip(other.members()) {
+            if attributes(ours?.document) != attributes(theirs?.document) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub fn outline(&self) -> Result<Outline> {

@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicU32, Ordering};
 
 /// With `COLLECTIONFS_FAILPOINT=step` the process is killed here, and with `step@3` when it comes
-/// here for the third time. With `panic:step` it panics, and with `stall:step` the thread never goes on.
+/// here for the third time. With `panic:step` it panics, with `stall:step` the thread never goes on, and with
+/// `stop:step` the process waits for `SIGCONT`.
 #[inline]
 pub fn reached(step: &str) {
     static VISITS: AtomicU32 = AtomicU32::new(0);
@@ -14,6 +15,9 @@ pub fn reached(step: &str) {
         while chosen.strip_prefix("stall:") == Some(step) {
             log::info!("stalled at {step}");
             std::thread::park();
+        }
+        if chosen.strip_prefix("stop:") == Some(step) {
+            let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::STOP);
         }
         let (chosen, visit) = chosen.split_once('@').unwrap_or((&chosen, "1"));
         if chosen == step && visit.parse() == Ok(VISITS.fetch_add(1, Ordering::Relaxed) + 1) {

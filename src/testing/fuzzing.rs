@@ -140,7 +140,8 @@ fn use_store(root: &[u8], pack_name: &str, pack: &[u8]) -> usize {
         let _ = (snapshot.summary(), snapshot.problems(), SourceIndex::new(&snapshot.orders().in_order));
         let _ = Table::new(&store, None).diff(&snapshot.orders().by_path, true, &|_| Ok(()), |_, _| Ok(()));
     }
-    crate::collection::verify(&store, &[]).expect("damage is reported, and is no failure");
+    crate::collection::verify(&store, &[], crate::collection::LOG_WARNING)
+        .expect("damage is reported, and is no failure");
     assert!(store.collect_garbage(Thoroughness::Complete).err().is_none_or(|error| error.is_damage()));
     readable
 }

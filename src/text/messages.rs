@@ -86,6 +86,13 @@ pub fn line_and_column(text: &str, offset: usize) -> (usize, usize) {
     (line, before[line_start..].chars().count() + 1)
 }
 
+/// An age in the largest unit that it has two of, such as `90 min` or `3 d`.
+pub fn show_age(seconds: u64) -> String {
+    let units = [(86_400, "d"), (3600, "h"), (60, "min")];
+    let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "s"));
+    format!("{} {unit}", seconds / length)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

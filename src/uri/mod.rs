@@ -23,7 +23,7 @@ pub use reference::{
 };
 
 use crate::error::{Error, Result};
-use crate::text::one_line;
+use crate::text::{one_line, shell_word};
 
 /// A parsed collection URI.
 #[derive(Clone, Debug, PartialEq)]
@@ -108,8 +108,29 @@ impl CollectionUri {
         self.source == other.source && self.options == other.options && (built_in || self.query == other.query)
     }
 
+    /// `options` as a user would type them for this source: a query, and then `-o` for those that no query can hold.
+    pub fn typed(&self, options: &Options) -> String {
+        let (mut query, mut flags) = (Vec::new(), String::new());
+        let mut described = options.describe();
+        described.sort();
+        // Giving `on-error`, even with its default value, asks for members to be parsed.
+        described.retain(|(keyword, _)| *keyword != "on-error" || options.processing.checked);
+        for (keyword, value) in described {
+            match query::escape(&value).filter(|_| self.keywords().contains(&keyword)) {
+                Some(escaped) => query.push(format!("{keyword}={escaped}")),
+                None => flags += &format!(" -o {}", shell_word(&format!("{keyword}={value}"))),
+            }
+        }
+        query.join(";") + &flags
+    }
+
+    /// The keywords that are ours in this URI's query.
+    fn keywords(&self) -> &'static [&'static str] {
+        if self.owns_query || self.source.scheme().starts_with("snapshot+http") { &KEYWORDS } else { REMOTE_KEYWORDS }
+    }
+
     fn read_query(&mut self, query: &str, base: Option<&Url>) -> Result<()> {
-        let Query { options, foreign, warnings } = Query::parse(query, self.owns_query)?;
+        let Query { options, foreign, warnings } = Query::parse(query, self.keywords(), self.owns_query)?;
         self.warnings.extend(warnings);
         for (keyword, value) in options {
             self.options.set(keyword, &value, base)?;

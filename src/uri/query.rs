@@ -1,8 +1,8 @@
 //! Splits a query into our options and what is for the server or the resolver.
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode_str, percent_encode_byte};
 
-use super::options::{KEYWORDS, REMOTE_KEYWORDS};
+use super::options::KEYWORDS;
 use super::reference::check_escapes;
 use crate::error::{Error, Result};
 use crate::text::{one_line, suggestion};
@@ -20,11 +20,11 @@ pub struct Query {
 }
 
 impl Query {
-    /// Splits a query. Unless it `is_all_ours`, only [`REMOTE_KEYWORDS`] are taken as options.
-    pub fn parse(text: &str, is_all_ours: bool) -> Result<Self> {
+    /// Takes the options with these `keywords` out of a query. If it `is_all_ours`, any other part is a mistake.
+    pub fn parse(text: &str, keywords: &[&'static str], is_all_ours: bool) -> Result<Self> {
         let (mut query, text) = (Self::default(), text.replace("&amp;", "&"));
         if is_all_ours {
-            query.add_options(&text, &KEYWORDS)?;
+            query.add_options(&text, keywords)?;
             return Ok(query);
         }
         // The separator to write before the next foreign part.
@@ -32,13 +32,13 @@ impl Query {
         let mut follows_option = false;
         for part in text.split_inclusive(SEPARATORS) {
             let (token, after) = part.split_at(part.trim_end_matches(SEPARATORS).len());
-            follows_option = option_in(token, REMOTE_KEYWORDS).is_some() || follows_option && token.trim().is_empty();
+            follows_option = option_in(token, keywords).is_some() || follows_option && token.trim().is_empty();
             if !follows_option {
                 query.foreign.extend([separator, token]);
                 separator = after;
                 continue;
             }
-            query.add_options(token, REMOTE_KEYWORDS)?;
+            query.add_options(token, keywords)?;
             // Of the two separators around an option, keep the one that every server splits on.
             if after == "&" && !separator.is_empty() {
                 separator = after;
@@ -62,6 +62,15 @@ impl Query {
         }
         Ok(())
     }
+}
+
+/// A value as a query must write it. `None` if it has a separator, since a query is decoded before it is split.
+pub fn escape(value: &str) -> Option<String> {
+    let escape = |c: char| match c.is_control() || c.is_whitespace() || matches!(c, '%' | '#') {
+        true => c.to_string().bytes().map(percent_encode_byte).collect(),
+        false => c.to_string(),
+    };
+    (!value.contains(SEPARATORS)).then(|| value.chars().map(escape).collect())
 }
 
 fn option_in<'a>(token: &'a str, keywords: &[&'static str]) -> Option<(&'static str, &'a str)> {

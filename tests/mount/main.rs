@@ -21,6 +21,7 @@ mod run;
 mod service;
 mod sharing;
 mod sharing_faults;
+mod shortfalls;
 mod snapshots;
 mod store;
 #[path = "../support/mod.rs"]

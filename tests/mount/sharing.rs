@@ -200,6 +200,7 @@ fn members_load_their_dtds_from_the_snapshot() {
 #[test]
 fn a_mistyped_remote_is_not_passed_in_silence() {
     Sandbox::new().script(
-        r#"for command in verify snapshots gc; do has "$(collectionfs $command snapshot+file:typo 2>&1)" 'has no names'; done"#,
+        r#"for command in snapshots gc; do has "$(collectionfs $command snapshot+file:typo 2>&1)" 'has no names'; done
+        refused 'has no names' collectionfs verify snapshot+file:typo"#,
     );
 }

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 
 use crate::daemon::address;
 use crate::daemon::mountpoint::is_dead;
-use crate::daemon::protocol::{self, ControlRequest};
+use crate::daemon::protocol::{self, ControlRequest, Response};
 use crate::daemon::table::Mounted;
 use crate::error::{Error, Result, cause};
 use crate::text::show_path;
@@ -68,9 +68,20 @@ impl Connection {
         self.answer()
     }
 
-    /// Reads the next answer.
+    /// Reads the next answer, and logs the warnings that come before it.
     pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
-        protocol::receive(&mut self.stream, u64::MAX).map_err(|error| self.lost(&error))?
+        loop {
+            match protocol::receive(&mut self.stream, u64::MAX).map_err(|error| self.lost(&error))? {
+                Response::Warning(warning) => log::warn!("{warning}"),
+                Response::Ok(answer) => return Ok(answer),
+                Response::Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Whether the daemon is still at the other end.
+    pub fn is_open(&self) -> bool {
+        !protocol::has_hung_up(self.stream.get_ref())
     }
 
     /// Reads raw bytes that follow an answer.

@@ -50,8 +50,7 @@ impl Drop for PrivateMount {
     fn drop(&mut self) {
         let _ = kill_process(self.daemon, Signal::TERM);
         let ended = rustix::io::retry_on_intr(|| waitpid(Some(self.daemon), WaitOptions::empty()));
-        if let Some(signal) = ended.ok().flatten().and_then(|(_, status)| status.terminating_signal()) {
-            log::warn!("the daemon was killed by signal {signal}, so the command may have missed members");
+        if ended.ok().flatten().is_some_and(|(_, status)| status.signaled()) {
             run_mounts::clear_dead();
         }
     }

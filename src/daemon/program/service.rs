@@ -13,7 +13,7 @@ use signal_hook::iterator::Signals;
 use super::background::{self, ForkSide, WaitingCommand};
 use super::site::Site;
 use super::watchdog::Watchdog;
-use crate::collection::{Observer, Registry, environment};
+use crate::collection::{LOG_WARNING, Observer, Registry, environment};
 use crate::config::limits::show_size;
 use crate::config::{Config, Sources};
 use crate::daemon::serving::Serving;
@@ -192,7 +192,9 @@ impl Daemon {
                         NotifyState::monotonic_usec_now()
                             .into_iter()
                             .for_each(|now| notify(&[NotifyState::Reloading, now]));
-                        let _ = control.reload().inspect_err(|error| log::error!("nothing was reloaded: {error}"));
+                        let _ = control
+                            .reload(LOG_WARNING)
+                            .inspect_err(|error| log::error!("nothing was reloaded: {error}"));
                         notify(&[NotifyState::Ready]);
                         sender.send(DaemonEvent::Changed)
                     });

@@ -13,7 +13,7 @@ use crate::collection::{drop_unpinned, stores};
 use crate::daemon::mountpoint::Mountpoint;
 use crate::error::{Error, IoContext, Result};
 use crate::local::Fence;
-use crate::store::{Store, Thoroughness};
+use crate::store::{PIN, Store, Thoroughness};
 use crate::text::show_path;
 
 /// A daemon's mount point and open store.
@@ -77,15 +77,22 @@ impl Site {
 
     /// Removes what a mount that failed has stored.
     pub fn abandon(&self) {
-        if self.store_is_new {
-            // The anchor is used since another daemon's store may be at the old path by now.
+        // The anchor is used since another daemon's store may be at the old path by now.
+        let anchor = self.store.anchor();
+        let turn = self.store_is_new.then(|| Turn::if_free(anchor)).flatten();
+        if self.store_is_new && (turn.is_some() || self.turn.is_some()) && self.has_nothing_of_others() {
             // The first call empties the directory, and the second removes it.
-            let anchor = self.store.anchor();
             let _ = fs::remove_dir_all(anchor.join("."));
             let _ = fs::read_link(anchor).and_then(fs::remove_dir);
         } else {
             let _ = self.store.collect_garbage(Thoroughness::Economical);
         }
+    }
+
+    /// Whether no `run` has made an annex or a pin in the store since this daemon found it missing.
+    fn has_nothing_of_others(&self) -> bool {
+        !stores::has_annexes(self.store.anchor())
+            && self.store.root_names().is_ok_and(|roots| !roots.iter().any(|root| root.starts_with(PIN)))
     }
 
     /// Removes the mount point of a `run`, and frees garbage, since the run may have ended before the janitor ran.

@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::collection::{SavedRoot, StoredCollection, key_of_source, stores};
+use crate::collection::{SavedRoot, StoredCollection, environment, key_of_source, stores};
 use crate::config::Config;
 use crate::daemon::table;
 use crate::error::{Error, Result};
+use crate::local::Fence;
 use crate::text::{one_line, shell_word, show_path};
 
 /// The default store of the former mount point that `path` is in, and the rest of the path.
@@ -40,8 +41,8 @@ pub fn collection_at(store: &Path, rest: &Path) -> Result<StoredCollection> {
 /// The collection with this name, source or key. A relative URI resolves against the base of `config`.
 pub fn collection_called(store: &Path, text: &str, config: &Config) -> Result<StoredCollection> {
     let roots = SavedRoot::all_in(store)?;
-    let uri = config.select(Some(text))?.1.uri.ok();
-    let source_key = uri.as_ref().map(key_of_source).unwrap_or_default();
+    let definition = config.select(Some(text))?.1;
+    let source_key = definition.uri.as_ref().map(key_of_source).unwrap_or_default();
     // The first way that matches any root decides.
     let ways: [&dyn Fn(&SavedRoot) -> bool; 4] = [
         &|root| root.is_of_name(text) || root.key == text,
@@ -51,13 +52,14 @@ pub fn collection_called(store: &Path, text: &str, config: &Config) -> Result<St
     ];
     let found = ways.iter().map(|way| distinct(roots.iter().filter(|root| way(root)))).find(|it| !it.is_empty());
     let shown = crate::uri::redact(text.split('?').next().unwrap_or_default());
-    match found.as_deref() {
+    let collection = match found.as_deref() {
         // A root from format 1 has only its key for a label, so the user's text is a better one.
         Some([only]) if only.label == only.key => Ok(StoredCollection { label: shown, ..only.clone() }),
         Some([only]) => Ok(only.clone()),
         Some(_) => Err(undecided(store, &format!("has several collections of `{shown}`"), &roots)),
         None => Err(undecided(store, &format!("has nothing of `{shown}`"), &roots)),
-    }
+    };
+    collection.map(|it| it.with_options_of(&definition, &environment(config, Fence::default(), false)))
 }
 
 /// The collections that these roots belong to, each once.

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::client::{Connection, connect_by_store};
 use super::stored;
-use crate::collection::{Registry, StoredCollection, environment, stores};
+use crate::collection::{CURRENT, Registry, StoredCollection, environment, stores};
 use crate::config::Config;
 use crate::daemon::control::Control;
 use crate::daemon::protocol::{ControlRequest, Lent};
@@ -120,6 +120,11 @@ impl Target {
 
     /// A snapshot that this process can read, straight from the store.
     pub fn borrow(&self, label: &str) -> Result<(Snapshot, SnapshotLoan)> {
+        if let TargetKind::Store(_, Some(StoredCollection { has_options: true, snapshot, .. })) = &self.kind
+            && (snapshot.is_some() || label != CURRENT)
+        {
+            return Err(Error::usage("a kept snapshot is sent as it was taken, so options cannot apply; drop them"));
+        }
         let mut connection = self.connect()?;
         let request = self.addressed(ControlRequest::Borrow { path: self.path.clone(), label: label.into() });
         let Lent { store, manifest } = connection.ask(&request)?;
@@ -171,7 +176,7 @@ mod tests {
             let environment = environment(&config, Fence::default(), false);
             let registry = Registry::new(Store::open(&store).unwrap(), config.clone(), environment).unwrap();
             let collection = registry.select(Some(&uri)).unwrap();
-            collection.pin("v1", None).unwrap();
+            collection.pin("v1", &collection.open().unwrap(), crate::collection::LOG_WARNING).unwrap();
             std::fs::write(source.join("a"), "two").unwrap();
             collection.begin_refresh(false)().unwrap();
             registry.shut_down();

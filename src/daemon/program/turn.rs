@@ -33,7 +33,7 @@ impl Turn {
             }
             let lock = File::options().append(true).create(true).open(store.join(TURN));
             let lock = lock.cannot("open the store", store)?;
-            while let Err(TryLockError::WouldBlock) = lock.try_lock() {
+            while !try_lock(&lock).cannot("lock", &store.join(TURN))? {
                 pauses += 1;
                 if pauses == QUIET_PAUSES {
                     log::info!("waiting for the snapshot that another run is taking in {}", show_path(store));
@@ -46,5 +46,20 @@ impl Turn {
                 return Ok(Self { store_is_new: store_is_new && !stores::is_store(&store), store, _lock: lock });
             }
         }
+    }
+
+    /// The turn, unless a run has it or it cannot be taken.
+    pub fn if_free(store: &Path) -> Option<Self> {
+        let lock = File::options().append(true).create(true).open(store.join(TURN)).ok()?;
+        try_lock(&lock).ok()?.then(|| Self { store: store.into(), store_is_new: false, _lock: lock })
+    }
+}
+
+/// False if another process has the lock.
+fn try_lock(file: &File) -> std::io::Result<bool> {
+    match file.try_lock() {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(error),
     }
 }
