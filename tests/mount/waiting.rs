@@ -72,6 +72,38 @@ print(*os.listdir('mnt/c'))",
     ));
 }
 
+/// Reads a file with no second try, has a handler for `SIGALRM`, and exits with 7 on `SIGINT`.
+const HANDLING_READER: &str = "import ctypes, os, signal, sys
+signal.signal(signal.SIGINT, lambda *_: sys.exit(7))
+signal.signal(signal.SIGALRM, lambda *_: None)
+libc = ctypes.CDLL(None)
+libc.read(libc.open(os.fsencode(sys.argv[1]), 0), ctypes.create_string_buffer(1), 1)";
+
+#[test]
+fn a_signal_ends_a_wait_that_an_earlier_one_did_not() {
+    let sandbox = slow();
+    sandbox.write("reader.py", HANDLING_READER);
+    sandbox.script(&format!(
+        r#"{WAITS} for signal in INT:7 KILL:137; do
+            python3 reader.py mnt/c/a & pid=$!; eventually "waits $pid"
+            request=$(sed -n "s/.*request \([0-9]*\): deferred for thread $pid$/\1/p" store/log)
+            kill -ALRM $pid; eventually "grep -q 'request $request: its caller has a signal' store/log"
+            sleep 0.3; kill -${{signal%:*}} $pid; ends_with $pid ${{signal#*:}}
+        done"#
+    ));
+}
+
+#[test]
+fn ctrl_c_reaches_the_handler_of_a_buffered_read() {
+    let sandbox = Sandbox::with(&[("lease.py", LEASE), ("reader.py", HANDLING_READER)]);
+    (0..10).for_each(|number| sandbox.write(format!("d/{number}"), "leased"));
+    sandbox.script(&format!(
+        r#"{WAITS} COLLECTIONFS_LOG=debug collectionfs mount 'd?copy=no;stable=yes' mnt --store store
+        python3 lease.py & eventually 'test -e leased'
+        python3 reader.py mnt/0 & pid=$!; eventually "waits $pid"; kill -INT $pid; ends_with $pid 7"#
+    ));
+}
+
 #[test]
 fn a_reader_can_be_killed_while_its_answer_is_being_worked_out() {
     Sandbox::with(&FILES).script(&format!(

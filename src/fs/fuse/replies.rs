@@ -7,13 +7,12 @@ use fuser::{
 };
 use rustix::process::Pid;
 
-use crate::fs::deferred::{Abandoned, Deferred, Ticket};
+use crate::fs::deferred::{Abandoned, Deferred, RequestKind, Ticket};
 use crate::fs::kernel::Refusal;
 
 /// What fuser's reply types have in common.
 pub trait Reply: Send + Sized + 'static {
-    /// Whether this answers a lookup, behind which other threads can wait in the kernel.
-    const IS_LOOKUP: bool = false;
+    const KIND: RequestKind;
 
     fn fail(self, errno: Errno);
 
@@ -25,17 +24,11 @@ pub trait Reply: Send + Sized + 'static {
     }
 }
 
-impl Reply for ReplyEntry {
-    const IS_LOOKUP: bool = true;
-
-    fn fail(self, errno: Errno) {
-        self.error(errno);
-    }
-}
-
-macro_rules! plain_replies {
-    ($($reply:ty),*) => {$(
+macro_rules! replies {
+    ($kind:ident: $($reply:ty),*) => {$(
         impl Reply for $reply {
+            const KIND: RequestKind = RequestKind::$kind;
+
             fn fail(self, errno: Errno) {
                 self.error(errno);
             }
@@ -43,7 +36,9 @@ macro_rules! plain_replies {
     )*};
 }
 
-plain_replies!(ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyOpen);
+replies!(Lookup: ReplyEntry);
+replies!(Read: ReplyData);
+replies!(Other: ReplyAttr, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyOpen);
 
 /// A reply that is still to be given. Claim it only once the answer is known, since from then on
 /// its caller cannot be interrupted.
@@ -54,9 +49,9 @@ pub enum Pending<R> {
 
 impl<R: Reply> Pending<R> {
     pub fn defer(deferred: &Arc<Deferred>, request: &Request, reply: R) -> Self {
-        let number = request.unique().0;
+        let number = request.request_id().0;
         log::debug!("request {number}: deferred for thread {}", request.pid());
-        Self::Deferred(deferred.hold((number, calling_thread(request)), R::IS_LOOKUP, reply, R::abandon))
+        Self::Deferred(deferred.hold((number, calling_thread(request)), R::KIND, reply, R::abandon))
     }
 
     /// Adds to the answer. `None` if the request was abandoned.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use fuser::{
     AccessFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
     Notifier, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    ReplyOpen, ReplyStatfs, ReplyXattr, Request, RequestId,
 };
 
 use super::convert::{BLOCK, bare_attr, caller, file_type, full_attr, time_to_live};
@@ -64,7 +64,7 @@ impl RequestHandler {
         reply: R,
         answer: impl FnOnce(&Filesystem, Pending<R>) + Send + 'static,
     ) {
-        let number = request.unique().0;
+        let number = request.request_id().0;
         if calling_thread(request).is_some_and(|thread| self.filesystem.registry.crew().includes(thread)) {
             log::debug!("request {number}: refused, as its caller works for this mount");
             return reply.abandon(Abandoned::Deadlock);
@@ -102,7 +102,7 @@ impl RequestHandler {
             };
             let (filesystem, reply) = (self.filesystem.clone(), Pending::defer(&self.deferred, request, reply));
             let work = Box::new(move || answer(&filesystem, reply));
-            self.deferred.run_soon(DeferredJob { queue, request: request.unique().0, work });
+            self.deferred.run_soon(DeferredJob { queue, request: request.request_id().0, work });
         });
     }
 
@@ -169,8 +169,13 @@ impl fuser::Filesystem for RequestHandler {
         Ok(())
     }
 
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        // Its handler may be about to defer it. After `EAGAIN`, fuser asks again for as long as it has no answer.
+        if self.deferred.interrupt(request.0) { Ok(()) } else { Err(Errno::EAGAIN) }
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (number, caller, owned) = (request.unique().0, caller(request), name.as_bytes().to_vec());
+        let (number, caller, owned) = (request.request_id().0, caller(request), name.as_bytes().to_vec());
         let name_life = self.name_life;
         self.answer_when_ready(request, parent, Some(name.as_bytes()), reply, move |filesystem, reply| {
             let found = filesystem.lookup(parent.0, &owned, caller);
@@ -253,7 +258,7 @@ impl fuser::Filesystem for RequestHandler {
             return reply.error(Errno::ENOSYS);
         }
         let (caller, basic, deferred) = (caller(request), self.basic, self.deferred.clone());
-        let (notifier, number) = (self.notifier.clone(), request.unique().0);
+        let (notifier, number) = (self.notifier.clone(), request.request_id().0);
         self.answer_when_ready(request, inode, None, reply, move |filesystem, reply| {
             let (opened, reply) = match (filesystem.open_directory(inode.0, caller), reply.claim()) {
                 (Ok(opened), Some(reply)) => (opened, reply),
