@@ -186,9 +186,13 @@ impl RowMaker<'_> {
         let access = Access { mode: access.mode & 0o444, ..access };
         let access = if body.executable { access.searchable() } else { access };
         let modified = body.modified.or(container.as_ref().map(Timestamp::modified));
+        let warnings = Vec::from_iter(source.warning()?);
         let processed = match &raw.bytes {
             RawBytes::Memory(bytes) if self.reader.processor.handles(raw.media.kind) => {
-                Some((digest(&blake3::hash(bytes)), raw.media.media_type.to_string()))
+                // An earlier result holds its source's warning, so it stands only while that does.
+                let warned = warnings.first().map_or("", |warning| &warning.example);
+                let hash = blake3::Hasher::new().update(bytes).update(warned.as_bytes()).finalize();
+                Some((digest(&hash), raw.media.media_type.to_string()))
             }
             _ => None,
         };
@@ -208,7 +212,7 @@ impl RowMaker<'_> {
             }
             return Ok(Pedigree { neighbours, ..pedigree }.apply_to(Cow::Owned(row), modified, loaded));
         }
-        let provenance = Provenance { inputs, version: pedigree.encode(), ..Provenance::default() };
+        let provenance = Provenance { inputs, warnings, version: pedigree.encode(), ..Provenance::default() };
         let neighbourhood = if pedigree.processed.is_some() { Some(pedigree).zip(neighbours()?) } else { None };
         let facts = SourceFacts { access, modified, metadata: None, provenance, neighbourhood };
         self.process_and_store(entry, locator, raw, facts, previous).map(Cow::Owned).map_err(ReadFailure::Fatal)
@@ -251,7 +255,7 @@ impl RowMaker<'_> {
                 modified = newest(modified, &outcome.inputs, &stamps);
             }
             provenance.inputs.extend(outcome.inputs);
-            provenance.warnings = outcome.warnings;
+            provenance.warnings.extend(outcome.warnings);
             match outcome.result {
                 Ok(None) => {}
                 Ok(Some(transformed)) => {

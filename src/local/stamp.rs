@@ -77,7 +77,7 @@ fn file_clock() -> i128 {
 }
 
 /// Which file this is, whatever is written to it. The time of birth tells it from a later one with its inode number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
     device: u64,
     inode: u64,

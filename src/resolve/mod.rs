@@ -18,12 +18,12 @@ pub use listing::resolver::{Listing, Request, Resolver};
 pub use member::entries::Entries;
 pub use member::entry::{Body, Entry, FileTree, Origin, Source};
 pub use member::names::Names;
-pub use member::path::Name;
+pub use member::path::{NAME_MAX, Name, with_suffix};
 pub use session::Session;
 #[cfg(any(test, fuzzing))]
 pub use sources::{catalog::parse::parse as parse_catalog, command::output::parse as parse_resolver_output};
 
-use crate::error::{Result, Warning};
+use crate::error::Result;
 use crate::text::count;
 use crate::uri::{self, CollectionUri};
 
@@ -49,14 +49,13 @@ pub(crate) fn resolve(
     } else {
         schemes::source(url)?(&request, &mut listing)?;
     }
-    let Listing { mut resolved, unmatched, .. } = listing;
     let options = &collection.options;
+    if (options.rev.is_some() || options.dir.is_some()) && !uri::is_git(url) {
+        listing.warn("ignoring `rev` and `dir`, which are for a git repository, as in `git+file:PATH?rev=v1`".into());
+    }
+    let Listing { mut resolved, unmatched, .. } = listing;
     if options.processing.decompress {
         resolved.entries.unpack(resolved.is_sorted);
-    }
-    if (options.rev.is_some() || options.dir.is_some()) && !uri::is_git(url) {
-        let message = "ignoring `rev` and `dir`, which are for a git repository, as in `git+file:PATH?rev=v1`".into();
-        resolved.warnings.push(Warning { message, example: String::new() });
     }
     let part = only.map_or(String::new(), |paths| format!(" at {}", count(paths.len() as u64, "changed path")));
     log::debug!("{}: listed {}{part}", uri::show_without_query(url), count(resolved.entries.len() as u64, "member"));

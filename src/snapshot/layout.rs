@@ -10,7 +10,7 @@ use std::path::Path;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::path::{INFO, NAME_MAX, directories_above, join, split, top_of};
-use crate::resolve::Names;
+use crate::resolve::{Names, with_suffix};
 use crate::uri::Layout;
 
 /// Gives a distinct path to each of the names that a source lists.
@@ -63,15 +63,6 @@ fn shortened(path: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
     }
     let parts: Vec<_> = path.split(|&byte| byte == b'/').map(|part| with_suffix(part, "")).collect();
     parts.join(&b'/').into()
-}
-
-/// Puts `suffix` before the extension, cutting the stem if the name would be too long.
-fn with_suffix(name: &[u8], suffix: &str) -> Vec<u8> {
-    let dot = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0 && name.len() - dot <= 32);
-    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
-    let room = NAME_MAX - suffix.len() - extension.len();
-    let cut = str::from_utf8(stem).map_or(room.min(stem.len()), |stem| stem.floor_char_boundary(room));
-    [&stem[..cut], suffix.as_bytes(), extension].concat()
 }
 
 /// Renames a source directory that is itself called `.collection`. False if there is none.

@@ -2,8 +2,7 @@
 
 /// The directory at the top of every collection that describes it.
 pub const INFO: &[u8] = b".collection";
-/// The longest file name that Linux programs expect.
-pub const NAME_MAX: usize = 255;
+pub use crate::resolve::NAME_MAX;
 
 /// The directory and the file name.
 pub fn split(path: &[u8]) -> (&[u8], &[u8]) {

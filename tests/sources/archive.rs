@@ -124,6 +124,7 @@ fn a_repeated_name_keeps_each_entry_under_a_uri_of_its_own() {
     let sandbox = Sandbox::new();
     sandbox.zipfile("z.writestr('a.xml', '1'); z.writestr('a.xml', '2')");
     assert_eq!(sandbox.members_of("z.zip"), ["a.xml=1", "a~2.xml=2"]);
+    crate::support::assert_has(&sandbox.run(&["list", "z.zip"]).stderr, &["newest copy is `a~2.xml`"]);
     let uris = sandbox.run(&["list", "z.zip", "--uris"]).ok();
     sandbox.write("c.xml", catalog_of(&uris.lines().rev().collect::<Vec<_>>()));
     assert_eq!(sandbox.members_of("c.xml"), ["a.xml=2", "a~2.xml=1"]);

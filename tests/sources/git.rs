@@ -58,7 +58,9 @@ fn each_failure_names_its_cause_and_fix() {
         GIT_TEST_ASSUME_DIFFERENT_OWNER=1 refused safe.directory collectionfs list git+file:repo
         has "$(collectionfs list 'repo?rev=v1' 2>&1)" 'ignoring `rev`'
         id=$(git -C repo rev-parse HEAD:plays/a.xml); rm -f repo/.git/objects/${id:0:2}/${id:2}
-        refused 'lacks its blob' collectionfs check 'git+file:repo?dir=plays'"#,
+        refused 'lacks its blob' collectionfs check 'git+file:repo?dir=plays'
+        id=$(git -C repo rev-parse HEAD:plays/old); rm -f repo/.git/objects/${id:0:2}/${id:2}
+        refused $id collectionfs list 'git+file:repo?recurse=yes'"#,
     );
 }
 
@@ -67,7 +69,8 @@ fn it_never_prompts_or_shows_a_password() {
     let server = Server::http(|_| reply(401, &["WWW-Authenticate: Basic realm=\"git\""], ""));
     Sandbox::new().script(&format!(
         r#"printf '#!/bin/sh\ntouch %s/asked\n' "$PWD" > ask; chmod +x ask; export GIT_ASKPASS=$PWD/ask SSH_ASKPASS=$PWD/ask
-        refused 'credential helper' collectionfs list git+http://{0}/r.git; test ! -e asked
+        refused 'credential helper' collectionfs list git+http://{0}/r.git
+        refused '`GIT_ASKPASS`' collectionfs list git+http://{0}/r.git; test ! -e asked
         said=$(collectionfs list git+http://ann:hunter2@{0}/r.git 2>&1 || true); has "$said" 'Authentication failed'
         same "${{said/hunter2/}}" "$said""#,
         server.address
@@ -112,5 +115,100 @@ fn a_configured_scheme_wins_and_gets_its_whole_query() {
             collectionfs mount --config c.toml "$scheme:x?decompress=9;rev=-1" mnt
             same "$(cat mnt/a.gz)" "$scheme:x?decompress=9;rev=-1"; collectionfs unmount mnt
         done"#,
+    );
+}
+
+#[test]
+fn replace_refs_and_grafts_change_no_commit() {
+    with_history(
+        r#"quiet() { same "$(collectionfs list "$1" 2>&1)" a.xml; }; warns() { has "$(collectionfs list "$1" 2>&1)" 'replace refs'; }
+        git -C repo replace $(git -C repo rev-parse v1:plays/a.xml) $(echo swapped | git -C repo hash-object -w --stdin)
+        quiet 'git+file:repo?dir=plays'; warns 'git+file:repo?dir=plays;rev=v1'
+        git -C repo replace --graft HEAD $side; git config --global core.useReplaceRefs true; warns 'git+file:repo?dir=plays'
+        every_rev git+file:repo; every_rev git+ssh://localhost$PWD/repo; quiet "git+ssh://localhost$PWD/repo?dir=plays;rev=HEAD~1"
+        git -C repo replace -d $(git -C repo replace -l); echo $(git -C repo rev-parse HEAD) $side > repo/.git/info/grafts
+        reads git+file:repo HEAD~1 1; warns 'git+file:repo?dir=plays;rev=HEAD~1'"#,
+    );
+}
+
+#[test]
+fn a_hook_reads_its_own_repository_and_any_other() {
+    with_history(
+        r#"hook() { { echo '#!/bin/sh -e'; cat; } > $1; chmod +x $1; }
+        git init -q other; echo o > other/other.txt; commit other; git init -q --bare a:b; mkdir -p a:b/hooks repo/.git/hooks
+        hook a:b/hooks/pre-receive <<END
+read old new ref; collectionfs run "git+file://\$PWD?dir=plays;rev=\$new" -- cat {}/a.xml > $PWD/seen
+collectionfs list git+file://$PWD/other >> $PWD/seen; collectionfs list git+ssh://localhost$PWD/other >> $PWD/seen
+collectionfs list "git+file://$PWD/other?rev=\$new" 2> $PWD/refusal || true
+END
+        git -C repo push -q $PWD/a:b main; same "$(xargs < seen)" '2 other.txt other.txt'; has "$(cat refusal)" 'names no commit'
+        hook repo/.git/hooks/pre-commit <<END
+collectionfs list 'git+file:.?dir=plays' > $PWD/seen; collectionfs list git+file://$PWD/other >> $PWD/seen
+END
+        git -C repo worktree add -q ../linked; commit linked; same "$(xargs < seen)" 'a.xml other.txt'"#,
+    );
+}
+
+#[test]
+fn a_partial_clone_fetches_what_is_selected_in_a_few_requests() {
+    with_history(
+        r#"for n in $(seq 12); do mkdir repo/$n; echo $n.t > repo/$n/a.txt; echo $n.b > repo/$n/a.bin; ln -s ../$n/a.txt repo/$n/l.txt; done
+        commit repo; git -C repo config uploadpack.allowFilter true; git -C repo config uploadpack.allowAnySHA1InWant true
+        export GIT_SSH_COMMAND="echo >> $PWD/calls; $GIT_SSH_COMMAND"
+        for filter in blob:none=2 tree:0=3 tree:1=3; do
+            rm -rf clone; git clone -q --no-checkout --filter=${filter%=*} ssh://localhost$PWD/repo clone; : > calls
+            collectionfs check 'git+file:clone?recurse=yes;select=*.txt'; same $(wc -l < calls) ${filter#*=}
+            same "$(collectionfs run 'git+file:clone?recurse=yes;select=*.txt' -- cat {}/7/l.txt)" 7.t; same $(wc -l < calls) ${filter#*=}
+            same "$(git -C clone rev-list --objects --no-walk --missing=print HEAD | grep -c '^?')" 14
+        done
+        : > calls; GIT_NO_LAZY_FETCH=1 collectionfs list 'git+file:clone?dir=7;select=*.txt'; test ! -s calls
+        mv repo gone; refused 'partial clone lacks' collectionfs list 'git+file:clone?dir=plays'"#,
+    );
+}
+
+#[test]
+fn only_the_repository_that_is_named_is_read() {
+    with_history(
+        r#"git clone -q --bare repo bare; git config --global safe.bareRepository explicit; reads git+file:bare v1 1; reads git+file:repo/.git v1 1
+        GIT_TEST_ASSUME_DIFFERENT_OWNER=1 refused safe.directory collectionfs list git+file:bare
+        git clone -q --separate-git-dir apart repo 12:30; reads git+file://$PWD/12:30 v1 1
+        mkdir repo/plays/.git
+        for inside in 12:30/plays bare/refs repo/.git/objects repo/plays; do refused '?dir=' collectionfs list git+file://$PWD/$inside; done"#,
+    );
+}
+
+#[test]
+fn a_revision_is_what_git_takes_it_for_or_there_is_a_word() {
+    with_history(
+        r#"remote=git+ssh://localhost$PWD/repo; git -C repo branch master v1; git config --global init.defaultBranch master
+        reads $remote @ 2; reads $remote @~0 2; refused reflog collectionfs list "$remote?rev=main@{1}"
+        git clone -q --depth 2 file://$PWD/repo shallow; reads git+ssh://localhost$PWD/shallow main~1 1
+        git clone -q --depth 1 file://$PWD/repo tip; reads git+ssh://localhost$PWD/tip main~0 2
+        has "$(collectionfs list 'git+file:repo?dir=plays;rev=main@{1980-01-01}' 2>&1)" 'only goes back to'
+        git -C repo branch v1 main; reads git+file:repo v1 1; reads $remote v1 1; reads $remote heads/v1 2
+        has "$(collectionfs list 'git+file:repo?dir=plays;rev=v1' 2>&1)" "'v1' is ambiguous""#,
+    );
+}
+
+#[test]
+fn a_static_web_server_may_hold_a_sha256_repository() {
+    let server = StorageServer::plain_web();
+    Sandbox::new().script(&format!(
+        r#"{GIT}format=--object-format=sha256{HISTORY}
+        cp -r repo/.git {0}/loose; git -C repo gc -q; cp -r repo/.git {0}/packed
+        for name in loose packed; do git -C {0}/$name update-server-info; reads git+{1}/$name v1 1; reads git+{1}/$name HEAD 2; done"#,
+        server.files().display(),
+        server.url()
+    ));
+}
+
+#[test]
+fn a_tree_that_git_would_not_check_out_is_refused() {
+    with_history(
+        r#"cd repo; twice() { printf '%s\t%s\n' "$1" $2 "$1" $3 | git mktree; }; blob="100644 blob $(git rev-parse HEAD:plays/a.xml)"
+        refused 'repeated path `a`' collectionfs list "git+file:.?rev=$(git commit-tree -m m $(twice "$blob" a a))"
+        tree=$(twice "$blob" a b); for _ in $(seq 30); do tree=$(twice "040000 tree $tree" a b); done
+        printf '[limits]\nprocess-memory = "1 MiB"\n' > c.toml
+        refused '`process-memory`' collectionfs list --config c.toml "git+file:.?rev=$(git commit-tree -m m $tree)""#,
     );
 }

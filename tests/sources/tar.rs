@@ -132,3 +132,51 @@ fn a_file_beside_its_compressed_copy_is_a_repeated_name() {
         refused copy=no collectionfs list 'd?decompress=yes;copy=no'"#,
     );
 }
+
+#[test]
+fn an_updated_file_is_a_warning_that_names_its_newest_copy() {
+    let sandbox = Sandbox::with(&[("d/a.txt", "old"), ("b.txt", "b")]);
+    sandbox.write("c.xml", crate::catalog_of(&["jar:t.tar!/d/a.txt"]));
+    sandbox.script(
+        r#"ln -s d/a.txt link; ln d/a.txt hard; tar -cf t.tar d/a.txt b.txt b.txt link hard
+        same "$(collectionfs list t.tar 2>&1 > /dev/null)" ''; same "$(collectionfs run c.xml -- cat {}/a.txt 2>&1)" old
+        for text in newer newest; do rm d/a.txt; echo $text > d/a.txt; tar -rf t.tar d/a.txt; done
+        for _ in first again; do
+            has "$(collectionfs run t.tar -- true 2>&1)" '`d/a.txt`, whose newest copy is `d/a~3.txt`'
+            has "$(collectionfs run c.xml -- true 2>&1)" 't.tar!/d/a.txt?occurrence=3'
+        done
+        same "$(collectionfs run t.tar -- cat {}/d/a~3.txt {}/hard | xargs)" 'newest old'
+        for query in layout=ordered select=link 'select=b.txt;xinclude=yes'; do
+            has "$(collectionfs list "t.tar?$query" 2>&1)" 't.tar!/d/a.txt?occurrence=3'
+        done
+        same "$(collectionfs list 't.tar?select=b.txt' 2>&1 > /dev/null)" ''"#,
+    );
+}
+
+#[test]
+fn a_directory_that_replaced_a_link_keeps_its_own_bytes() {
+    Sandbox::with(&[("v1/a", "old")]).script(
+        r#"ln -s v1 now; tar -cf t.tar v1 now; rm now; mkdir now; echo new > now/a; tar -rf t.tar now
+        has "$(collectionfs mount t.tar mnt 2>&1)" 'newer copy'; same "$(cat mnt/now/a) $(cat mnt/now/a~2)" 'old new'
+        same "$(collectionfs list --uris t.tar | sort -u | wc -l)" 3"#,
+    );
+}
+
+#[test]
+fn signed_checksums_and_solaris_headers_are_read() {
+    let sandbox = Sandbox::new();
+    sandbox.python(
+        r#"import tarfile
+for file, format, kind in ('gnu', tarfile.GNU_FORMAT, b'L'), ('pax', tarfile.PAX_FORMAT, b'x'), ('sun', tarfile.PAX_FORMAT, b'X'):
+    entry = bytearray(tarfile.TarInfo('é' + 'n' * 120).tobuf(format, 'utf-8'))
+    entry[156:157] = kind
+    for at in 0, len(entry) - 512:
+        entry[at + 265:at + 267], entry[at + 148:at + 156] = 'é'.encode(), b' ' * 8
+        entry[at + 148:at + 155] = b'%06o\0' % sum(memoryview(entry[at:at + 512]).cast('b'))
+    open(file, 'wb').write(entry + bytes(1024))"#,
+    );
+    sandbox.script(
+        r#"gzip -k gnu; for file in gnu gnu.gz pax sun; do same "$(collectionfs list $file)" "$(tar --quoting-style=literal -tf $file)"; done
+        printf x | dd of=gnu bs=1 seek=1030 conv=notrunc status=none; refused damaged collectionfs list gnu"#,
+    );
+}

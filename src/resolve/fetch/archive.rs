@@ -55,6 +55,14 @@ impl ArchiveIndex {
         Ok(Some(Self::Tar(index, TarBytes { decoded: Ok(bytes).into(), limits })))
     }
 
+    /// The number of the last file with this name, if that is a newer copy and differs from the first.
+    pub fn newest_occurrence(&self, name: &[u8]) -> Option<usize> {
+        match self {
+            Self::Zip(index, _) => index.is_updated(name).then(|| index.copies(name)),
+            Self::Tar(index, _) => index.is_updated(name).then(|| index.copies(name)),
+        }
+    }
+
     /// The position of the item that a `jar:` URI names.
     pub fn find(&self, path: &[u8], occurrence: usize) -> Result<usize> {
         match self {

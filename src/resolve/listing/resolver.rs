@@ -12,7 +12,7 @@ use super::inline::Inline;
 use super::resolved::Resolved;
 use super::stamped::StampedSource;
 use super::unmatched::Unmatched;
-use crate::error::{Problem, Result};
+use crate::error::{Problem, Result, Warning};
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::Look;
@@ -234,6 +234,11 @@ impl<'a> Listing<'a> {
     /// Records something that is left out though a user might expect it as a member.
     pub(crate) fn skip(&mut self, name: &[u8], place: String, reason: &str) {
         self.resolved.skipped.push((name.into(), Problem::new(place, format_args!("skipped: {reason}"))));
+    }
+
+    /// Records a warning that is about no member in particular.
+    pub(crate) fn warn(&mut self, message: String) {
+        self.resolved.warnings.push(Warning { message, example: String::new() });
     }
 
     /// Adds the name of a member that the options admit, unless that would pass a limit.

@@ -1,4 +1,4 @@
-//! Explains a pattern that matches nothing.
+//! Explains a listing that the options leave empty, and a pattern that matches nothing.
 
 use crate::error::Warning;
 use crate::text::show;
@@ -18,7 +18,7 @@ pub struct Unmatched {
 }
 
 impl Unmatched {
-    /// Warnings about `select` and `exclude`, given whether the listing `is_empty`.
+    /// Warnings about `recurse`, `select` and `exclude`, given whether the listing `is_empty`.
     pub fn warnings(&self, options: &Options, is_empty: bool) -> Vec<Warning> {
         let warning = |pattern: &Pattern, fault: &str, example: &Option<Vec<u8>>| {
             let (keyword, written) = pattern.as_option();
@@ -33,6 +33,13 @@ impl Unmatched {
                 &format!("matches nothing{or_excluded}; {}", self.fix(select)),
                 &self.unselected,
             ));
+        }
+        if is_empty
+            && self.has_subdirectory
+            && !warnings.iter().any(|warning| warning.message.contains("`recurse=yes`"))
+        {
+            let message = "it has no members, but it has subdirectories; to look in those, add `recurse=yes`".into();
+            warnings.push(Warning { message, example: String::new() });
         }
         match (&options.exclude, &self.excluded) {
             (Some(exclude), Some(_)) if is_empty && options.select.is_none() => {

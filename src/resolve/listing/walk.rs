@@ -1,7 +1,9 @@
 //! Chooses members among files and links that are not on disk, as the directory source would if they were.
 
 use super::resolver::Listing;
+use crate::config::limits::Limits;
 use crate::error::Result;
+use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{Destination, LinkedFiles, PathNode};
 use crate::resolve::member::path::{Name, last_part};
 use crate::text::show;
@@ -16,13 +18,16 @@ pub struct LinkWalk<'a, T> {
     /// How many files were reached through links to directories. It is bounded, since such links can multiply a few
     /// files without end, even files that are not selected.
     seen_through_links: usize,
+    /// Bounds the names in `found` that lead through such links.
+    budget: ListBudget,
     /// Each name that the options admit, with its file or the reason why it must be skipped.
     pub found: Vec<(Name, Result<&'a T, String>)>,
 }
 
 impl<'a, T> LinkWalk<'a, T> {
-    pub fn new(files: &'a LinkedFiles<T>, source: &'static str) -> Self {
-        Self { files, source, ancestors: Vec::new(), seen_through_links: 0, found: Vec::new() }
+    pub fn new(files: &'a LinkedFiles<T>, source: &'static str, limits: &Limits) -> Self {
+        let budget = ListBudget::for_links(limits);
+        Self { files, source, ancestors: Vec::new(), seen_through_links: 0, budget, found: Vec::new() }
     }
 
     /// Walks what is below a [`Destination::Directory`], and gives it names that start with `prefix`.
@@ -79,7 +84,7 @@ impl<'a, T> LinkWalk<'a, T> {
         let ends = (start..=parent.len()).filter(|&end| end == start || parent[end - 1] == b'/');
         self.ancestors.extend(ends.map(|end| parent[..end].to_vec()));
         if self.ancestors.contains(&directory) {
-            self.found.push((name.into(), Err("it leads back to a directory above it".into())));
+            self.record(name, Err("it leads back to a directory above it".into()))?;
         } else {
             self.directory(&directory, &[name, b"/"].concat(), listing)?;
         }
@@ -90,8 +95,17 @@ impl<'a, T> LinkWalk<'a, T> {
     /// Adds a file, or the reason to skip it, to `found` if the options admit its name.
     pub fn take(&mut self, name: &[u8], file: Result<&'a T, String>, listing: &mut Listing<'_>) -> Result<()> {
         if listing.admits(if listing.unmatched.sees_paths { name } else { last_part(name) }, name)? {
-            self.found.push((name.into(), file));
+            self.record(name, file)?;
         }
+        Ok(())
+    }
+
+    fn record(&mut self, name: &[u8], file: Result<&'a T, String>) -> Result<()> {
+        if !self.ancestors.is_empty() {
+            // The listing keeps a copy of the name, and a skipped file's message has another.
+            self.budget.spend(3 * name.len())?;
+        }
+        self.found.push((name.into(), file));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::path::{Name, unpacked_name};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Warning};
 use crate::local::{Timestamp, Witness};
 use crate::text::{one_line, show, show_path};
 use crate::uri::file_uri;
@@ -92,6 +92,11 @@ pub trait Source: Send + Sync {
     /// The member's modification time, if that can change while its version stays the same.
     fn modified(&self) -> Option<Timestamp> {
         None
+    }
+
+    /// How the bytes that [`Source::open`] gave fall short of what was asked for, if they do.
+    fn warning(&self) -> Result<Option<Warning>> {
+        Ok(None)
     }
 
     /// The files that the member's relative references can lead to, and its own path among them.

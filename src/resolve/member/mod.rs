@@ -1,5 +1,6 @@
 //! The types that every source shares: members, their names and their URIs.
 
+pub mod budget;
 pub mod entries;
 pub mod entry;
 pub mod href;

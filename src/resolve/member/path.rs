@@ -8,6 +8,9 @@ use crate::text::show;
 /// A relative path of any bytes but NUL, with no empty, `.` or `..` part.
 pub type Name = Arc<[u8]>;
 
+/// The most bytes that Linux allows in one part of a path.
+pub const NAME_MAX: usize = 255;
+
 /// Makes a [`Name`] by dropping empty and `.` parts. Fails if `name` is empty, holds NUL or would leave the collection.
 pub fn contained(name: &[u8]) -> Result<Name> {
     let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
@@ -26,6 +29,15 @@ pub fn unpacked_name(name: &[u8]) -> Option<&[u8]> {
     let (stem, suffix) = name.split_at(name.iter().rposition(|&byte| byte == b'.')?);
     let is_packed = [".gz", ".zst", ".xz", ".bz2"].iter().any(|known| known.as_bytes().eq_ignore_ascii_case(suffix));
     (is_packed && !matches!(last_part(stem), b"" | b"." | b"..")).then_some(stem)
+}
+
+/// Puts `suffix` before the extension, cutting the stem if the name would be too long.
+pub fn with_suffix(name: &[u8], suffix: &str) -> Vec<u8> {
+    let dot = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0 && name.len() - dot <= 32);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let room = NAME_MAX - suffix.len() - extension.len();
+    let cut = str::from_utf8(stem).map_or(room.min(stem.len()), |stem| stem.floor_char_boundary(room));
+    [&stem[..cut], suffix.as_bytes(), extension].concat()
 }
 
 /// What follows the last slash.

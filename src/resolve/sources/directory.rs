@@ -1,6 +1,6 @@
 //! The directory source.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
 use std::fs;
 use std::io;
@@ -15,6 +15,7 @@ use crate::error::{Error, Result, may_pass};
 use crate::local::{Access, FileIdentity, Stamp, Witness};
 use crate::resolve::listing::resolved::Scanned;
 use crate::resolve::listing::resolver::{Listing, Request};
+use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::entry::{LocalFile, Origin};
 use crate::resolve::member::names::Names;
 use crate::resolve::member::path::Name;
@@ -29,7 +30,8 @@ pub fn list(path: PathBuf, request: &Request<'_>, listing: &mut Listing<'_>) -> 
     listing.resolved.public = true;
     listing.resolved.home = Some(path.clone());
     let top = Arc::new(path.clone());
-    let mut walk = DirectoryWalk { top, request, listing, ancestors: Vec::new(), unread: BTreeMap::new() };
+    let ((ancestors, unread, visited), budget) = (Default::default(), ListBudget::for_links(&request.look.limits));
+    let mut walk = DirectoryWalk { top, request, listing, ancestors, unread, visited, budget };
     match request.only {
         None => walk.directory(b"", request.look.fence.trace(&path).target)?,
         Some(names) => names.iter().try_for_each(|name| walk.revisit(name))?,
@@ -53,6 +55,9 @@ struct DirectoryWalk<'a, 'b> {
     ancestors: Vec<FileIdentity>,
     /// The subdirectories that could not be read, which become members that fail. Every other member is a plain file.
     unread: BTreeMap<Name, Origin>,
+    visited: HashSet<FileIdentity>,
+    /// Bounds the entries of the directories that are read more than once, because links lead to them.
+    budget: ListBudget,
 }
 
 impl DirectoryWalk<'_, '_> {
@@ -115,6 +120,12 @@ impl DirectoryWalk<'_, '_> {
             Ok(children) => children,
             Err(error) => return self.unreadable(name, error),
         };
+        if !self.visited.insert(identity) {
+            // The directory's record and those of its links each hold the name and whole paths.
+            let paths = 2 * name.len() + self.top.as_os_str().len() + canonical.as_os_str().len();
+            let spent = children.iter().chain([name]).try_for_each(|entry| self.budget.spend(paths + entry.len()));
+            spent.map_err(|error| error.at(show_path(&self.top)))?;
+        }
         self.ancestors.push(identity);
         let mut child_name = if name.is_empty() { Vec::new() } else { [name, b"/"].concat() };
         let start = child_name.len();

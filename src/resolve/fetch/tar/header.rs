@@ -47,8 +47,8 @@ pub fn describe(
 ) -> Option<(Vec<u8>, TarEntry)> {
     let target = entry.link_target.as_deref().unwrap_or_default();
     let content = match entry.entry_type {
-        // `D` is a directory in an incremental archive, and `V` a label.
-        EntryType::Directory | EntryType::Other(b'D' | b'V') => return None,
+        // `D` is a directory in an incremental archive, `V` a label, and `A` the next file's ACL from Solaris.
+        EntryType::Directory | EntryType::Other(b'A' | b'D' | b'V') => return None,
         _ if entry.path.ends_with(b"/") && entry.size == 0 => return None,
         EntryType::Link if data_size(entry) == 0 => {
             return Some((entry.path.to_vec(), TarEntry::HardLink(target.into())));

@@ -5,21 +5,21 @@ use std::collections::{BTreeMap, HashMap};
 use tar_core::HEADER_SIZE;
 use tar_core::parse::{self, ParseEvent, Parser};
 
+use super::dialect::standardize;
 use super::header::{TarContent, TarEntry, data_size, describe, parts, pax_time};
 use super::stream::{TarStream, is_header};
-use crate::config::limits::{Limits, exceeded, show_size};
+use crate::config::limits::Limits;
 use crate::error::{Error, Result};
 use crate::local::Timestamp;
 use crate::resolve::fetch::compression::check_expansion;
 use crate::resolve::fetch::spool::Window;
+use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{LinkedFiles, PathNode};
 use crate::resolve::member::path::{Name, contained, relative, tidied};
 use crate::text::{one_line, show};
 
 /// The most that the headers of one entry may take, with its attributes and the map of a sparse file.
 const LARGEST_HEADERS: usize = 32 << 20;
-/// What an item is taken to cost in memory, besides its names.
-const ITEM_COST: u64 = 256;
 
 /// One entry of a tar archive, other than a directory.
 pub struct TarItem {
@@ -36,6 +36,8 @@ pub struct TarIndex {
     pub items: Vec<TarItem>,
     /// The position of the first item at each path.
     pub files: LinkedFiles<usize>,
+    /// For each name that is repeated, the position of its last item.
+    pub newest: HashMap<Name, usize>,
     pub is_compressed: bool,
 }
 
@@ -56,7 +58,7 @@ impl TarIndex {
             latest: HashMap::new(),
             expanded: 0,
             stored: 0,
-            cost: 0,
+            budget: ListBudget::new(limits, "its list of files"),
             time: None,
         };
         while scan.skip_zeros()? {
@@ -71,7 +73,25 @@ impl TarIndex {
             files.extend(contained(&item.name).is_ok().then(|| (item.name.clone(), node)));
         }
         let is_compressed = scan.stream.is_compressed();
-        Ok(Some((Self { items: scan.items, files: LinkedFiles(files), is_compressed }, scan.stream.bytes())))
+        let newest = scan.latest.into_iter().filter(|&(_, last)| scan.items[last].occurrence > 1).collect();
+        Ok(Some((Self { items: scan.items, files: LinkedFiles(files), newest, is_compressed }, scan.stream.bytes())))
+    }
+
+    /// How many items have this name.
+    pub fn copies(&self, name: &[u8]) -> usize {
+        self.newest.get(name).map_or(usize::from(self.files.0.contains_key(name)), |&last| self.items[last].occurrence)
+    }
+
+    /// Whether a repeated name's last item is other than its first. It is the same if tar was given one file twice.
+    pub fn is_updated(&self, name: &[u8]) -> bool {
+        let Some((first, &last)) = self.files.0.get(name).zip(self.newest.get(name)) else { return false };
+        match (first, &self.items[last].content) {
+            (PathNode::Link(old), TarContent::Link(new)) => old != new,
+            (&PathNode::File(first), TarContent::File(new)) => {
+                !matches!(&self.items[first].content, TarContent::File(old) if old.start == new.start)
+            }
+            _ => true,
+        }
     }
 
     /// The position of the item that holds a file's bytes.
@@ -96,8 +116,7 @@ struct TarScan<'a> {
     expanded: u64,
     /// The same total without the holes.
     stored: u64,
-    /// The memory that the items take.
-    cost: u64,
+    budget: ListBudget,
     /// The time that a global header gives the entries after it.
     time: Option<Timestamp>,
 }
@@ -142,6 +161,8 @@ impl TarScan<'_> {
         parser.set_ignore_pax_errors(true);
         let (headers, data, described) = loop {
             let bytes = self.stream.peek(wanted)?;
+            standardize(bytes);
+            let bytes = &*bytes;
             match parser.parse(bytes).map_err(|error| damaged(at, &error.to_string()))? {
                 ParseEvent::NeedData { .. } if bytes.len() < wanted => return Err(cut_short()),
                 ParseEvent::NeedData { min_bytes } if min_bytes.max(bytes.len()) > LARGEST_HEADERS => {
@@ -196,11 +217,7 @@ impl TarScan<'_> {
             TarContent::Unreadable(why) => (0, why.len()),
             TarContent::Special => (0, 0),
         };
-        self.cost += ITEM_COST + (path.len() + extra) as u64;
-        if self.cost > self.limits.process_memory {
-            let what = format_args!("its list of files takes more than {}", show_size(self.limits.process_memory));
-            return Err(Error::unavailable(exceeded(what, "process-memory")));
-        }
+        self.budget.spend(path.len() + extra)?;
         let name = tidied(path);
         let before = self.latest.insert(name.clone(), self.items.len());
         let occurrence = before.map_or(1, |before| self.items[before].occurrence + 1);

@@ -1,5 +1,6 @@
 //! The tar format: how an archive is known, its table of contents, and the bytes of its files.
 
+mod dialect;
 pub mod file;
 pub mod header;
 pub mod index;

@@ -2,8 +2,9 @@
 
 use std::io::{Read, Seek, SeekFrom};
 
-use tar_core::{HEADER_SIZE, Header};
+use tar_core::HEADER_SIZE;
 
+use super::dialect::is_sound;
 use crate::config::limits::Limits;
 use crate::error::{Error, Result};
 use crate::resolve::fetch::compression::{Compression, Decompressor};
@@ -19,11 +20,6 @@ pub fn is_header(bytes: &[u8]) -> bool {
     let has_magic =
         matches!(bytes.get(257..263), Some(b"ustar\0")) || matches!(bytes.get(257..265), Some(b"ustar  \0"));
     has_magic || is_sound(bytes)
-}
-
-/// Whether these bytes start with a header whose checksum is right.
-fn is_sound(bytes: &[u8]) -> bool {
-    bytes.first_chunk().is_some_and(|block| block.contains(&0) && Header::from_bytes(block).verify_checksum().is_ok())
 }
 
 /// A buffered, forward-only reader of an archive's decompressed bytes.
@@ -54,8 +50,8 @@ impl TarStream {
         self.decoding.is_some()
     }
 
-    /// The next bytes: at least `wanted`, unless the archive ends first.
-    pub fn peek(&mut self, wanted: usize) -> Result<&[u8]> {
+    /// The next bytes: at least `wanted`, unless the archive ends first. They are a copy, which may be changed.
+    pub fn peek(&mut self, wanted: usize) -> Result<&mut [u8]> {
         if self.unread.len() < wanted {
             self.buffer.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
@@ -76,7 +72,7 @@ impl TarStream {
                 self.unread.end += count;
             }
         }
-        Ok(&self.buffer[self.unread.clone()])
+        Ok(&mut self.buffer[self.unread.clone()])
     }
 
     /// Skips `count` bytes. False if the archive ends first.

@@ -50,6 +50,17 @@ impl ZipIndex {
         Ok(index)
     }
 
+    /// How many files have this name.
+    pub fn copies(&self, name: &[u8]) -> usize {
+        self.positions.get(name).map_or(0, Vec::len)
+    }
+
+    /// Whether the last file with this name has other bytes than the first.
+    pub fn is_updated(&self, name: &[u8]) -> bool {
+        let content = |position: usize| (self.items[position].entry.size(), self.items[position].entry.crc32());
+        matches!(self.positions.get(name).map(Vec::as_slice), Some(&[first, .., last]) if content(first) != content(last))
+    }
+
     /// The position of a file among the items.
     pub fn find(&self, path: &[u8], occurrence: usize) -> Result<usize> {
         let positions = self.positions.get(&contained(relative(path))?);

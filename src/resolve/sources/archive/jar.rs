@@ -5,7 +5,8 @@ use std::sync::Arc;
 use url::Url;
 
 use super::files::{Archive, version};
-use crate::error::{Error, Result};
+use super::updated;
+use crate::error::{Error, Result, Warning};
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::{Look, MemberScheme};
@@ -56,6 +57,13 @@ impl Source for JarMember {
         }
         let archive = self.archive(container)?;
         archive.open(archive.index.find(&self.jar.entry, self.jar.occurrence)?, version).map(Some)
+    }
+
+    fn warning(&self) -> Result<Option<Warning>> {
+        let archive = self.archive(self.look.container(&self.jar.archive, self.referral)?)?;
+        let name = contained(relative(&self.jar.entry))?;
+        let newest = archive.index.newest_occurrence(&name).filter(|_| self.jar.occurrence == 1);
+        Ok(newest.map(|newest| updated::warning(&name, &href::jar_uri(&archive.uri, &name, newest))))
     }
 
     fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {

@@ -3,6 +3,7 @@
 mod files;
 pub mod jar;
 mod unzip;
+mod updated;
 
 use std::sync::Arc;
 
@@ -41,6 +42,7 @@ pub fn list(container: Container, index: ArchiveIndex, request: &Request<'_>, li
         ArchiveIndex::Tar(index, _) => choose_in_tar(index, &uri, listing)?,
     };
     let archive = Arc::new(Archive { container, index: Arc::new(index), uri });
+    updated::warn(&archive, &chosen, listing);
     listing.finish(move |member, name| {
         let ChosenItem { position, occurrence, refusal } = &chosen[member];
         Ok(match refusal.as_deref() {
@@ -76,7 +78,8 @@ fn choose_in_zip(index: &ZipIndex, listing: &mut Listing<'_>) -> Result<Vec<Chos
 fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Result<Vec<ChosenItem>> {
     let litter =
         "the archive holds the Finder's metadata files, which are not documents; leave them out with `exclude=._*`";
-    let (mut chosen, mut expanded, mut walk) = (Vec::new(), 0u64, LinkWalk::new(&index.files, "the archive"));
+    let (mut chosen, mut expanded) = (Vec::new(), 0u64);
+    let mut walk = LinkWalk::new(&index.files, "the archive", &listing.request.look.limits);
     for (own, item) in index.items.iter().enumerate() {
         let mut found = Vec::new();
         match &item.content {
@@ -103,7 +106,12 @@ fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Resu
             let warnings =
                 [item.was_absolute.then_some(ABSOLUTE_NAME), last_part(&name).starts_with(b"._").then_some(litter)];
             let refusal = add(&name, contained(&name).err(), warnings.into_iter().flatten(), listing)?;
-            chosen.push(ChosenItem { position, occurrence: item.occurrence, refusal });
+            // A directory may have taken a link's place. Its own files then have the same paths, but need other URIs.
+            let shadowed = if name == item.name { 0 } else { index.copies(&name) };
+            if shadowed > 0 && item.occurrence == 1 {
+                listing.resolved.warnings.push(updated::warning(&name, &href::jar_uri(uri, &name, shadowed)));
+            }
+            chosen.push(ChosenItem { position, occurrence: item.occurrence + shadowed, refusal });
         }
     }
     Ok(chosen)

@@ -88,11 +88,16 @@ impl CatFile {
         Ok(Some((header, bytes)))
     }
 
-    /// "; git said: ..." with the start of git's standard error, or nothing if that is empty.
-    pub fn stderr_note(&self) -> String {
+    /// The start of git's standard error.
+    pub fn stderr(&self) -> String {
         let mut words = [0; 1024];
         let length = self.stderr.read_at(&mut words, 0).unwrap_or(0);
-        match String::from_utf8_lossy(&words[..length]).trim() {
+        String::from_utf8_lossy(&words[..length]).into_owned()
+    }
+
+    /// "; git said: ..." with the start of git's standard error, or nothing if that is empty.
+    pub fn stderr_note(&self) -> String {
+        match self.stderr().trim() {
             "" => String::new(),
             words => format!("; git said: {}", one_line(&words.replace('\n', " | "))),
         }

@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::blobs::BlobId;
 use super::cat_file::{CatFile, MOST_UNANSWERED};
+use super::partial::PartialClone;
 use super::program::Git;
 use crate::error::{Error, Result};
 use crate::local::Timestamp;
+use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{LONGEST_LINK, LinkedFiles, PathNode};
-use crate::resolve::member::path::{Name, contained};
+use crate::resolve::member::path::contained;
 use crate::text::show;
 
 /// The sizes that a Git LFS pointer can have, unless it uses extensions.
@@ -73,24 +75,50 @@ impl<'a> CommitReader<'a> {
         self.objects.stderr_note()
     }
 
-    /// Every file, link and submodule of a commit.
-    pub fn files(&mut self, commit: &str) -> Result<LinkedFiles<GitFile>> {
-        let listed = self.git.output(&["ls-tree", "-r", "-z", "--full-tree", commit])?;
-        let mut files = Vec::new();
-        for record in listed.split(|&byte| byte == 0).filter(|record| !record.is_empty()) {
+    /// The warnings that git has printed, such as that a name is both a tag and a branch.
+    pub fn warnings(&self) -> Vec<String> {
+        self.objects.stderr().lines().filter_map(|line| line.strip_prefix("warning: ")).map(str::to_owned).collect()
+    }
+
+    /// Every file, link and submodule of a commit. `each_id` is told of every tree and blob.
+    pub fn files(
+        &mut self,
+        commit: &str,
+        partial: &PartialClone<'_>,
+        mut budget: ListBudget,
+        mut each_id: impl FnMut(&str),
+    ) -> Result<LinkedFiles<GitFile>> {
+        partial.fetch_trees()?;
+        self.objects.ask([&*format!("{commit}^{{tree}}")])?;
+        self.objects.answer(0)?.inspect(|(top, _)| each_id(&top.id));
+        let (mut files, mut links) = (Vec::new(), Vec::new());
+        self.git.records(&["ls-tree", "-r", "-t", "-z", "--full-tree", commit], 0, |record| {
             let unexpected = || Error::unavailable(format!("`git ls-tree` printed `{}`", show(record)));
             let (mode, id, path) = parse_record(record).ok_or_else(unexpected)?;
-            let node = match mode & 0o170000 {
-                0o160000 => PathNode::File(GitFile::Submodule),
-                0o120000 => PathNode::Link(self.link(id.into())?),
-                _ => PathNode::File(GitFile::Blob { id: id.into(), executable: mode & 0o100 != 0 }),
-            };
-            // git itself would refuse to check out such a tree.
-            let invalid =
-                || Error::unavailable(format!("the commit has the invalid path `{}`; run `git fsck`", show(path)));
-            files.push((contained(path).ok().filter(|name| **name == *path).ok_or_else(invalid)?, node));
+            // Trees that hold one tree twice can give any number of paths.
+            budget.spend(path.len())?;
+            each_id(id);
+            let name = contained(path).ok().filter(|name| **name == *path).ok_or_else(|| invalid("invalid", path))?;
+            match mode & 0o170000 {
+                0o040000 => {}
+                0o160000 => files.push((name, PathNode::File(GitFile::Submodule))),
+                0o120000 => links.push((name, BlobId::from(id))),
+                _ => files.push((name, PathNode::File(GitFile::Blob { id: id.into(), executable: mode & 0o100 != 0 }))),
+            }
+            Ok(())
+        })?;
+        let new: Vec<_> = links.iter().map(|(_, id)| id).filter(|id| !self.before.links.contains_key(*id)).collect();
+        partial.fetch_blobs(&new)?;
+        for (name, id) in links {
+            let target = self.link(id)?;
+            budget.spend(target.len())?;
+            files.push((name, PathNode::Link(target)));
         }
-        Ok(LinkedFiles(files.into_iter().collect::<BTreeMap<Name, _>>()))
+        files.sort_by(|a, b| a.0.cmp(&b.0));
+        match files.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            Some(pair) => Err(invalid("repeated", &pair[0].0)),
+            None => Ok(LinkedFiles(BTreeMap::from_iter(files))),
+        }
     }
 
     /// The target of the symbolic link whose blob this is.
@@ -108,7 +136,7 @@ impl<'a> CommitReader<'a> {
     }
 
     /// Adds the facts of these blobs to what is known. One that the repository lacks gets none.
-    pub fn learn_facts<'b>(&mut self, ids: impl Iterator<Item = &'b BlobId>) -> Result<()> {
+    pub fn learn_facts<'b>(&mut self, ids: impl Iterator<Item = &'b BlobId>, partial: &PartialClone<'_>) -> Result<()> {
         let mut new = Vec::new();
         for id in ids {
             match self.before.facts.get(id) {
@@ -119,6 +147,7 @@ impl<'a> CommitReader<'a> {
         if new.is_empty() {
             return Ok(());
         }
+        partial.fetch_blobs(&new)?;
         let mut headers = CatFile::start(self.git, "--batch-check")?;
         for ids in new.chunks(MOST_UNANSWERED) {
             headers.ask(ids.iter().map(|id| &***id))?;
@@ -133,6 +162,11 @@ impl<'a> CommitReader<'a> {
         }
         Ok(())
     }
+}
+
+/// The error for a tree that git itself would refuse to check out.
+fn invalid(fault: &str, path: &[u8]) -> Error {
+    Error::unavailable(format!("the commit has the {fault} path `{}`; run `git fsck`", show(path)))
 }
 
 /// Reads `MODE TYPE ID<tab>PATH`.

@@ -1,14 +1,21 @@
 //! A repository on this machine: who may read it, and the files that change when a revision moves.
 
-use std::ffi::OsStr;
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::program::Git;
 use crate::error::{Error, Result};
-use crate::local::{Access, Fence, Gatekeeper, Witness, open_regular};
+use crate::local::{Access, Fence, FileIdentity, Gatekeeper, Witness, open_regular};
 use crate::resolve::member::path::contained;
+
+const NOT_THE_TOP: &str = "it is not the top of a git repository; give that, and a directory in it as `?dir=`";
+
+/// The variables by which a `pre-receive` hook sees the objects of a push that is not yet accepted.
+const QUARANTINE_VARIABLES: [&str; 4] =
+    ["GIT_QUARANTINE_PATH", "GIT_OBJECT_DIRECTORY", "GIT_ALTERNATE_OBJECT_DIRECTORIES", "GIT_SHALLOW_FILE"];
 
 pub struct LocalRepository {
     pub git: Git,
@@ -25,15 +32,30 @@ impl LocalRepository {
         git.directory = route.target;
         let printed = git.output(&["rev-parse", "--git-dir", "--git-common-dir"]).map_err(|error| {
             match error.message().contains("not a git repository") {
-                true => {
-                    error.reworded("it is not the top of a git repository; give that, and a directory in it as `?dir=`")
-                }
+                true => error.reworded(NOT_THE_TOP),
                 false => error,
             }
         })?;
         let mut paths = printed.split(|&byte| byte == b'\n').map(|line| git.directory.join(OsStr::from_bytes(line)));
-        let [own, common] = [(); 2].map(|()| paths.next().unwrap_or_default().components().collect());
+        let [own, common]: [PathBuf; 2] = [(); 2].map(|()| paths.next().unwrap_or_default().components().collect());
+        // git searches upwards, so any directory inside a checkout would stand for the whole of it.
+        // `GIT_CEILING_DIRECTORIES` could stop that, but cannot hold a path with a colon.
+        let dot_git = git.directory.join(".git");
+        if !is_same_file(&own, &git.directory) && !is_same_file(&own, &dot_git) && !dot_git.is_file() {
+            return Err(Error::unavailable(NOT_THE_TOP));
+        }
+        git.variables = quarantine(&common);
         Ok(Self { git, own, common })
+    }
+
+    /// The ids of the objects for which the user's own git would show something else, by a replace ref or a graft.
+    pub fn replaced(&self) -> Result<HashSet<Box<[u8]>>> {
+        let mut lines = self.git.output(&["for-each-ref", "--format=%(refname:lstrip=2)", "refs/replace/"])?;
+        if let Ok((mut grafts, _)) = open_regular(&self.common.join("info/grafts")) {
+            grafts.read_to_end(&mut lines).map_err(Error::unreadable)?;
+        }
+        let ids = lines.split(|&byte| byte == b'\n').filter_map(|line| line.split(u8::is_ascii_whitespace).next());
+        Ok(ids.filter(|id| id.first().is_some_and(u8::is_ascii_hexdigit)).map(Box::from).collect())
     }
 
     /// Whether every user may read the repository's commits.
@@ -47,12 +69,13 @@ impl LocalRepository {
     /// commit, so that no file shows when it moves.
     pub fn witnesses(&self, rev: &str, fence: &Fence) -> Option<Vec<Witness>> {
         let name = rev.split(['^', '~']).next().filter(|name| !name.contains([':', '{']) && *name != "@")?;
+        let name = name.strip_prefix("main-worktree/").unwrap_or(name);
         contained(name.as_bytes()).ok()?;
         let places = ["", "refs/", "refs/tags/", "refs/heads/", "refs/remotes/"].map(|place| format!("{place}{name}"));
         let others = [format!("refs/remotes/{name}/HEAD"), "packed-refs".into(), "reftable/tables.list".into()];
         let shared = places.iter().chain(&others).map(|file| self.common.join(file));
-        let mut paths: Vec<PathBuf> =
-            shared.chain([self.own.join(name), self.own.join("reftable/tables.list")]).collect();
+        let own = [name, &format!("refs/{name}"), "reftable/tables.list"].map(|file| self.own.join(file));
+        let mut paths: Vec<PathBuf> = shared.chain(own).collect();
         let mut witnesses: Vec<Witness> = Vec::new();
         while let Some(path) = paths.pop() {
             if witnesses.iter().all(|known| known.path != path) && fence.trace(&path).allowed().is_ok() {
@@ -62,6 +85,23 @@ impl LocalRepository {
         }
         Some(witnesses)
     }
+}
+
+/// The [`QUARANTINE_VARIABLES`] that are set, if the push that they are about goes to the git directory `common`.
+fn quarantine(common: &Path) -> Vec<(&'static str, OsString)> {
+    let incoming = std::env::var_os("GIT_QUARANTINE_PATH").map(PathBuf::from);
+    // A daemon that a hook started outlives the quarantine.
+    match incoming.as_deref().filter(|incoming| incoming.is_dir()).and_then(Path::parent) {
+        Some(objects) if is_same_file(objects, &common.join("objects")) => {
+            QUARANTINE_VARIABLES.iter().filter_map(|&name| Some((name, std::env::var_os(name)?))).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path| std::fs::metadata(path).ok().map(|found| FileIdentity::of(&found));
+    identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
 /// The branch that a file such as `HEAD` names.

@@ -9,23 +9,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use url::Url;
 
-use super::program::Git;
+use super::program::{Git, fetch_failure, is_turned_away};
 use crate::error::{Error, IoContext, Result};
-use crate::uri::hide_secret;
 
 /// The ref of the last commit that was fetched by itself. Keeping it lets the next fetch bring only the difference.
 const FETCHED: &str = "refs/collectionfs/fetched";
-
-/// Phrases in git's messages that show a failure may pass.
-const PASSING: [&str; 7] = [
-    "Could not resolve host",
-    "Failed to connect",
-    "Connection refused",
-    "Connection reset",
-    "timed out",
-    "early EOF",
-    "returned error: 5",
-];
 
 /// One collection's copy of its remote repository, made at the first fetch.
 #[derive(Default)]
@@ -67,23 +55,37 @@ impl Mirror {
             None => &scratch.insert(ScratchDirectory::new()?).path,
         };
         let remote = url.as_str().trim_start_matches("git+");
-        let fetch_as = |format: &str| {
-            let git = Git { directory: top.join(format), is_mirror: true, timeout };
+        if rev.contains("@{") {
+            let fault = "`@{...}` in `rev` needs a reflog or an upstream, which only a local repository has";
+            return Err(Error::unavailable(fault));
+        }
+        let copy_in = |format: &str| -> Result<Git> {
+            let git = Git { directory: top.join(format), is_mirror: true, timeout, variables: Vec::new() };
             if !git.directory.exists() {
                 git.output(&["init", "--quiet", "--bare", "--template=", &format!("--object-format={format}")])?;
             }
-            fetch_into(&git, remote, rev).map(|rev| (git, rev))
+            Ok(git)
         };
-        let fetched = match fetch_as("sha1") {
-            Err(error)
-                if ["mismatched algorithms", "object format"].iter().any(|words| error.message().contains(words)) =>
-            {
-                fetch_as("sha256")
-            }
-            fetched => fetched,
-        };
-        fetched.map_err(|error| explained(error, url))
+        let format = if top.join("sha256").exists() { "sha256" } else { "sha1" };
+        let mut git = copy_in(format)?;
+        let mut fetched = fetch_into(&git, remote, rev);
+        // How git words a clash of hash functions depends on the protocol, so the server is asked which one it uses.
+        if fetched.as_ref().is_err_and(|error| !is_turned_away(error))
+            && let Some(other) = object_format(&git, remote).filter(|&theirs| theirs != format)
+        {
+            git = copy_in(other)?;
+            fetched = fetch_into(&git, remote, rev);
+        }
+        // A token can stand in the user's place, but over ssh that is only a login name.
+        let user = Some(url.username()).filter(|user| !user.is_empty() && url.scheme() != "git+ssh");
+        fetched.map(|rev| (git, rev)).map_err(|error| fetch_failure(&error, url.password().or(user)))
     }
+}
+
+/// The hash function of a remote repository, by the length of its ids. `None` if it shows none.
+fn object_format(git: &Git, remote: &str) -> Option<&'static str> {
+    let refs = git.output(&["ls-remote", "--end-of-options", remote]).ok()?;
+    Some(if refs.iter().position(|&byte| byte == b'\t')? == 64 { "sha256" } else { "sha1" })
 }
 
 /// Fetches as little as will resolve `rev`, and returns what the revision is called in the copy.
@@ -91,7 +93,8 @@ fn fetch_into(git: &Git, remote: &str, rev: &str) -> Result<String> {
     let fetch = |options: &[&str], refspecs: &[&str]| {
         let always =
             ["fetch", "--quiet", "--no-tags", "--no-auto-gc", "--no-recurse-submodules", "--no-write-fetch-head"];
-        git.output(&[&always, options, &["--end-of-options", remote], refspecs].concat())
+        // Without `--update-shallow`, git skips the refs of a server that is itself shallow, and still succeeds.
+        git.output(&[&always, options, &["--update-shallow", "--end-of-options", remote], refspecs].concat())
     };
     if !rev.contains([':', '^', '~', '*', '{', ' ']) {
         match fetch(&["--depth=1"], &[&format!("+{rev}:{FETCHED}")]) {
@@ -107,23 +110,10 @@ fn fetch_into(git: &Git, remote: &str, rev: &str) -> Result<String> {
     // Only the whole history can tell what `v1~2` or the start of an id means, on whatever ref it is.
     let is_shallow = git.directory.join("shallow").exists();
     fetch(if is_shallow { &["--prune", "--unshallow"] } else { &["--prune"] }, &["+refs/*:refs/*"])?;
-    match rev.strip_prefix("HEAD").filter(|rest| rest.is_empty() || rest.starts_with(['^', '~'])) {
+    // The copy's own `HEAD` says nothing of the server's.
+    let after_head = rev.strip_prefix("HEAD").or_else(|| rev.strip_prefix('@'));
+    match after_head.filter(|rest| rest.is_empty() || rest.starts_with(['^', '~'])) {
         Some(rest) => fetch(&[], &[&format!("+HEAD:{FETCHED}")]).map(|_| format!("{FETCHED}{rest}")),
         None => Ok(rev.into()),
     }
-}
-
-/// A failed fetch's error without the credentials that git may repeat, and with a fix where one is known.
-fn explained(error: Error, url: &Url) -> Error {
-    // A token can stand in the user's place, but over ssh that is only a login name.
-    let user = Some(url.username()).filter(|user| !user.is_empty() && url.scheme() != "git+ssh");
-    let mut message = hide_secret(error.message(), url.password().or(user));
-    if ["prompts disabled", "Permission denied (", "Host key verification"].iter().any(|words| message.contains(words))
-    {
-        message += "; nothing is asked for, so set up a credential helper or an ssh agent, and try `git ls-remote`";
-    }
-    let may_pass = PASSING.iter().any(|words| message.contains(words));
-    // A new error, since the source of the old one still has the credentials.
-    let explained = Error::new(error.kind(), message);
-    if may_pass || error.may_pass() { explained.passing() } else { explained }
 }

@@ -5,10 +5,11 @@ mod cat_file;
 mod commit;
 mod local;
 mod mirror;
+mod partial;
 mod program;
 mod revision;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -18,11 +19,13 @@ use self::blobs::{BlobId, Blobs, LARGEST_AHEAD};
 use self::commit::{CommitReader, GitFile, KnownBlobs};
 use self::local::LocalRepository;
 use self::mirror::Mirror;
+use self::partial::PartialClone;
 use self::program::Git;
 use self::revision::{GitRevision, GitUris, POINTER, SUBMODULE};
 use crate::error::{Error, Result};
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::listing::walk::LinkWalk;
+use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::linked::{Destination, LinkedFiles, PathNode};
 use crate::text::one_line;
@@ -36,17 +39,28 @@ pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
 fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let (options, memory) = (request.options(), request.look.memory.get::<Mutex<KnownBlobs>>());
     let rev = options.rev.as_deref().unwrap_or("HEAD");
-    let (git, name) = repository(rev, request, listing)?;
+    let Repository { git, name, replaced } = repository(rev, request, listing)?;
     let mut reader = CommitReader::new(&git, std::mem::take(&mut memory.lock()))?;
     let (commit, time) = reader.commit(&name)?.ok_or_else(|| unknown_revision(&git, rev, &reader.stderr_note()))?;
-    let files = reader.files(&commit)?;
+    for said in reader.warnings() {
+        listing.warn(format!("`rev={rev}` may not be the commit that you mean; git said: {said}"));
+    }
+    let is_replaced = |id: &str| replaced.contains(id.as_bytes());
+    // Any commit on the way to an ancestor may have been given other parents.
+    let mut may_differ = is_replaced(&commit) || rev.contains(['~', '^']) && !replaced.is_empty();
+    let (partial, budget) =
+        (PartialClone::new(&git, &commit)?, ListBudget::new(&request.look.limits, "its list of files"));
+    let files = reader.files(&commit, &partial, budget, |id| may_differ |= is_replaced(id))?;
+    if may_differ {
+        listing.warn(format!("`{rev}` is served as it was committed; `git show` may differ, since it obeys the repository's replace refs and grafts"));
+    }
     let directory = directory(&files, options.dir.as_deref().unwrap_or_default(), rev)?;
 
-    let mut walk = LinkWalk::new(&files, "the repository");
+    let mut walk = LinkWalk::new(&files, "the repository", &request.look.limits);
     walk.directory(&directory, b"", listing)?;
     let mut found = walk.found;
     found.sort_by(|a, b| a.0.cmp(&b.0));
-    reader.learn_facts(found.iter().filter_map(|(_, file)| blob_of(file.as_ref().ok()?)))?;
+    reader.learn_facts(found.iter().filter_map(|(_, file)| blob_of(file.as_ref().ok()?)), &partial)?;
 
     let uris = GitUris { repository: spelled(request.url()), rev: rev.into() };
     let (mut members, mut ahead, mut submodules) = (Vec::new(), Vec::new(), BTreeSet::new());
@@ -88,20 +102,30 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
     Ok(())
 }
 
-/// The repository to read, and what `rev` is called in it.
-fn repository(rev: &str, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<(Git, String)> {
+/// The repository to read.
+struct Repository {
+    git: Git,
+    /// What `rev` is called in it.
+    name: String,
+    /// See [`LocalRepository::replaced`]. A clone leaves a server's replace refs behind, so a remote has none.
+    replaced: HashSet<Box<[u8]>>,
+}
+
+fn repository(rev: &str, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<Repository> {
     let (look, resolved) = (&request.look, &mut listing.resolved);
     let timeout = look.limits.command_timeout;
     let inner = Url::parse(request.url().as_str().trim_start_matches("git+")).ok();
     let Some(directory) = inner.as_ref().and_then(file_path) else {
         resolved.silent = true;
-        return look.memory.get::<Mirror>().fetch(request.url(), rev, timeout);
+        let (git, name) = look.memory.get::<Mirror>().fetch(request.url(), rev, timeout)?;
+        return Ok(Repository { git, name, replaced: HashSet::new() });
     };
-    let local = LocalRepository::open(Git { directory, is_mirror: false, timeout }, &look.fence)?;
+    let local =
+        LocalRepository::open(Git { directory, is_mirror: false, timeout, variables: Vec::new() }, &look.fence)?;
     let witnesses = local.witnesses(rev, &look.fence);
     (resolved.silent, resolved.public) = (witnesses.is_none(), local.is_public(&look.fence));
     resolved.witnesses = witnesses.unwrap_or_default();
-    Ok((local.git, rev.into()))
+    Ok(Repository { replaced: local.replaced()?, git: local.git, name: rev.into() })
 }
 
 fn blob_of(file: &GitFile) -> Option<&BlobId> {
