@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -20,6 +20,9 @@ const FIRST_WINDOW: u64 = 32 << 10;
 const LARGEST_WINDOW: u64 = 8 << 20;
 /// After this many requests for scattered parts of one pack, the rest is fetched in large pieces.
 const MOST_SCATTERED: u32 = 8;
+/// The kernel repeats a failed read-ahead as a plain read. After a long wait, the failure stands for this long, so that
+/// the reader does not wait twice.
+const REPEAT_WINDOW: Duration = Duration::from_secs(1);
 
 /// Gets the frames of one remote, from a cache or else from the storage.
 pub struct Fetcher {
@@ -41,7 +44,7 @@ struct PackTraffic {
     requests: u32,
     /// What the last request asked for.
     last: Range<u64>,
-    /// The last request that failed, and when.
+    /// The last request that failed, and until when a new reader is given the same error.
     failure: Option<(Instant, Error)>,
 }
 
@@ -120,14 +123,16 @@ impl Fetcher {
         let mut traffic = traffic.lock();
         if let Some(bytes) = self.extents.get(pack, &range) {
             return Ok(bytes);
-        } else if let Some((_, error)) = traffic.failure.as_ref().filter(|(when, _)| *when > asked) {
+        } else if let Some((_, error)) = traffic.failure.as_ref().filter(|(until, _)| *until > asked) {
             // Readers that waited share the failure. If each tried in turn, the last would wait for many time-outs.
             return Err(error.clone());
         }
         let wanted = self.widen(&range, &traffic);
         log::debug!("fetching bytes {wanted:?} of {}", pack_file(pack));
         let fetched = self.remote.storage.get_range(&pack_file(pack), wanted.clone());
-        let fetched = fetched.inspect_err(|error| traffic.failure = Some((Instant::now(), error.clone())))?;
+        let stands_for = if asked.elapsed() > self.limits.http_timeout / 2 { REPEAT_WINDOW } else { Duration::ZERO };
+        let fetched =
+            fetched.inspect_err(|error| traffic.failure = Some((Instant::now() + stands_for, error.clone())))?;
         let fetched = fetched.ok_or_else(|| self.remote.damaged(format_args!("{} is missing", pack_file(pack))))?;
         let bytes =
             fetched.get((range.start - wanted.start) as usize..(range.end - wanted.start) as usize).map(Vec::from);

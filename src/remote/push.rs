@@ -146,8 +146,8 @@ impl Remote {
             Some(old) => old.version.as_deref().map(PutIf::Version),
         };
         crate::store::failpoint::reached("name-pushing");
-        let is_written = match (condition, self.storage.honours_conditions()?) {
-            (Some(condition), true) => self.storage.put(&file, &seal(root), condition)?,
+        let is_written = match condition {
+            Some(condition) if self.storage.honours(condition)? => self.storage.put(&file, &seal(root), condition)?,
             _ => {
                 log::warn!(
                     "{}: this server ignores conditional writes, so two pushes to one name at the same moment may both succeed",

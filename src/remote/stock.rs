@@ -11,7 +11,7 @@ use super::format::{
 use crate::error::Result;
 use crate::local::in_parallel;
 use crate::store::PackName;
-use crate::transport::storage::Freshness;
+use crate::transport::storage::{FileInfo, Freshness};
 
 /// How many indexes are requested at once.
 const AT_ONCE: usize = 8;
@@ -41,8 +41,8 @@ impl Stock {
 }
 
 impl Remote {
-    /// The packs that have an index, and that no garbage collection is about to delete, with their sizes.
-    /// They stay so while the caller has a lease.
+    /// The packs that have an index, are not archived, and that no garbage collection is about to delete, with their
+    /// sizes. They stay so while the caller has a lease.
     pub(super) fn usable_packs(&self) -> Result<BTreeMap<PackName, u64>> {
         // The doomed lists are read before the packs are listed, since `gc` deletes a list only after its packs.
         let mut doomed = HashSet::<PackName>::new();
@@ -53,9 +53,22 @@ impl Remote {
                     .map_err(|what| self.damaged(format_args!("{}: {what}", list.name)))?,
             );
         }
-        let sizes: HashMap<String, u64> = self.list(PACKS)?.into_iter().map(|file| (file.name, file.size)).collect();
+        let sizes: HashMap<String, u64> =
+            self.unarchived(self.list(PACKS)?)?.into_iter().map(|file| (file.name, file.size)).collect();
         let packs = sizes.iter().filter_map(|(name, size)| Some((PackName::parse(name.strip_prefix(PACKS)?)?, *size)));
         Ok(packs.filter(|(pack, _)| !doomed.contains(pack) && sizes.contains_key(&index_file(*pack))).collect())
+    }
+
+    /// Leaves out the archived files, even those that are restored for now, since a restored copy expires.
+    fn unarchived(&self, files: Vec<FileInfo>) -> Result<Vec<FileInfo>> {
+        let (unknown, mut known): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| file.is_archived.is_none());
+        if !unknown.is_empty() {
+            let ask =
+                |file: FileInfo| Ok(FileInfo { is_archived: Some(self.storage.is_archived(&file.name)?), ..file });
+            known.extend(in_parallel(AT_ONCE, true, || unknown.into_par_iter().map(ask).collect::<Result<Vec<_>>>())?);
+        }
+        known.retain(|file| file.is_archived == Some(false));
+        Ok(known)
     }
 
     /// Reads the indexes of `packs`. A pack that is cut short, or whose index is damaged, is removed from `packs`.

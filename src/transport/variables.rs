@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 pub struct Variables(Option<BTreeMap<String, String>>);
 
 impl Variables {
-    #[cfg(test)]
     pub fn only<'a>(variables: impl IntoIterator<Item = (&'a str, String)>) -> Self {
         Self(Some(variables.into_iter().map(|(name, value)| (name.into(), value)).collect()))
     }

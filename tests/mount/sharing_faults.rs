@@ -43,7 +43,7 @@ fn a_push_outlasts_passing_faults_and_one_that_fails_names_nothing() {
     let (sandbox, server) = (corpus(), StorageServer::rclone_s3());
     let proxy = Proxy::to(server.address);
     let (direct, setting) = (s3(&server.url()), s3(&proxy.url()));
-    let is_pack = |head: &str| head.starts_with("PUT") && head.contains(".pack?");
+    let is_pack = |head: &str| head.starts_with("PUT") && head.contains(".pack ");
     for fault in [Treatment::status(503), Treatment::Cut(0)] {
         let mut packs = 0;
         proxy.plan(move |head| {

@@ -148,6 +148,32 @@ fn passing_faults_are_retried_a_few_times_and_no_sooner_than_asked() {
 }
 
 #[test]
+fn a_body_that_breaks_off_or_stalls_goes_on_unless_it_has_changed() {
+    const HALF: &str = "HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\nhalf";
+    const TAGGED_HALF: &str = "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 8\r\n\r\nhalf";
+    let asked = Mutex::new(std::collections::HashSet::new());
+    let server = Server::http(move |request| {
+        let is_first = asked.lock().unwrap().insert(request.path.clone());
+        match (request.path.as_str(), is_first) {
+            ("/silent", true) => Reply::ThenStall(""),
+            ("/stalled", true) => Reply::ThenStall(HALF),
+            ("/ranged" | "/retagged", true) => Reply::ThenClose(TAGGED_HALF),
+            (_, true) => Reply::ThenClose(HALF),
+            ("/ranged", _) if request.header("range").is_some_and(|range| range.starts_with("bytes=3-")) => {
+                reply(206, &["ETag: \"1\"", "Content-Range: bytes 3-7/8"], "fdone")
+            }
+            ("/ranged" | "/retagged" | "/changed", _) => reply(200, &["ETag: \"2\""], "HALFDONE"),
+            _ => ok("halfdone"),
+        }
+    });
+    let urls = ["/silent", "/stalled", "/cut", "/ranged", "/changed", "/retagged"].map(|path| server.url(path));
+    let sandbox = Sandbox::with(&[("c.xml", &catalog_of(&urls.each_ref().map(String::as_str)))]);
+    sandbox.mount_config("[limits]\nhttp-timeout = 2\n[collections]\nc.uri = 'c.xml?on-error=ignore'");
+    assert_eq!(sandbox.members("mnt/c"), ["silent", "stalled", "cut", "ranged"].map(|name| format!("{name}=halfdone")));
+    assert_eq!(sandbox.read("mnt/c/.collection/errors").matches("changed while").count(), 2);
+}
+
+#[test]
 fn members_come_over_a_few_reused_connections_at_once() {
     let arrived = AtomicUsize::new(0);
     let server = Server::http(move |_| {

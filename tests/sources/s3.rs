@@ -1,22 +1,61 @@
-//! S3 prefixes, catalogs and archives, on SeaweedFS behind a proxy that counts and interferes.
+//! S3 prefixes, catalogs and archives: on SeaweedFS behind a proxy that counts and interferes, and on stand-ins for what
+//! only other servers do.
 
+use crate::server::{Server, ok, reply};
 use crate::suite::aws;
 use crate::support::Sandbox;
 use crate::support::proxy::{Proxy, Treatment};
 use crate::support::servers::StorageServer;
 
-fn listing(keys: &[(&str, u64)], end: &str) -> Treatment {
+fn page(keys: &[(&str, u64)], end: &str) -> String {
     let object = |(key, size): &(&str, u64)| {
         format!(
             "<Contents><Key>{key}</Key><Size>{size}</Size><LastModified>2020-01-01T00:00:00Z</LastModified><ETag>old</ETag></Contents>"
         )
     };
     let objects: String = keys.iter().map(object).collect();
-    Treatment::Answer(
-        200,
-        String::new(),
-        format!("<ListBucketResult>{objects}<IsTruncated>{end}</IsTruncated></ListBucketResult>"),
-    )
+    format!("<ListBucketResult>{objects}<IsTruncated>{end}</IsTruncated></ListBucketResult>")
+}
+
+fn listing(keys: &[(&str, u64)], end: &str) -> Treatment {
+    Treatment::Answer(200, String::new(), page(keys, end))
+}
+
+#[test]
+fn a_bucket_is_read_over_tls_with_the_bundle_that_the_aws_tools_trust() {
+    let sandbox = Sandbox::new();
+    let server = Server::https(&sandbox, |request| match request.header("authorization") {
+        None => reply(403, &[], ""),
+        Some(_) if request.path.contains("list-type") => ok(page(&[("p/a", 4)], "false")),
+        Some(_) => ok("text"),
+    });
+    sandbox.script(&format!(
+        r#"{}refused AWS_CA_BUNDLE collectionfs list s3://b/p/
+        AWS_CA_BUNDLE=absent.pem refused absent.pem collectionfs list s3://b/p/
+        same "$(SSL_CERT_FILE=ca.pem collectionfs list s3://b/p/)" a
+        printf '[default]\nca_bundle = ca.pem' > config; same "$(AWS_CONFIG_FILE=config collectionfs list s3://b/p/)" a
+        AWS_CA_BUNDLE=ca.pem collectionfs mount s3://b/p/ mnt; same "$(cat mnt/a)" text"#,
+        aws(&server.url(""))
+    ));
+}
+
+#[test]
+fn keys_for_one_prefix_read_its_objects_as_they_are_stored() {
+    let sandbox = Sandbox::new();
+    let packed = sandbox.sh("printf '<a/>' | gzip | tee a.gz").bytes;
+    let server = Server::http(move |request| match request.path.as_str() {
+        path if path.ends_with("prefix=team%2F") => ok(page(&[("team/a.gz", packed.len() as u64)], "false")),
+        path if path.contains("list-type") => ok(page(&[], "false")),
+        "/b/team/a.gz" if request.header("accept-encoding") == Some("gzip") => {
+            reply(200, &["Content-Encoding: gzip"], &packed)
+        }
+        "/b/team/a.gz" => ok("<a/>"),
+        _ => reply(403, &[], "<Error><Code>AccessDenied</Code></Error>"),
+    });
+    sandbox.script(&format!(
+        "{}collectionfs mount s3://b/team mnt; cmp a.gz mnt/a.gz; refused AccessDenied collectionfs list s3://b/c.xml",
+        aws(&server.url(""))
+    ));
 }
 
 #[test]

@@ -3,7 +3,6 @@
 //! The library's own tests include this file too, so it uses nothing from the files beside it.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -49,8 +48,9 @@ impl StorageServer {
         let parts = flags.iter().zip(ports).filter_map(|(flag, port)| Some((flag.strip_suffix(".port.grpc")?, port)));
         server.litter = parts.map(|(part, port)| format!("/tmp/seaweedfs-{part}-grpc-{port}.sock")).collect();
         // The first write also waits for a volume, so that no test's time-out has to.
-        for request in [("PUT", BUCKET), ("PUT", &format!("{BUCKET}/ready")), ("DELETE", &format!("{BUCKET}/ready"))] {
-            server.wait_until(|| server.accepts(request));
+        let ready = format!("{BUCKET}/ready");
+        for (verb, path) in [("mkdir", BUCKET), ("rcat", &ready), ("deletefile", &ready)] {
+            server.wait_until(|| server.accepts(verb, path));
         }
         server
     }
@@ -60,7 +60,7 @@ impl StorageServer {
         let [port] = free_ports();
         let arguments = format!("serve s3 data --addr 127.0.0.1:{port} --auth-key {ACCESS_KEY},{SECRET_KEY}");
         let server = Self::start(&installed("rclone"), arguments.split(' ').map(String::from), port);
-        server.wait_until(|| server.accepts(("PUT", BUCKET)));
+        server.wait_until(|| server.accepts("mkdir", BUCKET));
         server
     }
 
@@ -115,29 +115,17 @@ impl StorageServer {
         }
     }
 
-    /// Whether a signed request succeeds. An object is given one byte.
-    fn accepts(&self, (method, path): (&str, &str)) -> bool {
-        let signed = rusty_s3::signing::sign(
-            &jiff::Timestamp::now(),
-            if method == "PUT" { rusty_s3::Method::Put } else { rusty_s3::Method::Delete },
-            format!("{}/{path}", self.url()).parse().unwrap(),
-            ACCESS_KEY,
-            SECRET_KEY,
-            None,
-            "us-east-1",
-            900,
-            std::iter::empty(),
-            std::iter::empty(),
+    /// Whether a command of `rclone` succeeds on the S3 server. `rcat` writes a few bytes.
+    fn accepts(&self, verb: &str, path: &str) -> bool {
+        let flags = format!(
+            "--config=/dev/null --retries=1 --low-level-retries=1 --s3-provider=Other --s3-endpoint={} \
+             --s3-access-key-id={ACCESS_KEY} --s3-secret-access-key={SECRET_KEY}",
+            self.url()
         );
-        let body = if method == "PUT" && path != BUCKET { "x" } else { "" };
-        let (target, host, length) = (&signed[url::Position::BeforePath..], self.address, body.len());
-        let request = format!("{method} {target} HTTP/1.0\r\nHost: {host}\r\nContent-Length: {length}\r\n\r\n{body}");
-        let mut answer = String::new();
-        let exchange = TcpStream::connect(host).and_then(|mut stream| {
-            stream.set_read_timeout(Some(Duration::from_secs(60)))?;
-            stream.write_all(request.as_bytes()).and_then(|()| stream.read_to_string(&mut answer))
-        });
-        exchange.is_ok() && answer.get("HTTP/1.0 ".len()..).is_some_and(|status| status.starts_with('2'))
+        let mut rclone = Command::new("/bin/sh");
+        rclone.args(["-c", r#"echo ready | "$@""#, "sh"]).arg(installed("rclone")).args(flags.split(' '));
+        rclone.args([verb, &format!(":s3:{path}")]).env_clear().env("AWS_EC2_METADATA_DISABLED", "true");
+        rclone.output().unwrap().status.success()
     }
 }
 

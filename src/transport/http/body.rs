@@ -1,13 +1,12 @@
 //! The body of an answer, and undoing the compression that it travelled in.
 
 use std::io::{self, Cursor, Read};
-use std::time::Duration;
 
 use flate2::read::MultiGzDecoder;
-use ureq::BodyReader;
+use ureq::http::HeaderMap;
 
-use super::connections::{ConnectionPermit, HttpAnswer};
-use super::failure::HttpFailure;
+use super::connections::ConnectionPermit;
+use super::resume::ResumingBody;
 use crate::error::{Error, Result, carried, cause};
 use crate::text::one_line;
 
@@ -17,17 +16,15 @@ const GZIP_HEAD: u64 = 64 << 10;
 
 /// A body as it was sent, with any content coding still on it.
 pub struct EncodedBody {
-    reader: BodyReader<'static>,
+    reader: ResumingBody,
     /// How many times the server says that it has applied gzip.
     layers: usize,
-    timeout: Duration,
     _permit: Option<ConnectionPermit>,
 }
 
 impl EncodedBody {
-    pub fn new(answer: HttpAnswer, timeout: Duration, permit: Option<ConnectionPermit>) -> Result<Self> {
-        let labels =
-            ["content-encoding", "transfer-encoding"].into_iter().flat_map(|name| answer.headers().get_all(name));
+    pub fn new(headers: &HeaderMap, reader: ResumingBody, permit: Option<ConnectionPermit>) -> Result<Self> {
+        let labels = ["content-encoding", "transfer-encoding"].into_iter().flat_map(|name| headers.get_all(name));
         let mut layers = 0;
         for coding in labels.flat_map(|label| label.to_str().unwrap_or_default().split(',')) {
             match coding.trim().to_ascii_lowercase().as_str() {
@@ -41,12 +38,7 @@ impl EncodedBody {
                 _ => {}
             }
         }
-        Ok(Self { layers, _permit: permit, ..Self::raw(answer, timeout) })
-    }
-
-    /// A body that is wanted as it is stored, whatever coding it is labelled with.
-    pub fn raw(answer: HttpAnswer, timeout: Duration) -> Self {
-        Self { reader: answer.into_body().into_reader(), layers: 0, timeout, _permit: None }
+        Ok(Self { reader, layers, _permit: permit })
     }
 
     pub fn is_compressed(&self) -> bool {
@@ -71,9 +63,7 @@ impl EncodedBody {
 
 impl Read for EncodedBody {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.reader
-            .read(buffer)
-            .map_err(|error| io::Error::other(HttpFailure::of_error(error.into(), self.timeout).error))
+        self.reader.read(buffer)
     }
 }
 

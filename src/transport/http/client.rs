@@ -18,6 +18,8 @@ use super::cookies::Cookies;
 use super::credentials::{Credentials, inherit_credentials};
 use super::failure::HttpFailure;
 use super::headers::{date, header};
+use super::resume::ResumingBody;
+use super::retry::Retries;
 use super::validator;
 use crate::config::HostHeaders;
 use crate::error::{Error, Result};
@@ -25,8 +27,8 @@ use crate::local::Timestamp;
 use crate::uri::{keep_query, redact, show_without_query};
 
 const MOST_REDIRECTS: usize = 10;
-/// The pause before each further try of a request.
-const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
+/// Fewer than storage gets, since a catalog may name thousands of members on a server that fails them all.
+const MAX_RETRIES: u32 = 3;
 /// After this many requests in a row cannot connect to a server, the look stops trying it.
 const MOST_UNREACHED: usize = 3;
 
@@ -39,6 +41,15 @@ struct Hop<'a> {
     /// Credentials and cookies.
     headers: HeaderMap,
     referral: Referral,
+}
+
+impl Hop<'_> {
+    /// Its headers, with one that makes a cache on the way check with the server, or a refresh could bring old bytes.
+    fn revalidating(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        headers.append(CACHE_CONTROL, HeaderValue::from_static("max-age=0"));
+        headers
+    }
 }
 
 /// How we learned of a URL, which decides what may be sent to it and who may see its answer.
@@ -179,42 +190,32 @@ impl HttpClient {
         if let Some(reason) = self.unreached.lock().get(&server).and_then(|all| all.get(MOST_UNREACHED - 1)) {
             return Err(reason.clone());
         }
-        let mut pauses = PAUSES.iter();
-        let HttpFailure { error, unreachable, .. } = loop {
-            let failure = match self.send(Method::GET, hop, condition) {
-                Err(failure) => failure,
-                Ok(answer) => {
-                    self.unreached.lock().remove(&server);
-                    match answer.status().as_u16() {
-                        200 | 203 | 204 => return Ok(answer),
-                        _ if is_redirect(&answer) => return Ok(answer),
-                        304 if condition.is_some() => return Ok(answer),
-                        _ => self.connections.naming_proxy(
-                            hop.url,
-                            HttpFailure::of_status(answer.status(), answer.headers(), self.timeout),
-                        ),
-                    }
-                }
-            };
-            match failure.retry_after.zip(pauses.next()) {
-                Some((asked, pause)) => std::thread::sleep(asked.max(*pause)),
-                None => break failure,
+        let attempt = |_| {
+            let answer = self.send(Method::GET, hop, condition)?;
+            self.unreached.lock().remove(&server);
+            match answer.status().as_u16() {
+                200 | 203 | 204 => Ok(answer),
+                _ if is_redirect(&answer) => Ok(answer),
+                304 if condition.is_some() => Ok(answer),
+                _ => Err(self
+                    .connections
+                    .naming_proxy(hop.url, HttpFailure::of_status(answer.status(), answer.headers(), self.timeout))),
             }
         };
-        if unreachable {
-            self.unreached.lock().entry(server).or_default().push(error.clone());
-        }
-        Err(error)
+        Retries::new(self.timeout).at_most(MAX_RETRIES).run(attempt).map_err(|failure| {
+            if failure.unreachable {
+                self.unreached.lock().entry(server.clone()).or_default().push(failure.error.clone());
+            }
+            failure.error
+        })
     }
 
     fn send(&self, method: Method, hop: &Hop<'_>, condition: Option<&Condition>) -> Result<HttpAnswer, HttpFailure> {
-        let mut headers = hop.headers.clone();
+        let mut headers = hop.revalidating();
         if method == Method::HEAD {
             // Some servers answer it with a body, which would pass for the next answer.
             headers.append(CONNECTION, HeaderValue::from_static("close"));
         }
-        // A cache on the way must check with the server, or a refresh could bring old bytes.
-        headers.append(CACHE_CONTROL, HeaderValue::from_static("max-age=0"));
         headers.extend(condition.cloned());
         self.connections.send(method, hop.url, headers, (), self.timeout)
     }
@@ -226,16 +227,31 @@ impl HttpClient {
         answer: HttpAnswer,
         permit: Option<ConnectionPermit>,
     ) -> Result<Response> {
-        let headers = answer.headers();
+        let headers = &answer.headers().clone();
+        let validator = validator::of_answer(scope, headers);
+        let body = self.resuming(hop, answer, validator.is_some());
         let content_type = header(headers, "content-type").and_then(|value| value.parse::<Mime>().ok());
         Ok(Response {
             url: hop.url.clone(),
             referral: hop.referral,
-            validator: validator::of_answer(scope, headers),
+            validator,
             media_type: content_type.as_ref().map(|given| format!("{}/{}", given.type_, given.subtype)),
             charset: content_type.as_ref().and_then(|given| given.get_parameter("charset")).map(str::to_owned),
             modified: date(headers, "last-modified").and_then(Timestamp::of),
-            body: EncodedBody::new(answer, self.timeout, permit)?,
+            body: EncodedBody::new(headers, body, permit)?,
+        })
+    }
+
+    fn resuming(&self, hop: &Hop<'_>, answer: HttpAnswer, trusts_tag: bool) -> ResumingBody {
+        let (connections, url, headers) = (self.connections.clone(), hop.url.clone(), hop.revalidating());
+        ResumingBody::new(answer, trusts_tag, self.timeout, move |mut all, timeout| {
+            all.extend(headers.clone());
+            let answer = connections.send(Method::GET, &url, all, (), timeout)?;
+            match answer.status().as_u16() {
+                200 | 203 | 206 => Ok(Some(answer)),
+                412 | 416 => Ok(None),
+                _ => Err(HttpFailure::of_status(answer.status(), answer.headers(), timeout)),
+            }
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Kept-alive connections to servers, and one exchange on them.
 
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use url::Url;
 
 use super::failure::HttpFailure;
 use super::proxy::{self, ChosenProxy, forwards};
+use super::socket::LenientSocket;
 use super::tls::Tls;
 use super::wire::Wire;
 use crate::transport::variables::Variables;
@@ -31,6 +33,7 @@ pub type HttpAnswer = ureq::http::Response<ureq::Body>;
 #[derive(Default)]
 pub struct Connections {
     variables: Variables,
+    ca_bundle: Option<PathBuf>,
     agent: OnceLock<Agent>,
     in_use: Mutex<usize>,
     freed: Condvar,
@@ -42,6 +45,15 @@ pub struct ConnectionPermit(Arc<Connections>);
 impl Connections {
     pub fn new(variables: Variables) -> Self {
         Self { variables, ..Self::default() }
+    }
+
+    /// Trusts the certificates in this file, if one is given, and no others.
+    pub fn trusting(self, ca_bundle: Option<PathBuf>) -> Self {
+        Self { ca_bundle, ..self }
+    }
+
+    pub fn without_proxies(self) -> Self {
+        Self { variables: Variables::only([]), ..self }
     }
 
     /// Sends one request, and answers once the head of the answer is here, whatever its status.
@@ -91,7 +103,7 @@ impl Connections {
                 .max_idle_connections(MOST_IDLE)
                 .max_idle_connections_per_host(MOST_IDLE)
                 .build();
-            Agent::with_parts(config, Dialer::default(), DefaultResolver::default())
+            Agent::with_parts(config, Dialer { tls: Tls::new(self.ca_bundle.clone()) }, DefaultResolver::default())
         })
     }
 
@@ -112,7 +124,7 @@ impl Drop for ConnectionPermit {
 }
 
 /// Opens a connection: directly, through a tunnel, or to a proxy that forwards plain HTTP.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Dialer {
     tls: Tls,
 }
@@ -146,6 +158,6 @@ impl Dialer {
         origin: Option<String>,
     ) -> Result<Option<Wire>, ureq::Error> {
         let plain = route.connect(details, None)?.ok_or(ureq::Error::ConnectionFailed)?;
-        Ok(Some(Wire::new(self.tls.secure(details, Box::new(plain))?, origin)))
+        Ok(Some(Wire::new(self.tls.secure(details, Box::new(LenientSocket::new(plain)))?, origin)))
     }
 }

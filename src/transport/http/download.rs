@@ -45,14 +45,8 @@ pub fn part(answer: HttpAnswer, range: &Range<u64>, timeout: Duration) -> Result
     if answer.status() == StatusCode::RANGE_NOT_SATISFIABLE {
         return Ok(Vec::new());
     }
-    // The status does not tell: some servers send a range with 200, and others the whole file.
-    let stated = header(answer.headers(), "content-range");
-    let (start, size) = match stated.map(start_and_size) {
-        None if answer.status() != StatusCode::PARTIAL_CONTENT => (0, answer.body().content_length()),
-        Some(Some((start, size))) if start <= range.start => (start, size),
-        _ => return Err(Error::unavailable("the server sent another range than was asked for").into()),
-    };
-    let is_all_wanted = stated.is_some();
+    let (start, size) = start_and_size(&answer, range.start)?;
+    let is_all_wanted = answer.headers().contains_key("content-range");
     let mut body = answer.into_body().into_reader();
     io::copy(&mut body.by_ref().take(range.start - start), &mut io::sink()).map_err(|error| broken(error, timeout))?;
     let bytes = up_to(range.end.saturating_sub(range.start), &mut body, timeout)?;
@@ -66,8 +60,18 @@ pub fn part(answer: HttpAnswer, range: &Range<u64>, timeout: Duration) -> Result
     Ok(bytes)
 }
 
+/// Where in the file an answer's body starts, which must be no later than `wanted`, and the file's size.
+pub fn start_and_size(answer: &HttpAnswer, wanted: u64) -> Result<(u64, Option<u64>), Error> {
+    // The status does not tell: some servers send a range with 200, and others the whole file.
+    match header(answer.headers(), "content-range").map(parse_content_range) {
+        None if answer.status() != StatusCode::PARTIAL_CONTENT => Ok((0, answer.body().content_length())),
+        Some(Some((start, size))) if start <= wanted => Ok((start, size)),
+        _ => Err(Error::unavailable("the server sent another range than was asked for")),
+    }
+}
+
 /// Reads `bytes 5-9/100`, where the size may be `*`.
-fn start_and_size(content_range: &str) -> Option<(u64, Option<u64>)> {
+fn parse_content_range(content_range: &str) -> Option<(u64, Option<u64>)> {
     let (range, size) = content_range.strip_prefix("bytes")?.trim_start_matches([' ', '=']).split_once('/')?;
     Some((range.split_once('-')?.0.parse().ok()?, size.parse().ok()))
 }
@@ -84,6 +88,7 @@ fn up_to(most: u64, body: &mut impl Read, timeout: Duration) -> Result<Vec<u8>, 
     Ok(bytes)
 }
 
-fn broken(error: io::Error, timeout: Duration) -> HttpFailure {
+/// The failure of reading a body.
+pub fn broken(error: io::Error, timeout: Duration) -> HttpFailure {
     HttpFailure::of_error(error.into(), timeout)
 }

@@ -21,11 +21,21 @@ pub struct HttpFailure {
     pub retry_after: Option<Duration>,
     /// No connection could be made, so other requests to the server will fail too.
     pub unreachable: bool,
+    /// The server kept silent for as long as it was allowed to.
+    pub stalled: bool,
+    /// An S3 server's own code for its refusal, or else the status.
+    pub code: Option<Box<str>>,
 }
 
 impl From<Error> for HttpFailure {
     fn from(error: Error) -> Self {
-        Self { error, retry_after: None, unreachable: false }
+        Self { error, retry_after: None, unreachable: false, stalled: false, code: None }
+    }
+}
+
+impl From<HttpFailure> for Error {
+    fn from(failure: HttpFailure) -> Self {
+        failure.error
     }
 }
 
@@ -33,6 +43,10 @@ impl HttpFailure {
     /// A failure that another try may not meet.
     pub fn worth_retrying(message: impl Display) -> Self {
         Self { retry_after: Some(Duration::ZERO), ..Error::unavailable(message).passing().into() }
+    }
+
+    pub fn has_code(&self, codes: &[&str]) -> bool {
+        self.code.as_deref().is_some_and(|code| codes.contains(&code))
     }
 
     /// The failure of a request that got no whole answer.
@@ -43,9 +57,8 @@ impl HttpFailure {
         let silence =
             || exceeded(format_args!("the server was silent for {}", format_duration(timeout)), "http-timeout");
         let (ours, retry, unreachable) = match &error {
-            // A time-out may pass, but trying again at once would multiply the wait.
             ureq::Error::Timeout(stage) => {
-                (passing(silence()), false, matches!(stage, Timeout::Resolve | Timeout::Connect))
+                (passing(silence()), true, matches!(stage, Timeout::Resolve | Timeout::Connect))
             }
             // A shortage on this machine says nothing about the server.
             Io(error) if is_shortage(error) => (Error::other(format!("cannot connect: {}", cause(error))), true, false),
@@ -65,7 +78,8 @@ impl HttpFailure {
             Protocol(error) => (lasting(format!("the server's answer is not valid HTTP: {error}")), false, false),
             other => (lasting(other.to_string()), false, false),
         };
-        Self { error: ours.caused_by(error.into_io()), retry_after: retry.then_some(Duration::ZERO), unreachable }
+        let (retry_after, stalled) = (retry.then_some(Duration::ZERO), matches!(error, ureq::Error::Timeout(_)));
+        Self { retry_after, unreachable, stalled, ..ours.caused_by(error.into_io()).into() }
     }
 
     /// The failure of a request whose answer has a status that the caller cannot use.
@@ -85,7 +99,7 @@ impl HttpFailure {
             }
             _ => (Error::unavailable(message), None),
         };
-        Self { error, retry_after, unreachable: false }
+        Self { retry_after, ..error.into() }
     }
 }
 
@@ -93,7 +107,8 @@ fn tls_fault(error: &dyn std::error::Error) -> String {
     let fault = error.to_string();
     let has = |signs: &[&str]| signs.iter().any(|sign| fault.contains(sign));
     let fix = if has(&["UnknownIssuer", "CaUsedAsEndEntity", "CA certificates"]) {
-        "; to trust a private authority or a self-signed server, set SSL_CERT_FILE to its certificate"
+        "; to trust a private authority or a self-signed server, set SSL_CERT_FILE to its certificate \
+         (for S3, AWS_CA_BUNDLE comes first)"
     } else if has(&["UnsupportedCertVersion"]) {
         "; the server needs an X.509 version 3 certificate, with a subjectAltName"
     } else {

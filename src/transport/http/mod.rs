@@ -1,16 +1,18 @@
 //! HTTP and HTTPS, with the user's proxies, certificates and credentials.
 
-pub(super) mod body;
+mod body;
 mod client;
 pub(super) mod connections;
 mod cookies;
-mod credentials;
+pub(super) mod credentials;
 pub(super) mod download;
 pub(super) mod failure;
 pub(super) mod headers;
 mod netrc;
 mod proxy;
+pub(super) mod resume;
 pub(super) mod retry;
+mod socket;
 mod tls;
 mod trust;
 mod validator;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{Read, Write};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -13,10 +14,17 @@ use ureq::unversioned::transport::{Buffers, ConnectionDetails, LazyBuffers, Next
 use super::trust::TrustedRoots;
 
 /// Loads the trusted certificates when they are first needed.
-#[derive(Debug, Default)]
-pub struct Tls(Mutex<Option<Arc<ClientConfig>>>);
+#[derive(Debug)]
+pub struct Tls {
+    ca_bundle: Option<PathBuf>,
+    config: Mutex<Option<Arc<ClientConfig>>>,
+}
 
 impl Tls {
+    pub fn new(ca_bundle: Option<PathBuf>) -> Self {
+        Self { ca_bundle, config: Mutex::default() }
+    }
+
     /// Shakes hands over `plain`, if the URI asks for TLS.
     pub fn secure(
         &self,
@@ -37,12 +45,12 @@ impl Tls {
     }
 
     fn config(&self) -> Result<Arc<ClientConfig>, Error> {
-        let mut config = self.0.lock();
+        let mut config = self.config.lock();
         if let Some(config) = &*config {
             return Ok(config.clone());
         }
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let trust = Arc::new(TrustedRoots::load(provider.clone())?);
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let trust = Arc::new(TrustedRoots::load(self.ca_bundle.as_deref(), provider.clone())?);
         let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let built = builder.dangerous().with_custom_certificate_verifier(trust).with_no_client_auth();
         Ok(config.insert(Arc::new(built)).clone())

@@ -1,6 +1,7 @@
 //! Which servers' certificates are believed.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -22,9 +23,12 @@ pub struct TrustedRoots {
 }
 
 impl TrustedRoots {
-    /// From `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's certificates.
-    pub fn load(provider: Arc<CryptoProvider>) -> io::Result<Self> {
-        let found = rustls_native_certs::load_native_certs();
+    /// From `ca_bundle`, or else `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's certificates.
+    pub fn load(ca_bundle: Option<&Path>, provider: Arc<CryptoProvider>) -> io::Result<Self> {
+        let found = match ca_bundle {
+            Some(file) => rustls_native_certs::load_certs_from_paths(Some(file), None),
+            None => rustls_native_certs::load_native_certs(),
+        };
         let mut reason = String::new();
         for error in found.errors {
             reason = format!(" ({error})");

@@ -42,7 +42,7 @@ impl Transport for Wire {
     fn transmit_output(&mut self, amount: usize, timeout: NextTimeout) -> Result<(), Error> {
         let output = &self.inner.buffers().output()[..amount];
         // What follows a request's start is its body, whatever that looks like.
-        let methods = [&b"GET "[..], b"HEAD ", b"PUT ", b"DELETE "];
+        let methods = [&b"GET "[..], b"HEAD ", b"PUT ", b"POST ", b"DELETE "];
         let method = methods.into_iter().find(|method| !self.awaits_head && output.starts_with(method));
         self.awaits_head |= method.is_some();
         let (Some(method), Some(origin)) = (method, &self.origin) else {

@@ -1,33 +1,39 @@
 //! Signed requests to one bucket.
 
 use std::collections::HashSet;
-use std::io::Read;
 use std::time::{Duration, SystemTime};
 
-use rusty_s3::{Bucket, S3Action};
-use ureq::http::header::{IF_MATCH, IF_NONE_MATCH};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use jiff::{SignedDuration, Timestamp};
+use md5::{Digest, Md5};
+use parking_lot::Mutex;
+use ureq::Body;
+use ureq::http::header::{IF_MATCH, IF_NONE_MATCH, RANGE};
 use ureq::http::{HeaderMap, HeaderValue, Method};
-use url::Url;
 
-use super::keys::Keyring;
+use super::credentials::{Keyring, Signer};
+use super::endpoint::{self, BucketEndpoint};
 use super::listing::{self, S3Page};
 use super::profile::Profile;
 use super::refusal::S3Refusal;
+use super::signature::{canonical_url, sign};
 use crate::error::{Error, Result};
-use crate::transport::http::body::EncodedBody;
 use crate::transport::http::connections::{Connections, HttpAnswer};
+use crate::transport::http::download;
 use crate::transport::http::failure::HttpFailure;
-use crate::transport::http::headers::{date, header};
-use crate::transport::http::{download, retry};
+use crate::transport::http::headers::date;
+use crate::transport::http::retry::Retries;
 use crate::transport::variables::Variables;
 
-/// How long a signature is valid. It is also how far this machine's clock may be behind.
-const VALIDITY: Duration = Duration::from_secs(900);
 /// A page has at most 1,000 keys of 1 KiB, which encoding can triple.
-const LARGEST_PAGE: u64 = 16 << 20;
+const MAX_PAGE: u64 = 16 << 20;
+/// A clock that is further than this from the server's may be why a signature was refused.
+const MAX_SKEW: SignedDuration = SignedDuration::from_mins(4);
 
 pub enum S3Request<'a> {
     Get,
+    Head,
     Put(&'a [u8]),
     Delete,
     /// A listing, with its query.
@@ -42,16 +48,20 @@ pub enum S3Answer {
     ConditionFailed,
 }
 
-/// The result of [`S3Client::fetch`].
-pub enum S3Fetched {
-    Object { reader: Box<dyn Read>, etag: Option<String>, modified: Option<SystemTime> },
-    Unchanged,
-    Missing,
+/// What a request is signed with, and where it goes. A refusal may correct any part.
+struct RequestContext {
+    bucket: BucketEndpoint,
+    signer: Signer,
+    clock_offset: SignedDuration,
 }
 
 /// The client of one bucket. It has no `Debug`, since it holds keys. Errors do not name the object, so the caller must.
 pub struct S3Client {
-    bucket: Bucket,
+    profile: Profile,
+    /// Moves to the bucket's own region once a server has named that.
+    bucket: Mutex<BucketEndpoint>,
+    /// How far the server's clock is ahead of this machine's.
+    clock_offset: Mutex<SignedDuration>,
     keyring: Keyring,
     connections: Connections,
     pub timeout: Duration,
@@ -60,9 +70,10 @@ pub struct S3Client {
 impl S3Client {
     /// Reads the settings, and sends nothing.
     pub fn new(bucket: &str, variables: &Variables, timeout: Duration) -> Result<Self> {
-        let bucket = Profile::load(variables)?.bucket(bucket, variables)?;
-        let (keyring, connections) = (Keyring::new(variables.clone()), Connections::new(variables.clone()));
-        Ok(Self { bucket, keyring, connections, timeout })
+        let profile = Profile::load(variables)?;
+        let bucket = BucketEndpoint::new(bucket, endpoint::region(&profile)?, &profile)?.into();
+        let (keyring, connections) = (Keyring::new(variables.clone()), profile.connections());
+        Ok(Self { profile, bucket, clock_offset: Mutex::default(), keyring, connections, timeout })
     }
 
     /// Passes `found` each page of the keys that start with `prefix`. `by_folder` stops at the next `/`.
@@ -73,9 +84,9 @@ impl S3Client {
             let mut query = vec![("list-type", "2"), ("encoding-type", "url"), ("prefix", prefix)];
             query.extend(by_folder.then_some(("delimiter", "/")));
             query.extend(token.as_deref().map(|token| ("continuation-token", token)));
-            let xml = retry::within(self.timeout, |left| {
+            let xml = Retries::new(self.timeout).run(|left| {
                 match self.send(&S3Request::List(&query), "", &download::asking_for(None), left)? {
-                    S3Answer::Done(answer) => download::whole(answer, LARGEST_PAGE, left),
+                    S3Answer::Done(answer) => download::whole(answer, MAX_PAGE, left),
                     _ => Err(Error::unavailable("the server has no such listing; check AWS_ENDPOINT_URL").into()),
                 }
             })?;
@@ -89,42 +100,16 @@ impl S3Client {
         }
     }
 
-    /// Streams an object as it was listed. `None` if it has since been removed, or no longer has this `etag`.
-    pub fn open(&self, key: &str, etag: Option<&str>) -> Result<Option<impl Read + use<>>> {
-        let mut headers = download::asking_for(None);
-        headers.extend(etag.map(tag_value).transpose()?.map(|etag| (IF_MATCH, etag)));
-        let answer = retry::within(self.timeout, |left| self.send(&S3Request::Get, key, &headers, left))?;
-        let S3Answer::Done(answer) = answer else { return Ok(None) };
-        // Some servers ignore the condition.
-        let is_other = etag.zip(header(answer.headers(), "etag")).is_some_and(|(a, b)| bare(a) != bare(b));
-        Ok((!is_other).then(|| EncodedBody::raw(answer, self.timeout)))
-    }
-
-    /// Streams an object as it is now, unless it still has the ETag that the caller `has`.
-    pub fn fetch(&self, key: &str, has: Option<&str>) -> Result<S3Fetched> {
-        let mut headers = download::asking_for(None);
-        headers.extend(has.map(tag_value).transpose()?.map(|etag| (IF_NONE_MATCH, etag)));
-        let answer = match retry::within(self.timeout, |left| self.send(&S3Request::Get, key, &headers, left))? {
-            S3Answer::Done(answer) => answer,
-            S3Answer::NoSuchKey => return Ok(S3Fetched::Missing),
-            S3Answer::ConditionFailed => return Ok(S3Fetched::Unchanged),
-        };
-        // Servers that keep objects as files answer for a directory too.
-        let media_type = header(answer.headers(), "content-type").unwrap_or_default();
-        if media_type.starts_with("httpd/unix-directory") || media_type.starts_with("application/x-directory") {
-            return Ok(S3Fetched::Missing);
-        }
-        let etag = header(answer.headers(), "etag").map(|etag| bare(etag).to_owned()).filter(|etag| !etag.is_empty());
-        let modified = date(answer.headers(), "last-modified");
-        Ok(S3Fetched::Object { etag, modified, reader: Box::new(EncodedBody::raw(answer, self.timeout)) })
-    }
-
-    /// Whether requests go unsigned, so that anyone could make them.
+    /// Whether requests go unsigned, so that anyone could make them. It looks for keys that have appeared meanwhile.
     pub fn is_anonymous(&self) -> Result<bool> {
-        Ok(retry::within(self.timeout, |left| Ok(self.keyring.signer(left)?))?.keys.is_none())
+        Ok(Retries::new(self.timeout).run(|left| {
+            let signer = self.keyring.signer(left)?;
+            Ok(signer.keys.is_none() && !self.keyring.renew(&signer, false, left)?)
+        })?)
     }
 
-    /// One try of one request.
+    /// One try of one request. If the refusal shows that the region, the time or the keys were wrong, the request is
+    /// repeated with the right ones.
     pub fn send(
         &self,
         request: &S3Request<'_>,
@@ -136,52 +121,121 @@ impl S3Client {
             // A URL would drop that part, and so name another object.
             return Err(Error::unavailable("a key with a part `.` or `..` cannot be asked for").into());
         }
-        let (bucket, signer) = (&self.bucket, self.keyring.signer(timeout)?);
-        let keys = signer.keys.as_ref();
-        let (method, url) = match request {
-            S3Request::Get => (Method::GET, signed(bucket.get_object(keys, key), &[], headers)),
-            S3Request::List(query) => (Method::GET, signed(bucket.get_object(keys, ""), query, headers)),
-            S3Request::Put(_) => (Method::PUT, signed(bucket.put_object(keys, key), &[], headers)),
-            S3Request::Delete => (Method::DELETE, signed(bucket.delete_object(keys, key), &[], headers)),
+        let is_conditional = headers.contains_key(IF_MATCH) || headers.contains_key(IF_NONE_MATCH);
+        let (mut has_moved, mut has_set_clock, mut has_renewed) = (false, false, false);
+        loop {
+            let signer = self.keyring.signer(self.timeout)?;
+            let (bucket, clock_offset) = (self.bucket.lock().clone(), *self.clock_offset.lock());
+            let context = RequestContext { bucket, signer, clock_offset };
+            let mut answer = self.exchange(request, key, headers, &context, timeout)?;
+            let refusal = refusal_in(&mut answer, request, headers, timeout)?;
+            let outcome = match (answer.status().as_u16(), &refusal) {
+                (_, None) => Ok(S3Answer::Done(answer)),
+                (404, Some(refusal)) if refusal.code != "NoSuchBucket" => Ok(S3Answer::NoSuchKey),
+                // Old versions of MinIO refuse a conditional PUT with 304.
+                (304 | 412, _) if is_conditional => Ok(S3Answer::ConditionFailed),
+                (_, Some(refusal)) => Err((refusal, answer)),
+            };
+            let (refusal, answer) = match outcome {
+                Ok(answer) => {
+                    self.keyring.note_success();
+                    return Ok(answer);
+                }
+                Err(refused) => refused,
+            };
+            if !has_moved && self.follow_region(refusal, &context, timeout)? {
+                has_moved = true;
+            } else if !has_set_clock && refusal.may_be_of_signature() && self.follow_clock(&answer, &context) {
+                has_set_clock = true;
+            } else if !has_renewed && refusal.may_be_of_signature() && self.renew_keys(refusal, &context.signer)? {
+                has_renewed = true;
+            } else {
+                let failure = refusal.of_bucket(&answer, &context.bucket, &context.signer, self.timeout);
+                return Err(self.connections.naming_proxy(&context.bucket.url, failure));
+            }
+        }
+    }
+
+    fn exchange(
+        &self,
+        request: &S3Request<'_>,
+        key: &str,
+        headers: &HeaderMap,
+        RequestContext { bucket, signer, clock_offset }: &RequestContext,
+        timeout: Duration,
+    ) -> Result<HttpAnswer, HttpFailure> {
+        let mut headers = headers.clone();
+        let (method, query) = match request {
+            S3Request::Get => (Method::GET, &[][..]),
+            S3Request::Head => (Method::HEAD, &[][..]),
+            S3Request::List(query) => (Method::GET, *query),
+            S3Request::Delete => (Method::DELETE, &[][..]),
+            S3Request::Put(bytes) => {
+                // A bucket with Object Lock needs a checksum, and this is the one that every server knows.
+                let checksum = HeaderValue::try_from(BASE64_STANDARD.encode(Md5::digest(bytes)));
+                headers.insert("content-md5", checksum.map_err(Error::other)?);
+                (Method::PUT, &[][..])
+            }
         };
-        let mut answer = match request {
-            S3Request::Put(bytes) => self.connections.send(method, &url, headers.clone(), *bytes, timeout),
-            _ => self.connections.send(method, &url, headers.clone(), (), timeout),
-        }?;
-        let status = answer.status().as_u16();
-        if matches!(status, 200..=299 | 416) {
-            return Ok(S3Answer::Done(answer));
+        let url = canonical_url(&bucket.url, key, query);
+        if let Some(keys) = &signer.keys {
+            let now = Timestamp::now().checked_add(*clock_offset).map_err(Error::other)?;
+            sign(&method, &url, &mut headers, keys, &bucket.region, now)?;
         }
-        let refusal = S3Refusal::read(&mut answer);
-        match status {
-            404 if refusal.code != "NoSuchBucket" => return Ok(S3Answer::NoSuchKey),
-            // Old versions of MinIO refuse a conditional PUT with 304.
-            304 | 412 => return Ok(S3Answer::ConditionFailed),
-            400 | 401 | 403 => self.keyring.forget(),
-            _ => {}
+        match request {
+            S3Request::Put(bytes) => self.connections.send(method, &url, headers, *bytes, timeout),
+            _ => self.connections.send(method, &url, headers, (), timeout),
         }
-        Err(self.connections.naming_proxy(&url, refusal.failure(&answer, bucket, &signer, timeout)))
+    }
+
+    /// Moves to the bucket's region if the refusal shows that to be another one. A redirect's `Location` is not
+    /// followed, so that a session token goes only to AWS or to the server that the user chose.
+    fn follow_region(&self, refusal: &S3Refusal, sent: &RequestContext, timeout: Duration) -> Result<bool> {
+        // S3 names the region in any answer about the bucket itself, even in a refusal.
+        let ask = || {
+            let mut answer = self.exchange(&S3Request::Head, "", &HeaderMap::new(), sent, timeout).ok()?;
+            S3Refusal::read(&mut answer).region
+        };
+        let region = refusal.region.clone().or_else(|| refusal.blames_region().then(ask)?);
+        let Some(region) = region.filter(|region| *region != sent.bucket.region) else { return Ok(false) };
+        log::debug!("the bucket `{}` is in {region}", sent.bucket.name);
+        *self.bucket.lock() = BucketEndpoint::new(&sent.bucket.name, region, &self.profile)?;
+        Ok(true)
+    }
+
+    /// Signs by the server's clock from now on, if the request was signed with quite another time.
+    fn follow_clock(&self, answer: &HttpAnswer, sent: &RequestContext) -> bool {
+        let ahead = |theirs| SignedDuration::system_until(SystemTime::now(), theirs).ok();
+        let offset = date(answer.headers(), "date").and_then(ahead);
+        let offset =
+            offset.filter(|&offset| sent.signer.keys.is_some() && (offset - sent.clock_offset).abs() > MAX_SKEW);
+        offset.map(|offset| *self.clock_offset.lock() = offset).is_some()
+    }
+
+    /// Whether there are other keys to repeat the request with. An unsigned request is never repeated with keys, since
+    /// its caller takes the answer for one that any user may read.
+    fn renew_keys(&self, refusal: &S3Refusal, refused: &Signer) -> Result<bool, HttpFailure> {
+        Ok(self.keyring.renew(refused, refusal.blames_keys(), self.timeout)? && refused.keys.is_some())
     }
 }
 
-/// The signed URL of a request. Conditional headers are signed too. Other headers are not, since a gateway may change
-/// them.
-fn signed<'a>(mut action: impl S3Action<'a>, query: &[(&'a str, &'a str)], headers: &'a HeaderMap) -> Url {
-    for &(name, value) in query {
-        action.query_mut().insert(name, value);
+/// The refusal that an answer is, if it is one. Unless the body is an object's, it is read into memory.
+fn refusal_in(
+    answer: &mut HttpAnswer,
+    request: &S3Request<'_>,
+    headers: &HeaderMap,
+    timeout: Duration,
+) -> Result<Option<S3Refusal>, HttpFailure> {
+    match (answer.status().as_u16(), request) {
+        (206 | 416, _) if headers.contains_key(RANGE) => Ok(None),
+        (200 | 203 | 204, S3Request::Get | S3Request::Head) => Ok(None),
+        (200..=204, S3Request::Put(_) | S3Request::Delete | S3Request::List(_)) => {
+            let unread = std::mem::replace(answer.body_mut(), Body::builder().data([]));
+            let body = download::whole(HttpAnswer::new(unread), MAX_PAGE, timeout)?;
+            let refusal = S3Refusal::in_success(answer, &body);
+            *answer.body_mut() = Body::builder().data(body);
+            Ok(refusal)
+        }
+        _ => Ok(Some(S3Refusal::read(answer))),
     }
-    for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("if-")) {
-        action.headers_mut().insert(name.as_str(), value.to_str().unwrap_or_default());
-    }
-    action.sign(VALIDITY)
-}
-
-/// An ETag as a condition's value. Servers differ in whether they list it with its quotes.
-pub fn tag_value(etag: &str) -> Result<HeaderValue> {
-    format!("\"{}\"", bare(etag)).parse().map_err(|_| Error::unavailable("the server gave it an invalid ETag"))
-}
-
-/// An ETag without its quotes and its mark of weakness.
-fn bare(etag: &str) -> &str {
-    etag.trim_start_matches("W/").trim_matches('"')
 }

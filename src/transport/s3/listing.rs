@@ -1,12 +1,15 @@
 //! Reads one page of a bucket's listing.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
 use crate::text::one_line;
+
+/// Intelligent-Tiering archives no object that is younger.
+const MIN_ARCHIVE_AGE: Duration = Duration::from_secs(89 * 24 * 3600);
 
 #[derive(Debug, PartialEq)]
 pub struct S3Object {
@@ -15,6 +18,9 @@ pub struct S3Object {
     pub modified: SystemTime,
     /// The ETag, which changes when the bytes do but is no hash of them. Some servers give none.
     pub etag: Option<String>,
+    /// Whether the object is in an archive, from which it can be read only while it is restored. `None` if the listing
+    /// cannot tell.
+    pub is_archived: Option<bool>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -44,6 +50,7 @@ struct ListedObject {
     size: u64,
     last_modified: String,
     e_tag: Option<String>,
+    storage_class: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -72,7 +79,12 @@ pub(super) fn parse(xml: &[u8], prefix: &str) -> Result<(S3Page, Option<String>)
     let object = |listed: ListedObject| {
         let modified = iso_time(&listed.last_modified).ok_or_else(|| invalid("has a bad date"))?;
         let etag = listed.e_tag.filter(|etag| !etag.trim_matches('"').is_empty());
-        Ok(S3Object { key: decoded(listed.key)?, size: listed.size, modified, etag })
+        let is_archived = match listed.storage_class.as_deref() {
+            Some("GLACIER" | "DEEP_ARCHIVE") => Some(true),
+            Some("INTELLIGENT_TIERING") if modified.elapsed().is_ok_and(|age| age > MIN_ARCHIVE_AGE) => None,
+            _ => Some(false),
+        };
+        Ok(S3Object { key: decoded(listed.key)?, size: listed.size, modified, etag, is_archived })
     };
     let page = S3Page {
         objects: result.contents.into_iter().map(object).collect::<Result<_>>()?,

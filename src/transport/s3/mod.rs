@@ -1,7 +1,10 @@
 //! S3 and the servers that copy its interface, set up as the AWS tools are.
 
 pub mod client;
-mod keys;
+mod credentials;
+mod endpoint;
 pub mod listing;
+pub mod object;
 mod profile;
 mod refusal;
+mod signature;

@@ -2,15 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read};
-use std::path::PathBuf;
-
-use rusty_s3::{Bucket, UrlStyle};
-use url::Url;
+use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 use crate::local::open_regular;
 use crate::text::{one_line, show_path};
-use crate::transport::http::is_http;
+use crate::transport::http::Connections;
 use crate::transport::variables::Variables;
 
 /// The keys of one section. An indented key below `s3 =` is called `s3.KEY`.
@@ -19,6 +16,7 @@ type Section = BTreeMap<String, String>;
 /// The settings of one AWS profile. It has no `Debug`, since it holds keys.
 pub struct Profile {
     pub name: String,
+    pub variables: Variables,
     settings: Section,
 }
 
@@ -39,52 +37,48 @@ impl Profile {
         let mut settings: Section = sections.into_iter().flatten().flatten().collect();
         let services = settings.get("services").and_then(|services| config.remove(&format!("services {services}")));
         settings.extend(services.into_iter().flatten());
-        Ok(Self { name: one_line(&name), settings })
+        Ok(Self { name: one_line(&name), variables: variables.clone(), settings })
     }
 
     pub fn get(&self, key: &str) -> Option<String> {
         self.settings.get(key).filter(|value| !value.is_empty()).cloned()
     }
 
-    /// Where the bucket `name` is, and the region to sign for.
-    pub fn bucket(&self, name: &str, variables: &Variables) -> Result<Bucket> {
-        let is_word = |text: &str, also: &str| {
-            text.starts_with(char::is_alphanumeric)
-                && text.chars().all(|c| c.is_ascii_alphanumeric() || also.contains(c))
-        };
-        if !is_word(name, "-._") {
-            return Err(Error::invalid(one_line(&format!("`{name}` is no bucket's name; write s3://BUCKET/PREFIX"))));
-        }
-        let first = |names: [&str; 2]| names.iter().find_map(|name| variables.get(name));
-        let region = first(["AWS_REGION", "AWS_DEFAULT_REGION"]).or_else(|| self.get("region"));
-        let region = region.unwrap_or_else(|| "us-east-1".into());
-        if !is_word(&region, "-_") {
-            return Err(Error::usage(one_line(&format!("`{region}` is no region; set AWS_REGION as in eu-west-1"))));
-        }
-        let given = first(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]);
-        let given = given.or_else(|| self.get("s3.endpoint_url")).or_else(|| self.get("endpoint_url"));
-        // AWS's certificate covers one level of names, so a name with a dot goes in the path.
-        let fits_a_host = name.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '-'));
-        let is_asked = self.get("s3.addressing_style").is_some_and(|style| style == "virtual");
-        let style = if fits_a_host && (given.is_none() || is_asked) { UrlStyle::VirtualHost } else { UrlStyle::Path };
-        let china = if region.starts_with("cn-") { ".cn" } else { "" };
-        let endpoint = given.unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com{china}"));
-        // The endpoint is not shown, since it may hold a password.
-        let invalid =
-            || Error::usage("the S3 endpoint is no `http(s):` URI; set AWS_ENDPOINT_URL as in https://HOST:PORT");
-        let endpoint = Url::parse(&endpoint).ok().filter(is_http).ok_or_else(invalid)?;
-        Bucket::new(endpoint, style, name.to_owned(), region).map_err(|_| invalid())
+    /// A setting that a variable gives, or else the profile.
+    pub fn setting(&self, variable: &str, key: &str) -> Option<String> {
+        self.variables.get(variable).or_else(|| self.get(key))
     }
+
+    pub fn is_on(&self, variable: &str, key: &str) -> bool {
+        self.setting(variable, key).is_some_and(|value| value.eq_ignore_ascii_case("true"))
+    }
+
+    pub fn path(&self, variable: &str, key: &str) -> Option<PathBuf> {
+        self.setting(variable, key).map(|given| expand_home(&given, &self.variables).unwrap_or_else(|| given.into()))
+    }
+
+    /// New connections, which trust what the AWS tools would.
+    pub fn connections(&self) -> Connections {
+        Connections::new(self.variables.clone()).trusting(self.path("AWS_CA_BUNDLE", "ca_bundle"))
+    }
+}
+
+/// `None` if the path starts with `~/` and there is no home.
+fn expand_home(given: &str, variables: &Variables) -> Option<PathBuf> {
+    given.strip_prefix("~/").map_or(Some(given.into()), |rest| Some(PathBuf::from(variables.get("HOME")?).join(rest)))
+}
+
+/// The token in a file, without the line break that may end it.
+pub fn read_token(path: &Path) -> Result<String> {
+    let mut token = String::new();
+    let read = open_regular(path).and_then(|(file, _)| file.take(1 << 20).read_to_string(&mut token));
+    read.map(|_| token.trim().into()).map_err(|error| Error::unreadable(error).at(show_path(path)))
 }
 
 /// The sections of the file that `variable` names, or else of `~/.aws/NAME`. A missing file has none.
 fn shared_file(variables: &Variables, variable: &str, name: &str) -> Result<BTreeMap<String, Section>> {
     let given = variables.get(variable).unwrap_or_else(|| format!("~/.aws/{name}"));
-    let path = match (given.strip_prefix("~/"), variables.get("HOME")) {
-        (None, _) => PathBuf::from(given),
-        (Some(rest), Some(home)) => PathBuf::from(home).join(rest),
-        (Some(_), None) => return Ok(BTreeMap::new()),
-    };
+    let Some(path) = expand_home(&given, variables) else { return Ok(BTreeMap::new()) };
     let mut bytes = Vec::new();
     match open_regular(&path).and_then(|(mut file, _)| file.read_to_end(&mut bytes)) {
         // `/dev/null` is the usual way to switch a file off.
@@ -106,7 +100,7 @@ fn sections(text: &str) -> BTreeMap<String, Section> {
             section = title.split_whitespace().collect::<Vec<_>>().join(" ").replace('"', "");
             sections.entry(section.clone()).or_default();
             group = None;
-        } else if let Some((key, value)) = line.split_once('=').filter(|_| !line.starts_with(['#', ';'])) {
+        } else if let Some((key, value)) = line.split_once(['=', ':']).filter(|_| !line.starts_with(['#', ';'])) {
             let (mut key, value) = (key.trim().to_ascii_lowercase(), value.trim());
             match &group {
                 Some((name, outer)) if indent > *outer => key = format!("{name}.{key}"),
@@ -116,22 +110,4 @@ fn sections(text: &str) -> BTreeMap<String, Section> {
         }
     }
     sections
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bucket_at_aws_is_a_host_unless_its_name_would_break_tls() {
-        for (name, region, expected) in [
-            ("plays", "", "https://plays.s3.us-east-1.amazonaws.com/"),
-            ("plays.example.org", "eu-west-1", "https://s3.eu-west-1.amazonaws.com/plays.example.org/"),
-            ("Old_Plays", "cn-north-1", "https://s3.cn-north-1.amazonaws.com.cn/Old_Plays/"),
-        ] {
-            let variables = Variables::only([("AWS_REGION", region.into())]);
-            let bucket = Profile::load(&variables).unwrap().bucket(name, &variables).unwrap();
-            assert_eq!(bucket.base_url().as_str(), expected);
-        }
-    }
 }

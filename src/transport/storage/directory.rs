@@ -93,15 +93,16 @@ impl Storage for DirectoryStorage {
                 if child.file_type().is_ok_and(|found| found.is_dir()) {
                     pending.push(name + "/");
                 } else if let Some(file) = unless_absent(fs::metadata(child.path()), &path)?.filter(|it| it.is_file()) {
-                    found(FileInfo { name, size: file.len(), modified: file.modified().cannot("list", &path)? })?;
+                    found(FileInfo {
+                        name,
+                        size: file.len(),
+                        modified: file.modified().cannot("list", &path)?,
+                        is_archived: Some(false),
+                    })?;
                 }
             }
         }
         Ok(())
-    }
-
-    fn honours_conditions(&self) -> Result<bool> {
-        Ok(true)
     }
 }
 

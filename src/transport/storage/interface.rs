@@ -1,6 +1,5 @@
 //! What every kind of storage can do.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::time::SystemTime;
 
@@ -13,14 +12,14 @@ pub const SCRATCH: &str = "scratch/";
 
 /// Files by relative name, such as `packs/ab12`. No part of a name is empty or starts with a dot.
 ///
-/// An error names the file. A server's failure that may pass has been tried again already, for no
-/// longer than `http-timeout`, and is marked with [`Error::may_pass`].
+/// An error names the file. A server's failure that may pass has been tried again already,
+/// and is marked with [`Error::may_pass`].
 pub trait Storage: Send + Sync {
     /// A whole file, or `None` if it is absent. One of more than `most` bytes is an error.
     fn get(&self, name: &str, most: u64, freshness: Freshness) -> Result<Option<WholeFile>>;
 
     /// A range of a file that never changes, or `None` if it is absent. There are fewer bytes only
-    /// if the file ends first.
+    /// if the file ends first. A silent server makes it fail within `http-timeout`.
     fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>>;
 
     /// Writes a file whole or not at all. False if the condition did not hold.
@@ -37,24 +36,15 @@ pub trait Storage: Send + Sync {
         Ok(false)
     }
 
-    /// Whether [`Storage::put`] obeys its conditions. Some S3 servers write regardless and others
-    /// refuse any condition, so this tries them on a scratch file. If not, use only [`PutIf::Always`].
-    fn honours_conditions(&self) -> Result<bool> {
-        let name = format!("{SCRATCH}probe-{:016x}", RandomState::new().hash_one(()));
-        self.put(&name, b"first", PutIf::Always)?;
-        let probe = || -> Result<bool> {
-            let version = self.get(&name, 16, Freshness::Current)?.and_then(|file| file.version);
-            let Some(version) = version else { return Ok(false) };
-            Ok(!self.put(&name, b"second", PutIf::Absent)?
-                && self.put(&name, b"third", PutIf::Version(&version))?
-                && !self.put(&name, b"fourth", PutIf::Version(&version))?)
-        };
-        let verdict = probe().or_else(|error| if error.may_pass() { Err(error) } else { Ok(false) });
-        // Keys that may write but not delete can still push.
-        if let Err(error) = self.delete(&name) {
-            log::debug!("{}", error.message());
-        }
-        verdict
+    /// Whether [`Storage::put`] obeys this kind of condition. Some S3 servers write regardless, and others refuse
+    /// one kind or both.
+    fn honours(&self, _condition: PutIf<'_>) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// Asks whether a file is archived, for when its [`FileInfo`] does not say.
+    fn is_archived(&self, _name: &str) -> Result<bool> {
+        Ok(false)
     }
 }
 
@@ -89,6 +79,8 @@ pub struct FileInfo {
     pub size: u64,
     /// When the file was written, by the storage's clock.
     pub modified: SystemTime,
+    /// Whether the file can be read only while it is restored from an archive. `None` if the listing cannot tell.
+    pub is_archived: Option<bool>,
 }
 
 /// Whether a name stays inside the storage, and means the same in every kind.

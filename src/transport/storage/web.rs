@@ -14,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::transport::http::connections::HttpAnswer;
 use crate::transport::http::failure::HttpFailure;
 use crate::transport::http::headers::header;
-use crate::transport::http::{Connections, HostHeaders, HttpClient, download, retry};
+use crate::transport::http::retry::Retries;
+use crate::transport::http::{Connections, HostHeaders, HttpClient, download};
 use crate::transport::variables::Variables;
 use crate::uri::{encode_path, show_without_query};
 
@@ -53,7 +54,8 @@ impl WebStorage {
                 return Ok(None);
             }
         };
-        retry::within(self.timeout, attempt).map_err(|error| error.at(show_without_query(&url)))
+        let mut retries = if range.is_some() { Retries::within(self.timeout) } else { Retries::new(self.timeout) };
+        retries.run(attempt).map_err(|failure| failure.error.at(show_without_query(&url)))
     }
 
     fn ask(

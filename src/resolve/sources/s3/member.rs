@@ -12,7 +12,7 @@ use crate::resolve::fetch::look::{Look, MemberScheme};
 use crate::resolve::member::entry::{Body, Origin, Source};
 use crate::resolve::member::href;
 use crate::resolve::member::path::Name;
-use crate::transport::s3::client::S3Fetched;
+use crate::transport::s3::object::S3Fetched;
 
 pub const MEMBERS: MemberScheme = MemberScheme { name: href::name_of, origin, silent: true };
 
@@ -42,6 +42,7 @@ impl Source for S3Member {
         match self.place.client.fetch(&self.place.key, has.and_then(|has| has.strip_prefix(audience)))? {
             S3Fetched::Unchanged => Ok(None),
             S3Fetched::Missing => Err(Error::unavailable("the bucket has no such key")),
+            S3Fetched::Denied(error) => Err(error),
             S3Fetched::Object { reader, etag, modified } => Ok(Some(Body {
                 reader,
                 version: etag.map(|etag| format!("{audience}{etag}")),

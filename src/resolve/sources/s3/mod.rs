@@ -19,7 +19,7 @@ use crate::resolve::member::href;
 use crate::resolve::member::path::{contained, last_part};
 use crate::text::show;
 use crate::transport::http::Referral;
-use crate::transport::s3::client::S3Fetched;
+use crate::transport::s3::object::S3Fetched;
 use crate::uri::show_url;
 
 /// Lists the object at an `s3:` URI if there is one, and otherwise the prefix.
@@ -27,8 +27,9 @@ pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let in_source = |error: Error| error.at(show_url(request.url()));
     let mut place = S3Place::of(request.url(), &request.look).map_err(in_source)?;
     let public = place.client.is_anonymous().map_err(in_source)?;
+    let mut denial = None;
     if !place.key.is_empty() && !place.key.ends_with('/') {
-        if let Some(container) = object(&place, public, request).map_err(in_source)? {
+        if let Some(container) = object(&place, public, request, &mut denial).map_err(in_source)? {
             file::list_container(container, request, listing)?;
             listing.resolved.entries.are_far = !listing.resolved.hierarchical;
             return Ok(());
@@ -36,12 +37,18 @@ pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
         // Without the slash, the prefix `q` would also match the keys below `q2/`.
         place.key.push('/');
     }
-    list_prefix(place, public, request, listing).map_err(in_source)
+    list_prefix(place, public, denial, request, listing).map_err(in_source)
 }
 
 /// Downloads the catalog or archive at `place`. `None` if there is no such object, or only the empty one that some
-/// tools make for a folder.
-fn object(place: &S3Place, public: bool, request: &Request<'_>) -> Result<Option<Container>> {
+/// tools make for a folder. Keys that may read only below a prefix are denied the object of the same name, so that
+/// gives `None` too, and sets `denial`.
+fn object(
+    place: &S3Place,
+    public: bool,
+    request: &Request<'_>,
+    denial: &mut Option<Error>,
+) -> Result<Option<Container>> {
     let (url, mut is_missing) = (request.url(), false);
     let container = request.look.download(url, |earlier| {
         let has = earlier.as_ref().and_then(Container::validator);
@@ -50,6 +57,11 @@ fn object(place: &S3Place, public: bool, request: &Request<'_>) -> Result<Option
                 let referral = Referral { public, ..Referral::DIRECT };
                 let download = Download { url: url.clone(), charset: None, referral, validator: etag };
                 Container::downloaded(url, reader, download, &request.look.limits)
+            }
+            // An object that could be read before is not taken for a prefix.
+            S3Fetched::Denied(error) => {
+                is_missing = earlier.is_none();
+                Err(denial.insert(error).clone())
             }
             fetched => {
                 is_missing = matches!(fetched, S3Fetched::Missing);
@@ -60,7 +72,13 @@ fn object(place: &S3Place, public: bool, request: &Request<'_>) -> Result<Option
     if is_missing { Ok(None) } else { Ok(Some(container?).filter(|container| container.bytes.length > 0)) }
 }
 
-fn list_prefix(place: S3Place, public: bool, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
+fn list_prefix(
+    place: S3Place,
+    public: bool,
+    denial: Option<Error>,
+    request: &Request<'_>,
+    listing: &mut Listing<'_>,
+) -> Result<()> {
     let (is_deep, limits) = (request.options().recurse, &request.look.limits);
     // Objects that are not selected are kept too, since a reference may lead to them.
     let (mut objects, mut has_folders) = (Vec::new(), false);
@@ -70,7 +88,8 @@ fn list_prefix(place: S3Place, public: bool, request: &Request<'_>, listing: &mu
         limits.check_candidates(objects.len())
     })?;
     if objects.is_empty() && !has_folders && !place.key.is_empty() {
-        return Err(Error::unavailable("the bucket has no such key or prefix; check its spelling and its case"));
+        let absent = || Error::unavailable("the bucket has no such key or prefix; check its spelling and its case");
+        return Err(denial.unwrap_or_else(absent));
     }
     objects.retain(|object| !is_folder_marker(object));
     objects.sort_by(|a, b| a.key.cmp(&b.key));

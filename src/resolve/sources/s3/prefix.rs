@@ -85,7 +85,8 @@ impl Source for S3File {
     }
 
     fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
-        let (S3Object { key, size, modified, etag }, public) = (&self.objects[self.position], self.prefix.public);
+        let (object @ S3Object { size, modified, etag, .. }, public) =
+            (&self.objects[self.position], self.prefix.public);
         let time = Timestamp::of(*modified);
         let Timestamp { seconds, nanoseconds } = time.unwrap_or_default();
         let version = format!("{} {size} {seconds}.{nanoseconds} {public}", etag.as_deref().unwrap_or_default());
@@ -94,7 +95,7 @@ impl Source for S3File {
         }
         let changed = || Error::unavailable("it was replaced or removed after it was listed; try again").passing();
         Ok(Some(Body {
-            reader: Box::new(self.prefix.place.client.open(key, etag.as_deref())?.ok_or_else(changed)?),
+            reader: Box::new(self.prefix.place.client.open(object)?.ok_or_else(changed)?),
             version: Some(version),
             media_type: None,
             modified: time,

@@ -6,7 +6,6 @@ use std::io::Read;
 use rayon::prelude::*;
 
 use super::proxy::Treatment::{self, Answer};
-use super::servers::{ACCESS_KEY, SECRET_KEY};
 use super::*;
 use crate::transport::s3::client::S3Client;
 
@@ -14,7 +13,7 @@ pub fn objects_are_read_as_they_were_listed(server: &StorageServer) {
     let variables = aws_variables(&server.url());
     let writer = storage(&format!("s3://{BUCKET}"), &variables);
     ["s/a", "s/d e/b", "s/d e/c"].iter().for_each(|name| assert!(writer.put(name, b"old", PutIf::Always).unwrap()));
-    let client = S3Client::new(BUCKET, &Variables::only(variables), PATIENT).unwrap();
+    let client = Arc::new(S3Client::new(BUCKET, &Variables::only(variables), PATIENT).unwrap());
     let mut pages = Vec::new();
     let listed = client.list("s/", true, |page| {
         pages.push(page);
@@ -22,7 +21,7 @@ pub fn objects_are_read_as_they_were_listed(server: &StorageServer) {
     });
     assert_eq!((listed, &pages[0].folders, pages[0].objects.len()), (Ok(()), &vec!["s/d e/".into()], 1));
     let object = &pages[0].objects[0];
-    let open = || client.open(&object.key, Some(object.etag.as_ref().unwrap())).unwrap();
+    let open = || client.open(object).unwrap();
     let mut text = String::new();
     open().unwrap().read_to_string(&mut text).unwrap();
     assert_eq!(text, "old");
@@ -30,7 +29,7 @@ pub fn objects_are_read_as_they_were_listed(server: &StorageServer) {
     assert!(open().is_none());
     writer.delete("s/a").unwrap();
     assert!(open().is_none());
-    refused(client.open("s/../a", None), &["`..`"]);
+    refused(client.fetch("s/../a", None), &["`..`"]);
 }
 
 pub fn a_long_listing_is_paged(server: &StorageServer) {
@@ -60,37 +59,59 @@ pub fn wrong_settings_are_named(server: &StorageServer) {
     }
 }
 
-/// A proxy that answers every request by itself, and the socket that it takes for its server.
-fn stand_in(treatment: Treatment) -> (Proxy, std::net::TcpListener) {
-    let unused = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let proxy = Proxy::to(unused.local_addr().unwrap());
-    proxy.always(treatment);
-    (proxy, unused)
-}
-
 /// These are the answers that AWS documents. No server that runs here gives them.
 #[test]
-fn a_wrong_region_clock_or_token_is_named() {
+fn a_refusal_is_named_with_the_servers_code() {
     let (proxy, _server) = stand_in(Treatment::Pass);
     let storage = storage("s3://bucket", &aws_variables(&proxy.url()));
-    let region = "x-amz-bucket-region: eu-west-1\r\n";
-    for (status, headers, code, more, words) in [
-        (301, region, "", "", "not us-east-1; set AWS_REGION=eu-west-1"),
-        (301, "", "", "", "set AWS_REGION to the bucket's region"),
-        (400, "", "AuthorizationQueryParametersError", "<Region>eu-west-2</Region>", "AWS_REGION=eu-west-2"),
-        (403, "Date: Sun, 06 Nov 1994 08:49:37 GMT\r\n", "AccessDenied", "", "set the clock"),
-        (403, "", "RequestTimeTooSkewed", "", "set the clock"),
-        (400, "", "ExpiredToken", "", "session token"),
-        (403, region, "AccessDenied", "", "access is denied"),
-        (400, "", "EntityTooLarge", "", "EntityTooLarge: the server answered 400"),
+    for (status, code, words) in [
+        (301, "PermanentRedirect", "set AWS_REGION to the bucket's region"),
+        (403, "RequestTimeTooSkewed", "set the clock"),
+        (400, "ExpiredToken", "session token"),
+        (403, "AccessDenied", "access is denied"),
+        (403, "InvalidObjectState", "restore it"),
+        (400, "KMS.DisabledException", "the server answered 400"),
+        (412, "PreconditionFailed", "the server answered 412"),
+        (206, "", "the server answered 206"),
     ] {
-        let body = format!("<Error><Code>{code}</Code><Message>{ACCESS_KEY}</Message>{more}</Error>");
-        proxy.always(Answer(status, headers.into(), if code.is_empty() { String::new() } else { body }));
-        assert!(!refused(bytes_of(&*storage, "a"), &["s3://bucket/a: ", words]).may_pass());
+        proxy.always(s3_error(status, code));
+        assert!(!refused(bytes_of(&*storage, "a"), &["s3://bucket/a: ", code, words]).may_pass());
     }
     let page = "<R><IsTruncated>true</IsTruncated><NextContinuationToken>t</NextContinuationToken></R>";
-    proxy.always(Answer(200, String::new(), page.into()));
+    proxy.always(success(page));
     refused(names_in(&*storage, ""), &["in a circle"]);
+}
+
+#[test]
+fn the_buckets_region_and_the_servers_clock_are_followed() {
+    let (proxy, _server) = stand_in(Treatment::Pass);
+    let (region, date) = ("x-amz-bucket-region: eu-west-1\r\n", "Date: Sun, 06 Nov 1994 08:49:37 GMT\r\n");
+    let malformed = "<Error><Code>AuthorizationHeaderMalformed</Code><Region>eu-west-1</Region></Error>";
+    for (status, headers, body, needed, requests) in [
+        (301, region, "", "/eu-west-1/s3/", 3),
+        (307, region, "", "/eu-west-1/s3/", 3),
+        (400, "", malformed, "/eu-west-1/s3/", 3),
+        // Only a further request about the bucket names the region.
+        (301, "", "", "/eu-west-1/s3/", 4),
+        (403, date, "<Error><Code>RequestTimeTooSkewed</Code></Error>", "x-amz-date: 19941106T08", 3),
+    ] {
+        proxy.plan(move |head| match head {
+            _ if head.contains(needed) => success("found"),
+            _ if head.starts_with("HEAD /bucket/ ") => Answer(403, region.into(), String::new()),
+            _ => Answer(status, headers.into(), body.into()),
+        });
+        let storage = storage("s3://bucket", &aws_variables(&proxy.url()));
+        (0..2).for_each(|_| assert_eq!(bytes_of(&*storage, "a").unwrap().unwrap(), b"found"));
+        assert_eq!(proxy.traffic().requests.len(), requests);
+    }
+}
+
+#[test]
+fn an_upload_has_a_signed_checksum() {
+    let (proxy, _server) = stand_in(success(""));
+    storage("s3://bucket", &aws_variables(&proxy.url())).put("a", b"abc", PutIf::Always).unwrap();
+    let head = proxy.traffic().requests.remove(0);
+    assert!(head.contains("content-md5: kAFQmDzST7DWlj99KOF/cg==") && head.contains("SignedHeaders=content-md5;"));
 }
 
 #[test]
@@ -116,8 +137,8 @@ fn settings_come_from_variables_then_the_shared_files() {
         bytes_of(&*storage_with("s3://bucket/p", &variables, PATIENT)?, "a").map(|_| proxy.traffic().requests.remove(0))
     };
     for (variables, expected) in [
-        (&[][..], &["GET /bucket/p/a?", "=filed%2F", "%2Feu-west-1%2F", "Security-Token=t&"][..]),
-        (&[("AWS_SHARED_CREDENTIALS_FILE", "~/other"), ("AWS_REGION", "cn-north-1")], &["=other%2F", "cn-north-1"]),
+        (&[][..], &["GET /bucket/p/a ", "=filed/", "/eu-west-1/", "security-token: t\r"][..]),
+        (&[("AWS_SHARED_CREDENTIALS_FILE", "~/other"), ("AWS_REGION", "cn-north-1")], &["=other/", "cn-north-1"]),
         (&[("AWS_PROFILE", "served")], &["GET /below/bucket/p/a HTTP"]),
         (
             &[
@@ -126,7 +147,7 @@ fn settings_come_from_variables_then_the_shared_files() {
                 ("AWS_SECRET_ACCESS_KEY", "s"),
                 ("AWS_ENDPOINT_URL", &url),
             ],
-            &["GET /bucket/p/a?", "=set%2F", "ap-south-1"],
+            &["GET /bucket/p/a ", "=set/", "ap-south-1"],
         ),
     ] {
         let head = request(variables).unwrap();
@@ -137,37 +158,4 @@ fn settings_come_from_variables_then_the_shared_files() {
     refused(request(&[("AWS_PROFILE", "sso")]), &["`sso_session`", "export-credentials"]);
     refused(request(&[("AWS_ENDPOINT_URL", "ann:hush@localhost")]), &["set AWS_ENDPOINT_URL"]);
     refused(request(&[("AWS_REGION", "a.example/")]), &["no region"]);
-}
-
-#[test]
-fn a_credential_process_runs_again_only_when_its_keys_expire_or_are_refused() {
-    let ((proxy, _server), home) = (stand_in(Treatment::status(404)), tempfile::tempdir().unwrap());
-    let (config, script) = (home.path().join("config"), home.path().join("my keys"));
-    fs::write(&config, format!("[default]\ncredential_process = sh \"{}\"", script.display())).unwrap();
-    let variables = [("AWS_CONFIG_FILE", config.display().to_string()), ("AWS_ENDPOINT_URL", proxy.url())];
-    let storage = storage("s3://bucket", &variables);
-    let signs_with = |key: &str, year: u32, expected: &str| {
-        let keys = format!(r#""AccessKeyId": "{key}", "SecretAccessKey": "{SECRET_KEY}""#);
-        fs::write(&script, format!(r#"echo '{{"Version": 1, {keys}, "Expiration": "{year}-01-01T00:00:00+00:00"}}'"#))
-            .unwrap();
-        bytes_of(&*storage, "a").unwrap();
-        assert!(proxy.traffic().requests.pop().unwrap().contains(&format!("Credential={expected}%2F")), "{key}");
-    };
-    signs_with("expired", 2001, "expired");
-    signs_with("lasting", 2999, "lasting");
-    signs_with("unasked", 2999, "lasting");
-    proxy.next(&[Treatment::status(403)]);
-    refused(bytes_of(&*storage, "a"), &["`credential_process` of the AWS profile `default`"]);
-    proxy.always(Treatment::status(404));
-    signs_with("renewed", 2001, "renewed");
-
-    for (text, words) in
-        [("echo hush; echo hush >&2; exit 3", "status 3"), (r#"echo '{"Version": "hush"}'"#, "not valid")]
-    {
-        fs::write(&script, text).unwrap();
-        refused(bytes_of(&*storage, "a"), &["`credential_process`", words]);
-    }
-    fs::write(&script, "sleep 600").unwrap();
-    let hasty = storage_with("s3://bucket", &variables, Duration::from_millis(100)).unwrap();
-    assert!(refused(bytes_of(&*hasty, "a"), &["`http-timeout`"]).may_pass());
 }

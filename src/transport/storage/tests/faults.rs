@@ -1,8 +1,12 @@
 //! Servers that are busy, silent or gone, and caches in between.
 
+use std::io::{Read, Write};
+
 use super::proxy::Treatment::{self, Answer, Cut, Delay, Silence};
 use super::suite::noise;
 use super::*;
+use crate::transport::s3::client::S3Client;
+use crate::transport::s3::object::S3Fetched;
 
 /// `through` opens the storage of `writer` by way of `proxy`, with a time-out.
 pub fn reads(proxy: &Proxy, writer: &dyn Storage, through: impl Fn(Duration) -> Arc<dyn Storage>) {
@@ -49,19 +53,85 @@ pub fn writes(server: &StorageServer) {
     proxy.next(&[Treatment::status(503), conflict]);
     assert!(!writer.put("name", b"our", PutIf::Absent).unwrap());
 
-    proxy.plan(|head| if head.contains("if-none-match: *") { Treatment::status(501) } else { Treatment::Pass });
-    assert!(!writer.honours_conditions().unwrap());
+    proxy.next(&[s3_error(200, "InternalError"), s3_error(503, "SlowDown")]);
+    assert!(writer.put("late", b"1", PutIf::Absent).unwrap());
+    proxy.next(&[s3_error(200, "AccessDenied")]);
+    refused(writer.delete("late"), &["AccessDenied"]);
+    assert_eq!(bytes_of(&*writer, "late").unwrap().unwrap(), b"1");
+
+    let brisk = storage_with(&prefix, &aws_variables(&proxy.url()), Duration::from_secs(3)).unwrap();
+    proxy.next(&[Silence(0)]);
+    assert!(brisk.put("stalled", b"ours", PutIf::Absent).unwrap());
+    proxy.next(&[Silence(0)]);
+    assert_eq!(names_in(&*brisk, "stalled").unwrap(), ["stalled"]);
+    proxy.next(&[Silence(0)]);
+    assert_eq!(brisk.get_range("stalled", 1..3).unwrap().unwrap(), b"ur");
 
     // A forwarding proxy needs each request line changed, and no body.
     let by_proxy = [aws_variables(&server.url()), vec![("http_proxy", proxy.url())]].concat();
     proxy.traffic();
     storage(&prefix, &by_proxy).put("a", b"GET /x", PutIf::Always).unwrap();
-    assert!(proxy.traffic().requests[0].starts_with(&format!("PUT {}/{BUCKET}/w/a?", server.url())));
+    assert!(proxy.traffic().requests[0].starts_with(&format!("PUT {}/{BUCKET}/w/a ", server.url())));
     assert_eq!(bytes_of(&*writer, "a").unwrap().unwrap(), b"GET /x");
 
     let hasty = storage_with(&prefix, &aws_variables(&proxy.url()), Duration::from_millis(300)).unwrap();
     drop(proxy);
     assert!(refused(hasty.put("a", b"", PutIf::Always), &["s3://corpora/w/a"]).may_pass());
+}
+
+pub fn probes(server: &StorageServer) {
+    let proxy = Proxy::to(server.address);
+    let writer = storage(&format!("s3://{BUCKET}/p"), &aws_variables(&proxy.url()));
+    let answer = |header: &'static str, treatment: Treatment| {
+        proxy.plan(move |head| if head.contains(header) { treatment.clone() } else { Treatment::Pass });
+    };
+    answer("if-none-match: *", Treatment::status(501));
+    assert_eq!(honoured(&*writer), [false, true]);
+    answer("if-match: ", s3_error(412, "PreconditionFailed"));
+    assert_eq!(honoured(&*writer), [true, false]);
+    answer("if-match: \"", s3_error(412, "PreconditionFailed"));
+    assert_eq!(honoured(&*writer), [true, true]);
+    for (status, code) in [(400, "ExpiredToken"), (403, "AccessDenied")] {
+        answer("\r\nif-", s3_error(status, code));
+        refused(writer.honours(PutIf::Absent), &[code]);
+        refused(writer.honours(PutIf::Version("any")), &[code]);
+    }
+}
+
+pub fn objects(server: &StorageServer) {
+    let (proxy, bytes) = (Proxy::to(server.address), noise(300_000));
+    let writer = storage(&format!("s3://{BUCKET}"), &aws_variables(&server.url()));
+    writer.put("object", &bytes, PutIf::Always).unwrap();
+    let variables = Variables::only(aws_variables(&proxy.url()));
+    let client = Arc::new(S3Client::new(BUCKET, &variables, Duration::from_secs(3)).unwrap());
+    let open = || match client.fetch("object", None).unwrap() {
+        S3Fetched::Object { reader, .. } => reader,
+        _ => panic!("the object is not there"),
+    };
+    let mut found = Vec::new();
+    proxy.next(&[Cut(100_000), Treatment::status(503), Silence(100_000)]);
+    open().read_to_end(&mut found).unwrap();
+    assert!(found == bytes && proxy.traffic().bytes_fetched < 320_000);
+
+    proxy.next(&[Cut(100_000)]);
+    let mut reader = open();
+    writer.put("object", &bytes[1..], PutIf::Always).unwrap();
+    refused(reader.read_to_end(&mut found).map_err(Error::unreadable), &["changed while"]);
+}
+
+/// The server refuses from the head, and closes the connection on a body that no socket's buffer can hold.
+#[test]
+fn an_upload_that_is_refused_before_its_body_names_the_reason() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let writer = storage("s3://bucket", &aws_variables(&format!("http://{}", listener.local_addr().unwrap())));
+    let server = std::thread::spawn(move || {
+        let (mut client, mut head) = (listener.accept().unwrap().0, [0; 100]);
+        client.read_exact(&mut head).unwrap();
+        let body = "<Error><Code>AccessDenied</Code></Error>";
+        client.write_all(format!("HTTP/1.1 403 X\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes()).unwrap();
+    });
+    refused(writer.put("a", &vec![0; 32 << 20], PutIf::Always), &["403 AccessDenied"]);
+    server.join().unwrap();
 }
 
 pub fn caches_and_redirects(server: &StorageServer) {

@@ -2,6 +2,7 @@
 
 mod aws;
 mod faults;
+mod keys;
 #[allow(dead_code)]
 #[path = "../../../../tests/support/proxy.rs"]
 mod proxy;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use proxy::Proxy;
+use proxy::{Proxy, Treatment};
 use servers::{BUCKET, StorageServer, aws_variables};
 
 const PATIENT: Duration = Duration::from_secs(60);
@@ -40,6 +41,29 @@ fn names_in(storage: &dyn Storage, prefix: &str) -> Result<Vec<String>> {
     })?;
     names.sort();
     Ok(names)
+}
+
+/// Whether the storage honours the condition for a new file, and that for replacing one.
+fn honoured(storage: &dyn Storage) -> [bool; 2] {
+    [PutIf::Absent, PutIf::Version("any")].map(|condition| storage.honours(condition).unwrap())
+}
+
+/// A proxy that answers every request by itself, and the socket that it takes for its server.
+fn stand_in(treatment: Treatment) -> (Proxy, std::net::TcpListener) {
+    let unused = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let proxy = Proxy::to(unused.local_addr().unwrap());
+    proxy.always(treatment);
+    (proxy, unused)
+}
+
+fn success(body: &str) -> Treatment {
+    Treatment::Answer(200, String::new(), body.into())
+}
+
+/// An error as S3 words it. Its sentence has a secret, which no message may repeat.
+fn s3_error(status: u16, code: &str) -> Treatment {
+    let body = format!("<?xml version='1.0'?>\n<Error><Code>{code}</Code><Message>hush</Message></Error>");
+    Treatment::Answer(status, String::new(), body)
 }
 
 /// Asserts that a call failed with each of `words`, and showed no key or signature.
@@ -93,6 +117,8 @@ fn seaweedfs() {
     // Each writer that has to wait for its lock can take seconds.
     suite::conditions(&*any_s3(&server), 3);
     faults::writes(&server);
+    faults::probes(&server);
+    faults::objects(&server);
     aws::a_long_listing_is_paged(&server);
 }
 
@@ -100,7 +126,7 @@ fn seaweedfs() {
 fn an_s3_that_ignores_conditions() {
     let server = StorageServer::rclone_s3();
     let storage = any_s3(&server);
-    assert!(!storage.honours_conditions().unwrap());
+    assert_eq!(honoured(&*storage), [false; 2]);
     assert_eq!(names_in(&*storage, "").unwrap(), [""; 0]);
 }
 

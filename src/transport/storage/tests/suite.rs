@@ -55,7 +55,7 @@ pub fn writes(storage: &dyn Storage, neighbour: &dyn Storage) {
     let old = version();
     storage.put("packs/b", b"newer", PutIf::Always).unwrap();
     assert_ne!(version(), old);
-    let stopped = storage.list("packs/b", &mut |FileInfo { name, size, modified }| {
+    let stopped = storage.list("packs/b", &mut |FileInfo { name, size, modified, .. }| {
         assert_eq!((name.as_str(), size), ("packs/b", 5));
         assert!(modified > SystemTime::now() - Duration::from_secs(3600));
         Err(Error::other("enough"))
@@ -70,7 +70,7 @@ pub fn writes(storage: &dyn Storage, neighbour: &dyn Storage) {
 }
 
 pub fn conditions(storage: &dyn Storage, writers: u8) {
-    assert!(storage.honours_conditions().unwrap());
+    assert_eq!(honoured(storage), [true; 2]);
     // Of racing writers exactly one wins, and its bytes stay.
     let race = |round: u8, condition: PutIf<'_>| {
         let winners: Vec<u8> = std::thread::scope(|scope| {
