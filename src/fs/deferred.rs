@@ -1,9 +1,8 @@
 //! Answers that are left to other threads, so that a FUSE thread is always free.
 //!
 //! Once the daemon has a request, the kernel lets nothing but an answer end the caller's wait, not
-//! even `SIGKILL`. So a request is answered early if its caller should wait no longer. The kernel reports a caller's
-//! first signal, whichever it is, and no later one. If that signal does not end the wait, one thread looks at the
-//! caller from then on.
+//! even `SIGKILL`. So one thread looks at the callers that wait, and answers early for those that should wait no longer.
+//! The kernel's `INTERRUPT` would not do: it does not name the signal, and it comes only for a caller's first one.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -29,16 +28,6 @@ pub enum Abandoned {
     Deadlock,
 }
 
-/// What sets one waiting request apart from another.
-#[derive(Clone, Copy, PartialEq)]
-pub enum RequestKind {
-    /// Other threads can wait behind it in the kernel.
-    Lookup,
-    /// The kernel may have sent it in the background, and then reports no signal of its caller.
-    Read,
-    Other,
-}
-
 /// The requests that wait for an answer, and the threads that work the answers out.
 pub struct Deferred {
     crew: Arc<Crew>,
@@ -59,9 +48,7 @@ struct Waiting {
 struct Waiter {
     /// `None` if the caller is outside this process's PID namespace.
     caller: Option<Pid>,
-    kind: RequestKind,
-    /// The kernel has reported a signal, and will report no other.
-    was_signalled: bool,
+    is_lookup: bool,
     abandon: Box<dyn FnOnce(Abandoned) + Send>,
 }
 
@@ -104,7 +91,7 @@ impl Deferred {
     pub fn hold<R: Send + 'static>(
         self: &Arc<Self>,
         (request, caller): (u64, Option<Pid>),
-        kind: RequestKind,
+        is_lookup: bool,
         reply: R,
         abandon: fn(R, Abandoned),
     ) -> Ticket<R> {
@@ -112,26 +99,12 @@ impl Deferred {
         let held = reply.clone();
         let abandon = Box::new(move |why| held.lock().take().map_or((), |reply| abandon(reply, why)));
         let mut waiting = self.waiting.lock();
-        waiting.requests.insert(request, Waiter { caller, kind, was_signalled: false, abandon });
+        waiting.requests.insert(request, Waiter { caller, is_lookup, abandon });
         if !waiting.supervised {
             let deferred = self.clone();
             waiting.supervised = spawn("waiting", move || deferred.supervise());
         }
         Ticket { deferred: self.clone(), request, reply }
-    }
-
-    /// Takes the kernel's report that the caller of a request has a signal. False if no such request is held.
-    pub fn interrupt(&self, request: u64) -> bool {
-        let mut waiting = self.waiting.lock();
-        let Some(waiter) = waiting.requests.get_mut(&request) else { return false };
-        waiter.was_signalled = true;
-        let caller = waiter.caller;
-        drop(waiting);
-        log::debug!("request {request}: its caller has a signal");
-        if caller.is_some_and(is_interrupted) {
-            self.abandon(request, Abandoned::Interrupted);
-        }
-        true
     }
 
     /// Runs `job` on another thread.
@@ -161,8 +134,7 @@ impl Deferred {
                 waiting.supervised = false;
                 return;
             }
-            let callers: Vec<_> =
-                waiting.requests.iter().map(|(&id, it)| (id, it.caller, it.kind, it.was_signalled)).collect();
+            let callers: Vec<_> = waiting.requests.iter().map(|(&id, it)| (id, it.caller, it.is_lookup)).collect();
             drop(waiting);
             // Finding the crew's descendants takes many reads of /proc, so it is done less often.
             let (mut own, mut blocks_crew) = (Vec::new(), false);
@@ -172,10 +144,10 @@ impl Deferred {
                 blocks_crew = stuck.iter().any(|thread| stuck_before.contains(thread));
                 stuck_before = stuck;
             }
-            for (request, caller, kind, was_signalled) in callers {
-                if kind == RequestKind::Lookup && blocks_crew || caller.is_some_and(|caller| own.contains(&caller)) {
+            for (request, caller, is_lookup) in callers {
+                if is_lookup && blocks_crew || caller.is_some_and(|caller| own.contains(&caller)) {
                     self.abandon(request, Abandoned::Deadlock);
-                } else if (was_signalled || kind == RequestKind::Read) && caller.is_some_and(is_interrupted) {
+                } else if caller.is_some_and(is_interrupted) {
                     self.abandon(request, Abandoned::Interrupted);
                 }
             }

@@ -1,4 +1,4 @@
-//! Whether a caller that waits for an answer has been told to stop. The kernel's `INTERRUPT` does not name the signal.
+//! Whether a caller that waits for an answer has been told to stop.
 
 use libc::{SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
 use rustix::process::Pid;

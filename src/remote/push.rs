@@ -84,7 +84,7 @@ impl Remote {
                 Some(first) if first.is_within(&sound_packs()?) => return Ok(first),
                 _ => {}
             }
-            let is_new = found.is_none() && self.storage.honours_conditions()?;
+            let is_new = found.is_none() && self.storage.honours(PutIf::Absent)?;
             if self.storage.put(&file, &seal(root), if is_new { PutIf::Absent } else { PutIf::Always })? {
                 return Ok(root.clone());
             }

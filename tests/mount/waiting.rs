@@ -86,8 +86,7 @@ fn a_signal_ends_a_wait_that_an_earlier_one_did_not() {
     sandbox.script(&format!(
         r#"{WAITS} for signal in INT:7 KILL:137; do
             python3 reader.py mnt/c/a & pid=$!; eventually "waits $pid"
-            request=$(sed -n "s/.*request \([0-9]*\): deferred for thread $pid$/\1/p" store/log)
-            kill -ALRM $pid; eventually "grep -q 'request $request: its caller has a signal' store/log"
+            kill -ALRM $pid
             sleep 0.3; kill -${{signal%:*}} $pid; ends_with $pid ${{signal#*:}}
         done"#
     ));

@@ -93,7 +93,7 @@ impl Server {
     pub fn https_as_given(sandbox: &Sandbox, answer: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Self {
         let certificate = CertificateDer::from_pem_file(sandbox.path("server.pem")).unwrap();
         let key = PrivateKeyDer::from_pem_file(sandbox.path("server.key")).unwrap();
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
         let config = builder.with_no_client_auth().with_single_cert(vec![certificate], key).unwrap();
         Self::start(Some(Arc::new(config)), Box::new(answer))

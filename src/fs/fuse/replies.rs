@@ -7,12 +7,13 @@ use fuser::{
 };
 use rustix::process::Pid;
 
-use crate::fs::deferred::{Abandoned, Deferred, RequestKind, Ticket};
+use crate::fs::deferred::{Abandoned, Deferred, Ticket};
 use crate::fs::kernel::Refusal;
 
 /// What fuser's reply types have in common.
 pub trait Reply: Send + Sized + 'static {
-    const KIND: RequestKind;
+    /// Whether this answers a lookup, behind which other threads can wait in the kernel.
+    const IS_LOOKUP: bool = false;
 
     fn fail(self, errno: Errno);
 
@@ -24,11 +25,17 @@ pub trait Reply: Send + Sized + 'static {
     }
 }
 
-macro_rules! replies {
-    ($kind:ident: $($reply:ty),*) => {$(
-        impl Reply for $reply {
-            const KIND: RequestKind = RequestKind::$kind;
+impl Reply for ReplyEntry {
+    const IS_LOOKUP: bool = true;
 
+    fn fail(self, errno: Errno) {
+        self.error(errno);
+    }
+}
+
+macro_rules! plain_replies {
+    ($($reply:ty),*) => {$(
+        impl Reply for $reply {
             fn fail(self, errno: Errno) {
                 self.error(errno);
             }
@@ -36,9 +43,7 @@ macro_rules! replies {
     )*};
 }
 
-replies!(Lookup: ReplyEntry);
-replies!(Read: ReplyData);
-replies!(Other: ReplyAttr, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyOpen);
+plain_replies!(ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyOpen);
 
 /// A reply that is still to be given. Claim it only once the answer is known, since from then on
 /// its caller cannot be interrupted.
@@ -51,7 +56,7 @@ impl<R: Reply> Pending<R> {
     pub fn defer(deferred: &Arc<Deferred>, request: &Request, reply: R) -> Self {
         let number = request.request_id().0;
         log::debug!("request {number}: deferred for thread {}", request.pid());
-        Self::Deferred(deferred.hold((number, calling_thread(request)), R::KIND, reply, R::abandon))
+        Self::Deferred(deferred.hold((number, calling_thread(request)), R::IS_LOOKUP, reply, R::abandon))
     }
 
     /// Adds to the answer. `None` if the request was abandoned.

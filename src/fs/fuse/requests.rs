@@ -11,7 +11,7 @@ use std::time::Duration;
 use fuser::{
     AccessFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
     Notifier, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyOpen, ReplyStatfs, ReplyXattr, Request, RequestId,
+    ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
 use super::convert::{BLOCK, bare_attr, caller, file_type, full_attr, time_to_live};
@@ -167,11 +167,6 @@ impl fuser::Filesystem for RequestHandler {
         self.no_opendir &= granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_background(64);
         Ok(())
-    }
-
-    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
-        // Its handler may be about to defer it. After `EAGAIN`, fuser asks again for as long as it has no answer.
-        if self.deferred.interrupt(request.0) { Ok(()) } else { Err(Errno::EAGAIN) }
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {

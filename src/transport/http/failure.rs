@@ -15,6 +15,7 @@ use crate::error::{Error, cause, is_shortage};
 use crate::text::one_line;
 
 /// The error of one try of a request, and what it means for further tries.
+#[derive(Debug)]
 pub struct HttpFailure {
     pub error: Error,
     /// The least time to wait before trying again, if that might help.

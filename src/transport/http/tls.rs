@@ -49,7 +49,7 @@ impl Tls {
         if let Some(config) = &*config {
             return Ok(config.clone());
         }
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let trust = Arc::new(TrustedRoots::load(self.ca_bundle.as_deref(), provider.clone())?);
         let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let built = builder.dangerous().with_custom_certificate_verifier(trust).with_no_client_auth();

@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 
+use aws_lc_rs::{digest, hmac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use ring::{digest, hmac};
 use ureq::http::header::{AUTHORIZATION, HOST};
 use ureq::http::{HeaderMap, Method};
 use url::{Position, Url};
