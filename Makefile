@@ -46,12 +46,13 @@ test: export RUST_TEST_THREADS ?= $(shell expr $$(nproc) + 1)
 test: servers
 	@scripts/packages.sh build test
 	@[ $$(id -u) = 0 ] || { echo 'The tests of other users and of full disks need root.'; sudo -v || sudo true; }
-	$(CARGO) test --locked
+	$(CARGO) test --locked --workspace
 
 # No mount, root or server, and only a few cases of each property.
 test-quick:
 	@scripts/packages.sh build
-	PROPTEST_CASES=8 $(CARGO) test --locked --lib --test architecture -- --skip transport:: --skip tests::limits:: --skip damaged
+	PROPTEST_CASES=8 $(CARGO) test --locked --workspace --exclude collectionfs-transport --lib --test architecture -- \
+		--skip tests::limits:: --skip damaged
 
 # make test-kernels [KERNELS=6.1] [TESTS='race:: live::']
 test-kernels:
@@ -60,12 +61,12 @@ test-kernels:
 
 lint: $(LINTERS)/bin/mypy
 	@scripts/packages.sh build lint
-	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) fmt --check --all
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked --no-default-features -- -D warnings
 	$(CARGO) fmt --check --manifest-path .fuzz/Cargo.toml
 	RUSTFLAGS='--cfg fuzzing' $(CARGO) clippy --manifest-path .fuzz/Cargo.toml --target-dir $(TARGET)/fuzz -- -D warnings
-	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps --lib
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --workspace --no-deps --lib
 	shellcheck $(SHELL_SCRIPTS)
 	$(LINTERS)/bin/ruff check --no-cache .
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache $(PYTHON)

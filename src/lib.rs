@@ -56,6 +56,7 @@
 //! The default feature `cli` builds the program. With `default-features = false`, `clap` and the other crates that
 //! only the program needs are left out.
 
+#![warn(missing_debug_implementations, missing_docs)]
 // Parts of the lower modules serve only the program.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
@@ -66,18 +67,14 @@ mod cli;
 mod collection;
 mod config;
 mod daemon;
-mod error;
 mod fs;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod local;
-mod process;
 mod remote;
 mod resolve;
 mod snapshot;
-mod store;
-#[cfg(any(test, fuzzing))]
-mod testing;
-mod text;
-mod transport;
 mod upgrade;
 mod uri;
 
@@ -86,8 +83,6 @@ pub use api::{Context, ContextBuilder, Difference, Digest, Item, ItemReader, Ite
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_program;
-pub use error::{Error, ErrorKind, Result};
-pub use process::Kind;
+pub use collectionfs_common::error::{Error, ErrorKind, Result};
+pub use collectionfs_xml::Kind;
 pub use resolve::{Listing, Request, Resolver};
-#[cfg(fuzzing)]
-pub use testing::fuzzing;

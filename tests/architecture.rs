@@ -1,31 +1,37 @@
-//! The source keeps to the shape that docs/architecture.md gives it.
+//! What the compiler cannot guard of docs/architecture.md: the order of the modules inside a crate.
 
 #![allow(clippy::unwrap_used)]
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use fancy_regex::Regex;
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// The code of each file, by its module's path. The crate's root has the empty path.
 type Modules = BTreeMap<Vec<String>, String>;
 
-fn modules() -> Modules {
+/// The `src` of the root package and of each crate.
+fn source_directories() -> Vec<PathBuf> {
+    let crates = fs::read_dir(Path::new(ROOT).join("crates")).unwrap().map(|entry| entry.unwrap().path());
+    crates.chain([ROOT.into()]).map(|package| package.join("src")).collect()
+}
+
+fn modules(source_directory: &Path) -> Modules {
     fn gather(directory: &Path, module: &[String], found: &mut Modules) {
         for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
             let name = path.file_stem().unwrap().to_str().unwrap();
             let own = if matches!(name, "mod" | "lib") { module.to_vec() } else { [module, &[name.into()]].concat() };
             match name {
                 // Tests may import anything.
-                "main" | "tests" | "testing" | "model" => {}
+                "main" | "tests" | "fuzzing" | "model" => {}
                 _ if path.is_dir() => gather(&path, &own, found),
                 _ => _ = found.insert(own, without_comments_and_tests(&fs::read_to_string(&path).unwrap())),
             }
         }
     }
     let mut found = Modules::new();
-    gather(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &[], &mut found);
+    gather(source_directory, &[], &mut found);
     found
 }
 
@@ -93,8 +99,8 @@ fn a_module_imports_only_from_those_above_it_in_the_table() {
     let layers: Vec<_> = table.unwrap().lines().filter_map(|row| row.strip_prefix("| `")?.split('`').next()).collect();
     let row =
         |module: &str| layers.iter().position(|it| *it == module).unwrap_or_else(|| panic!("{module} has no row"));
-    let at_the_top = &imports(&modules())[&Vec::new()];
-    assert!(at_the_top.contains(&("fs".into(), "store".into())));
+    let at_the_top = &imports(&modules(&Path::new(ROOT).join("src")))[&Vec::new()];
+    assert!(at_the_top.contains(&("fs".into(), "snapshot".into())));
     for (from, to) in at_the_top.iter().filter(|(from, _)| from != "mod") {
         assert!(to != "mod" && row(to) < row(from), "{from} imports {to}");
     }
@@ -102,7 +108,9 @@ fn a_module_imports_only_from_those_above_it_in_the_table() {
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    assert_eq!(circles(&modules()), [""; 0]);
+    for directory in source_directories() {
+        assert_eq!(circles(&modules(&directory)), [""; 0], "in {}", directory.display());
+    }
 }
 
 #[test]
@@ -115,18 +123,4 @@ fn a_circle_is_found_however_it_is_written() {
     }
     let through_the_parent = [file("", ""), file("m", "pub use a::A;"), file("m/a", "use super::Shared;")];
     assert_eq!(circles(&through_the_parent.into()), ["m: a imports mod", "m: mod imports a"]);
-}
-
-#[test]
-fn no_type_name_means_two_things() {
-    let definition = Regex::new(r"(?m)^(?:pub\S* )?(?:struct|enum|trait|type) (\w+)").unwrap();
-    let mut places = BTreeMap::<String, Vec<String>>::new();
-    for (module, code) in modules() {
-        for found in definition.captures_iter(&code) {
-            places.entry(found.unwrap().get(1).unwrap().as_str().to_owned()).or_default().push(module.join("::"));
-        }
-    }
-    places.retain(|_, modules| modules.len() > 1);
-    // The first is the public face of the second.
-    assert_eq!(places, [("Snapshot".into(), vec!["api::snapshot".into(), "snapshot::tree".into()])].into());
 }

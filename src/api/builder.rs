@@ -4,15 +4,16 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::one_line;
+use collectionfs_common::uri::is_scheme;
+
 use super::context::Context;
 use super::engine::Engine;
 use crate::collection::{Registry, environment};
 use crate::config::{Config, Definition, Sources, base_url, check_name, no_such_collection};
-use crate::error::{Error, IoContext, Result};
-use crate::local::Fence;
 use crate::resolve::Resolver;
-use crate::text::one_line;
-use crate::uri::is_scheme;
 
 /// Says what a [`Context`] has. Mistakes are reported by [`build`](Self::build).
 #[derive(Default)]

@@ -4,13 +4,14 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+
 use super::engine::Engine;
 use super::item::Item;
 use super::mount::Mount;
 use super::reader::{Keeper, KeptDocument};
 use super::snapshot::Snapshot;
 use crate::collection::{LOG_WARNING, Registry};
-use crate::error::{Error, Result};
 use crate::resolve::{self, Session};
 
 /// An execution scope, as XPath has it: asked the same question twice, it gives the same answer,

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::collection::{Collection, Registry};
-use crate::error::Result;
 use crate::snapshot::Snapshot;
 
 /// Lives until the last context, snapshot, item, reader or mount that was made from it is dropped.

@@ -8,12 +8,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::show;
+use collectionfs_xml::Kind;
+
 use super::digest::Digest;
 use super::reader::{ItemReader, KeptDocument};
-use crate::error::{Error, Result};
-use crate::process::Kind;
 use crate::resolve::Name;
-use crate::text::show;
 
 /// A member of a collection, with the bytes that a mount would serve for it.
 ///

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, channel};
 
+use collectionfs_common::error::Result;
+
 use super::engine::Engine;
 use crate::daemon::mountpoint::Mountpoint;
 use crate::daemon::{Serving, Setup};
-use crate::error::Result;
 
 /// A mounted [`Context`](crate::Context). Dropping it unmounts.
 #[must_use = "dropping it unmounts"]

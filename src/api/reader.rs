@@ -4,10 +4,11 @@ use std::fmt;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Hold, Store};
+
 use super::engine::Engine;
-use crate::error::Result;
 use crate::snapshot::{Document, Snapshot};
-use crate::store::{Hold, Store};
 
 /// How much is read after a seek. It doubles, up to the largest, while reading goes on in order.
 const FIRST_PIECE: usize = 64 << 10;

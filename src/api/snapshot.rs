@@ -7,6 +7,10 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
+use collectionfs_store::Cell;
+
 use super::difference::Difference;
 use super::digest::Digest;
 use super::engine::Engine;
@@ -14,11 +18,8 @@ use super::item::Item;
 use super::reader::{Keeper, KeptDocument};
 use crate::capture::Progress;
 use crate::collection::{Collection, LOG_WARNING};
-use crate::error::{Error, Result};
 use crate::remote::Remote;
 use crate::snapshot::{self, Member};
-use crate::store::Cell;
-use crate::text::one_line;
 
 /// The names and bytes that a collection had at one moment. It never changes, and is cheap to clone and to keep:
 /// members are loaded from the store as they are asked for.
@@ -151,7 +152,8 @@ impl Snapshot {
             ));
         }
         let environment = self.engine.registry.environment();
-        let (remote, name) = Remote::of_snapshot(&crate::uri::resolve(uri, environment.base.as_ref())?, &environment)?;
+        let (remote, name) =
+            Remote::of_snapshot(&collectionfs_common::uri::resolve(uri, environment.base.as_ref())?, &environment)?;
         remote.push(&self.stored.for_pin()?, &name, replace, &Progress::default())
     }
 

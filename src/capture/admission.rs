@@ -3,7 +3,9 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
-use crate::local::{Gatekeeper, Stamp};
+use collectionfs_common::files::Stamp;
+
+use crate::local::Gatekeeper;
 use crate::snapshot::{Document, Provenance};
 
 /// How a document relates to the files that are at its sources now.

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use collectionfs_common::error::{Problem, Result, Tally, Warning};
+use collectionfs_common::files::{Timestamp, Witness};
+use collectionfs_store::{Batch, Table};
+
 use super::scope::Scope;
-use crate::error::{Problem, Result, Tally, Warning};
-use crate::local::{Access, Gatekeeper, Timestamp, Witness};
+use crate::local::{Access, Gatekeeper};
 use crate::resolve::{Name, Scanned};
 use crate::snapshot::path::bounds_below;
 use crate::snapshot::{Ingredients, Permissions, Row, RowTotals, Snapshot};
-use crate::store::{Batch, Table};
 use crate::uri::Layout;
 
 /// What a snapshot is assembled from, and what the next look starts from. It may hold bad members

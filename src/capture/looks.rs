@@ -4,6 +4,11 @@ use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Batch, Table};
+use collectionfs_xml::{Confinement, Processor};
+
 use super::draft::{Draft, Span};
 use super::progress::Progress;
 use super::reader::MemberReader;
@@ -12,12 +17,9 @@ use super::row_maker::{RowMaker, Trust};
 use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
 use super::witnesses::WitnessCache;
-use crate::error::{Error, Result};
-use crate::local::{Gatekeeper, Timestamp};
-use crate::process::{Confinement, Processor};
+use crate::local::Gatekeeper;
 use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
 use crate::snapshot::{Locator, Recipe, Row, Snapshot};
-use crate::store::{Batch, Table};
 use crate::uri::{CollectionUri, OnError};
 
 /// After this many looks, the sources are taken to change without end.
@@ -129,7 +131,8 @@ impl Capture<'_> {
             Scope::Paths(paths) => Some(paths.iter().cloned().collect()),
         };
         let resolved = resolve::resolve(self.uri, self.environment, self.session, only.as_deref())?;
-        let from_directory = resolved.home.is_some() && resolved.home == crate::uri::file_path(&self.uri.source);
+        let from_directory =
+            resolved.home.is_some() && resolved.home == collectionfs_common::uri::file_path(&self.uri.source);
         if only.is_some() && !from_directory {
             // A file has taken the directory's place.
             return self.look(basis, Scope::Everything, trust, watcher);

@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::io::Read;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::uri::encode_path;
+use collectionfs_xml::Neighbours;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 
 use super::pedigree::{NeighbourStamp, NeighbourState, digest};
-use crate::error::{Error, ErrorKind, Result};
-use crate::process::Neighbours;
 use crate::resolve::{FileTree, Name, Source};
-use crate::uri::encode_path;
 
 /// The cache of neighbours' bytes is emptied when it would exceed this.
 const MOST_CACHED_BYTES: usize = 64 << 20;

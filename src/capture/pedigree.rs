@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use blake3::Hash;
+use collectionfs_common::files::{Timestamp, Witness};
 use serde::{Deserialize, Serialize};
 
-use crate::local::{Timestamp, Witness};
 use crate::snapshot::Row;
 
 /// The versions of a member and of its neighbours. If the member was not processed, only the source's version is

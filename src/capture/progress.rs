@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use crate::error::{Error, Result};
+use collectionfs_common::error::{Error, Result};
 
 #[derive(Default)]
 pub struct Progress {

@@ -5,14 +5,14 @@ use std::io::{self, Read, Seek};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::config::limits::{Limits, exceeded, show_size};
-use crate::error::{Error, ErrorKind, Result};
-use crate::local::{Stamp, Timestamp, open_regular};
-use crate::process::{Processor, SNIFFED_BYTES, classify};
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::files::{Stamp, Timestamp, open_regular};
+use collectionfs_common::limits::{Limits, exceeded, show_size};
+use collectionfs_store::{Batch, LARGEST_CHUNK, Object};
+use collectionfs_xml::{Processing, Processor, SNIFFED_BYTES, classify};
+
 use crate::resolve::{Entry, unpack_member};
 use crate::snapshot::{Content, Media, fingerprints};
-use crate::store::{Batch, LARGEST_CHUNK, Object};
-use crate::uri::Processing;
 
 /// More bytes than this are not held in memory, unless they must be parsed.
 const MOST_IN_MEMORY: usize = 4 * LARGEST_CHUNK;

@@ -2,14 +2,15 @@
 
 use std::ops::Range;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::files::{Fence, FileIdentity, Stamp};
 use rayon::prelude::*;
 
 use super::draft::Draft;
 use super::rows::PoolLookup;
 use super::scope::Scope;
 use super::witnesses::WitnessCache;
-use crate::error::Result;
-use crate::local::{Fence, FileIdentity, Stamp, in_parallel};
+use crate::local::in_parallel;
 use crate::resolve::Name;
 
 /// The rows that one thread takes at a time.

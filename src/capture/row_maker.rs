@@ -5,14 +5,16 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use collectionfs_common::error::{Error, Problem, Result};
+use collectionfs_common::files::{Stamp, Timestamp, Witness};
+use collectionfs_xml::{Input, Neighbours};
+
 use super::admission::{Vintage, admit};
 use super::neighbours::{NeighbourCache, Neighbourhood};
 use super::pedigree::{Pedigree, digest, newest};
 use super::reader::{MemberReader, RawBytes, RawMember, ReadFailure};
 use super::witnesses::WitnessCache;
-use crate::error::{Error, Problem, Result};
-use crate::local::{Access, Gatekeeper, Stamp, Timestamp, Witness};
-use crate::process::{Input, Neighbours};
+use crate::local::{Access, Gatekeeper};
 use crate::resolve::{Entry, Origin, Source};
 use crate::snapshot::{Document, Dropped, Locator, Media, Provenance, Recipe, Retry, Row};
 

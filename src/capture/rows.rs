@@ -6,17 +6,17 @@ use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Cell, Table, TableBuilder};
 use rayon::prelude::*;
 
 use super::draft::Span;
 use super::progress::Progress;
 use super::row_maker::RowMaker;
 use super::source_index::SourceIndex;
-use crate::error::Result;
 use crate::local::in_parallel;
 use crate::resolve::{Entries, Entry, Origin};
 use crate::snapshot::{Locator, Row};
-use crate::store::{Cell, Table, TableBuilder};
 
 /// The most rows that wait in memory to be entered in order.
 const ROWS_AT_ONCE: usize = 8192;
@@ -83,7 +83,7 @@ impl RowsJob<'_> {
                 );
                 waiting = entered.and(decided)?;
             }
-            Ok::<(), crate::error::Error>(())
+            Ok::<(), collectionfs_common::error::Error>(())
         })?;
         let rows = splice.finish()?;
         batch.flush()?;

@@ -65,7 +65,7 @@ impl std::fmt::Display for Scope {
         match self {
             Self::Everything => f.write_str("everything"),
             Self::Paths(paths) => match paths.first().filter(|_| paths.len() == 1) {
-                Some(only) => f.write_str(&crate::text::show(only)),
+                Some(only) => f.write_str(&collectionfs_common::text::show(only)),
                 None => write!(f, "{} paths", paths.len()),
             },
         }

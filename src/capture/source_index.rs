@@ -2,11 +2,11 @@
 
 use std::hash::BuildHasher;
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Batch, Table, TableBuilder};
 use hashbrown::DefaultHashBuilder;
 
-use crate::error::Result;
 use crate::snapshot::Row;
-use crate::store::{Batch, Table, TableBuilder};
 
 /// An index of a table's rows by [`Row::source_key`]. It costs 8 bytes for each row, and lacks those in damaged pages.
 pub struct SourceIndex {
@@ -72,8 +72,9 @@ impl SourceIndex {
 
 #[cfg(test)]
 mod tests {
+    use collectionfs_store::{Link, Object, Store};
+
     use super::*;
-    use crate::store::{Link, Object, Store};
 
     #[test]
     fn a_table_that_claims_more_rows_than_memory_holds_is_only_damaged() {

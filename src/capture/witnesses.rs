@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+use collectionfs_common::files::{Fence, Stamp, Witness};
 use parking_lot::Mutex;
-
-use crate::local::{Fence, Stamp, Witness};
 
 /// The stamp of each path, as it was when first asked for.
 pub struct WitnessCache<'a> {

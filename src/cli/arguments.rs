@@ -393,7 +393,7 @@ pub struct CheckArguments {
 /// An argument as the text of a URI. Bytes that are not UTF-8 are percent-encoded.
 pub fn uri_text(argument: &OsStr) -> String {
     let chunks = argument.as_bytes().utf8_chunks();
-    chunks.map(|chunk| format!("{}{}", chunk.valid(), crate::uri::encode_path(chunk.invalid()))).collect()
+    chunks.map(|chunk| format!("{}{}", chunk.valid(), collectionfs_common::uri::encode_path(chunk.invalid()))).collect()
 }
 
 /// Parses a number of seconds, or a time with units.

@@ -2,6 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use collectionfs_common::error::{Error, Problem, Result};
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::{count, one_line};
+use collectionfs_common::uri;
+use collectionfs_store::Store;
 use serde::Serialize;
 
 use super::arguments::{CheckArguments, uri_text};
@@ -10,12 +15,8 @@ use super::output::Out;
 use super::progress::Bar;
 use crate::capture::{Capture, Progress, Scope, Trust, Unwatched};
 use crate::config::Definition;
-use crate::config::limits::show_size;
-use crate::error::{Error, Problem, Result};
 use crate::resolve::{Environment, Session};
-use crate::store::Store;
-use crate::text::{count, one_line};
-use crate::uri::{self, OnError};
+use crate::uri::OnError;
 
 /// What was found in one collection. The field names are those of `check --json`.
 #[derive(Default, Serialize)]
@@ -105,7 +106,8 @@ impl CheckReport {
         let warnings = draft.warnings(&Scope::Everything)?.into_iter().map(|(_, line)| line).collect::<Vec<_>>();
         warnings.iter().for_each(|warning| log::warn!("{}: {warning}", self.name));
         self.warnings.extend(warnings);
-        let effective = uri::Options { stable: Some(draft.stable), layout: Some(draft.layout), ..uri.options.clone() };
+        let effective =
+            crate::uri::Options { stable: Some(draft.stable), layout: Some(draft.layout), ..uri.options.clone() };
         (self.options, self.query) = (effective.describe().into_iter().collect(), uri.typed(&effective));
         let dropped = draft.dropped(&Scope::Everything)?.into_iter().map(|problem| finding(&problem, false));
         self.problems = dropped.chain(draft.skipped.values().map(|problem| finding(problem, true))).collect();

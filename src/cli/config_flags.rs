@@ -2,14 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::show_path;
+
 use super::arguments::{ConfigFlags, InConfiguredMount, uri_text};
 use crate::collection::stores;
 use crate::config::{Config, Sources, base_url, directory_url};
 use crate::daemon::table::canonical;
-use crate::error::{Error, IoContext, Result};
-use crate::local::Fence;
 use crate::resolve::Environment;
-use crate::text::show_path;
 
 fn absolute(path: &Path) -> Result<PathBuf> {
     std::path::absolute(path).cannot("find", path)

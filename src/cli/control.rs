@@ -3,6 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::show_path;
+
 use super::arguments::{PinArguments, Place};
 use super::exit::report;
 use super::output::Out;
@@ -11,8 +14,6 @@ use super::remote::ListedRemote;
 use crate::collection::DiffLine;
 use crate::daemon::program::Target;
 use crate::daemon::protocol::{ControlRequest, Refreshed};
-use crate::error::{Error, Result};
-use crate::text::show_path;
 use crate::uri::Override;
 
 /// Asks the daemon of the mount that `path` is in. `request` is given `path` relative to the root of that mount.

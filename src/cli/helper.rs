@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
 
 use super::arguments::{MountArguments, uri_text};
 use super::control;
 use super::exit::report;
 use crate::daemon::program::is_served;
-use crate::error::{Error, Result};
-use crate::text::{one_line, suggestion};
 use crate::uri::{KEYWORDS, REMOTE_KEYWORDS};
 
 /// What mount(8) documents for a failure to mount.
@@ -130,7 +130,7 @@ fn run(helper: HelperArguments) -> Result<u8> {
         return control::reload(&helper.mountpoint);
     } else if is_served(&helper.mountpoint)? {
         // `mount -a` asks again, since the mount table shows the store and not the source.
-        log::info!("{} is mounted already", crate::text::show_path(&helper.mountpoint));
+        log::info!("{} is mounted already", collectionfs_common::text::show_path(&helper.mountpoint));
         return Ok(0);
     }
     if mount.config_flags.config.is_none()

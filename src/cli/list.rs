@@ -1,13 +1,13 @@
 //! `list`: prints the paths that a collection's members would have, without opening any member.
 
+use collectionfs_common::error::Result;
+use collectionfs_common::text::show;
 use serde::Serialize;
 
 use super::arguments::{ListArguments, uri_text};
 use super::output::Out;
-use crate::error::Result;
 use crate::resolve::{self, Origin, Session};
 use crate::snapshot::{JsonPath, PathAssigner};
-use crate::text::show;
 use crate::uri::OnError;
 
 /// One line of `list --json`.
@@ -31,7 +31,7 @@ pub fn list(arguments: &ListArguments, out: &mut Out) -> Result<()> {
     if uri.options.on_error != OnError::Ignore {
         resolved.skipped.iter().for_each(|(_, problem)| log::warn!("{name}: {problem}"));
     }
-    crate::error::tally(&resolved.warnings).iter().for_each(|warning| log::warn!("{name}: {warning}"));
+    collectionfs_common::error::tally(&resolved.warnings).iter().for_each(|warning| log::warn!("{name}: {warning}"));
     let from_directory = !resolved.directories.is_empty();
     let mut assigner = PathAssigner::new(resolved.layout(&uri.options), resolved.entries.len() as u64)
         .with_extension(uri.options.processing.extension());

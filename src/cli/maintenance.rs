@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::{count, show_path};
+use collectionfs_store::{Audit, Store};
+
 use super::arguments::AnyPlace;
 use super::exit::report;
 use super::output::Out;
 use super::place::in_store;
 use super::remote::ListedRemote;
 use crate::collection::stores;
-use crate::config::limits::show_size;
 use crate::daemon::protocol::ControlRequest;
-use crate::error::{Error, Result};
-use crate::store::{Audit, Store};
-use crate::text::{count, show_path};
 
 /// The default of `--grace`.
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);

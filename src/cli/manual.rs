@@ -4,10 +4,10 @@ use std::path::Path;
 
 use clap::CommandFactory;
 use clap_complete::Shell;
+use collectionfs_common::error::{IoContext, Result};
 
 use super::arguments::Arguments;
 use super::output::Out;
-use crate::error::{IoContext, Result};
 
 pub fn completions(shell: Shell, out: &mut Out) -> Result<()> {
     let mut script = Vec::new();

@@ -22,15 +22,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
-use log::LevelFilter;
-
 use arguments::{Arguments, Command, uri_text};
+use clap::Parser;
+use collectionfs_common::error::Result;
 use exit::report;
+use log::LevelFilter;
 use output::Out;
 
 use crate::daemon::program::{logging, unmount};
-use crate::error::Result;
 
 /// The whole of the `collectionfs` program. Under a name that starts with `mount.`, it is the helper for mount(8).
 pub fn main() -> ExitCode {

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use collectionfs_common::error::Result;
+
 use super::arguments::{MountArguments, uri_text};
 use super::config_flags::no_mountpoint;
 use super::progress::Bar;
 use crate::config::Config;
 use crate::daemon::program::service::{self, Plan};
-use crate::error::Result;
 
 /// Returns the exit code.
 pub fn mount(arguments: MountArguments) -> Result<u8> {

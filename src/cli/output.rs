@@ -4,9 +4,8 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
 
 use anstyle::Style;
+use collectionfs_common::error::{Error, Result, cause};
 use serde::Serialize;
-
-use crate::error::{Error, Result, cause};
 
 /// Buffered standard output. When its reader has gone, as `head` does, the rest is dropped in silence. The command
 /// still runs to its end, so that its exit code is its own.

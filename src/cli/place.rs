@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use collectionfs_common::error::Result;
+
 use super::arguments::{AnyPlace, ConfigFlags, Place, uri_text};
 use crate::config::Config;
 use crate::daemon::program::{SnapshotLoan, Target};
-use crate::error::Result;
 use crate::snapshot::Snapshot;
 
 impl Place {

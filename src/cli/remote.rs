@@ -3,6 +3,9 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::one_line;
 use url::Url;
 
 use super::arguments::{ConfigFlags, PushArguments, uri_text};
@@ -10,11 +13,8 @@ use super::output::Out;
 use super::progress::Bar;
 use crate::capture::Progress;
 use crate::collection::Kept;
-use crate::config::limits::show_size;
-use crate::error::{Error, Result};
 use crate::remote::{Remote, is_remote};
 use crate::resolve::Environment;
-use crate::text::one_line;
 
 pub fn push(
     PushArguments { place, destination, snapshot, replace, config }: PushArguments,
@@ -68,5 +68,5 @@ impl ListedRemote {
 /// Makes a remote's URI absolute, and gives the environment that it is reached with.
 fn locate(uri: &OsStr, config: Option<PathBuf>) -> Result<(Url, Environment)> {
     let (_, environment) = ConfigFlags { config, ..ConfigFlags::default() }.load()?;
-    Ok((crate::uri::resolve(&uri_text(uri), environment.base.as_ref())?, environment))
+    Ok((collectionfs_common::uri::resolve(&uri_text(uri), environment.base.as_ref())?, environment))
 }

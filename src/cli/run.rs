@@ -8,6 +8,8 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::Command;
 
+use collectionfs_common::error::{Error, IoContext, Result, cause};
+use collectionfs_common::text::{show, show_path};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::SignalsInfo;
@@ -20,8 +22,6 @@ use crate::config::Config;
 use crate::daemon::program::service::Plan;
 use crate::daemon::program::{PrivateMount, Target, is_served};
 use crate::daemon::protocol::ControlRequest;
-use crate::error::{Error, IoContext, Result, cause};
-use crate::text::{show, show_path};
 
 /// Returns the command's exit code, as a shell would give it.
 pub fn run(arguments: &RunArguments) -> Result<u8> {
@@ -46,7 +46,7 @@ pub fn run(arguments: &RunArguments) -> Result<u8> {
         ControlFlow::Break(code) => Ok(code),
         // The mount ends if this process is killed, so the command must end then too.
         ControlFlow::Continue(mount) => {
-            let code = execute(&arguments.command, &mount.point, crate::local::system::end_with_parent)?;
+            let code = execute(&arguments.command, &mount.point, collectionfs_common::system::end_with_parent)?;
             Ok(exit_code(code, is_served(&mount.point)?))
         }
     }
@@ -56,7 +56,7 @@ pub fn run(arguments: &RunArguments) -> Result<u8> {
 /// is in a mount.
 fn is_only_a_uri(path: &Path) -> bool {
     let text = path.to_string_lossy();
-    (!crate::uri::is_relative(&text) || text.contains('?')) && !path.exists()
+    (!collectionfs_common::uri::is_relative(&text) || text.contains('?')) && !path.exists()
 }
 
 /// Runs the command on the current snapshot of a mounted collection, which the daemon holds meanwhile.

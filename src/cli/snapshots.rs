@@ -2,6 +2,9 @@
 
 use std::path::PathBuf;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::{one_line, show_age, show_path};
 use serde_json::json;
 
 use super::arguments::AnyPlace;
@@ -9,11 +12,8 @@ use super::exit::report;
 use super::output::Out;
 use super::remote::ListedRemote;
 use crate::collection::{Kept, SavedRoot, stores};
-use crate::config::limits::show_size;
 use crate::daemon::protocol::ControlRequest;
 use crate::daemon::table::canonical;
-use crate::error::Result;
-use crate::text::{one_line, show_age, show_path};
 
 pub fn snapshots(place: &AnyPlace, json: bool, out: &mut Out) -> Result<u8> {
     if let Some(remote) = ListedRemote::at(place.path.as_deref())? {

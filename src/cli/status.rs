@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::{one_line, show_age};
+
 use super::exit::report;
 use super::output::Out;
 use crate::collection::CollectionStatus;
-use crate::config::limits::show_size;
 use crate::daemon::program::Target;
 use crate::daemon::protocol::{ControlRequest, MountStatus};
-use crate::error::Result;
-use crate::text::{one_line, show_age};
 
 /// Enough of an id to be unique in practice.
 const SHORT_ID: usize = 12;

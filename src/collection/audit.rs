@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{count, one_line, show};
+use collectionfs_store::{Audit, PIN, Store};
+
 use super::shared::Warn;
 use super::state::Collection;
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::{Audit, PIN, Store};
-use crate::text::{count, one_line, show};
 
 /// Hashes all that is kept, and names each member of a collection or a pin that cannot be read.
 pub fn verify(store: &Arc<Store>, collections: &[Arc<Collection>], warn: Warn<'_>) -> Result<Audit> {

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::{PIN, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
 use crate::snapshot::{RootOwner, Snapshot, Summary};
-use crate::store::{PIN, Store};
 use crate::uri::CollectionUri;
 
 /// Roots whose names start with this are last snapshots.

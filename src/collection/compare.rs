@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
 
 use super::history::{DiffLine, Inventory};
 use super::pins::CURRENT;
 use super::shared::LOG_WARNING;
 use super::state::Collection;
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::text::one_line;
 
 impl Collection {
     pub fn diff(self: &Arc<Self>, from: &str, to: &str) -> Result<Vec<DiffLine>> {

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::Result;
+use collectionfs_common::text::show;
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
 use crate::resolve::Name;
 use crate::snapshot::{Change, LazyId, Snapshot};
-use crate::text::show;
 
 const MOST_STEPS: usize = 256;
 /// The most changed paths in all steps together. The latest step is kept even if it alone has more.

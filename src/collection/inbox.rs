@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::Result;
 use parking_lot::{Condvar, Mutex};
 
 use crate::capture::{Scope, Trust};
-use crate::error::Result;
 use crate::snapshot::Snapshot;
 
 /// A burst of changes is over after this much silence.

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use collectionfs_common::text::show_path;
 use hashbrown::DefaultHashBuilder;
 use parking_lot::Mutex;
 
@@ -14,7 +15,6 @@ use crate::capture::Scope;
 use crate::local::{Event, Listener, Subscription};
 use crate::resolve::Name;
 use crate::snapshot::path::join;
-use crate::text::show_path;
 
 /// Among `entries`, this name stands for every entry of its directory.
 pub const ANY_ENTRY: &str = ".collectionfs-any-entry";

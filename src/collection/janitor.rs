@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use crate::store::{Store, Thoroughness};
+use collectionfs_store::{Store, Thoroughness};
 
 const DELAY: Duration = Duration::from_secs(1);
 /// After a collection, the janitor rests this many times as long as that took.

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::Result;
 use serde::{Deserialize, Serialize};
 
 use super::shared::{LOG_WARNING, Warn};
 use super::state::Collection;
-use crate::error::Result;
 use crate::snapshot::{Snapshot, Summary};
 
 /// A kept snapshot, and what keeps it.

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use collectionfs_common::error::{Error, Result, cause};
+
 use super::state::{Collection, Shown};
 use super::updater;
 use crate::capture::Trust;
-use crate::error::{Error, Result, cause};
 use crate::snapshot::Snapshot;
 
 impl Collection {

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
+use collectionfs_store::PIN;
 
 use super::shared::Warn;
 use super::state::Collection;
 use crate::config::check_name;
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::PIN;
-use crate::text::{one_line, suggestion};
 
 pub const CURRENT: &str = "current";
 

@@ -6,12 +6,12 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Hold, Store, Table, TableBuilder};
 use parking_lot::Mutex;
 
 use crate::capture::{Capture, Draft, SourceIndex, Vintage, admit};
-use crate::error::Result;
 use crate::snapshot::{Recipe, Row};
-use crate::store::{Hold, Store, Table, TableBuilder};
 
 /// A row, with what keeps its bytes.
 type HeldRow = (Row, Option<Hold>);

@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 
+use collectionfs_common::error::{Error, Result, tally};
+
 use crate::capture::{Draft, Scope};
-use crate::error::{Error, Result, tally};
 use crate::uri::OnError;
 
 /// The reason to fail a draft that has a bad member, if `on-error` says to.

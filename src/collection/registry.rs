@@ -6,6 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{Error, Result, tally};
+use collectionfs_common::files::{Crew, Fence};
+use collectionfs_store::{Hold, Store, Thoroughness};
 use parking_lot::{Mutex, RwLock};
 
 use super::census::{StoredCollection, key_of_name, key_of_source};
@@ -16,12 +19,9 @@ use super::shared::{Observer, Shared, Warn};
 use super::state::Collection;
 use crate::capture::{Capture, Progress, Trust};
 use crate::config::{Config, Definition, check_name, no_such_collection};
-use crate::error::{Error, Result, tally};
-use crate::local::{Crew, Fence};
 use crate::remote::{ExtentCache, RemoteResolver};
 use crate::resolve::{Environment, Name, Resolver, Session};
 use crate::snapshot::{Document, Locator, Recipe};
-use crate::store::{Hold, Store, Thoroughness};
 use crate::uri;
 
 pub struct Registry {

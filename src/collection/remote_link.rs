@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+
 use super::state::Collection;
-use crate::error::Result;
 use crate::remote::{Remote, RemoteReader};
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;

@@ -4,14 +4,15 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::Store;
+
 use super::census::{LAST, StoredCollection};
 use super::state::Collection;
 use super::stores;
 use crate::config::Definition;
-use crate::error::{Error, Result};
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;
-use crate::store::Store;
 use crate::uri::Options;
 
 /// How long a live snapshot goes unsaved.
@@ -87,10 +88,11 @@ impl StoredCollection {
 pub(super) fn last_root(key: &str, definition: &Definition, environment: &Environment) -> String {
     let limits = &environment.limits;
     let uri = definition.uri.as_ref().ok();
-    let source =
-        uri.map(|uri| (crate::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses()));
+    let source = uri.map(|uri| {
+        (collectionfs_common::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses())
+    });
     let bounds = [limits.parsed_size, limits.element_depth, limits.entity_expansion, limits.process_memory];
-    let processing = uri.map(|uri| crate::process::fingerprint(&uri.options.processing));
+    let processing = uri.map(|uri| collectionfs_xml::fingerprint(&uri.options.processing));
     let settings = (source, &environment.allow, environment.shared, bounds, &definition.resolver, processing);
     format!("{LAST}{key}.{}", &blake3::hash(format!("{settings:?}").as_bytes()).to_hex()[..16])
 }

@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, show_path, suggestion};
+use collectionfs_store::Store;
 
 use super::census::SavedRoot;
 use super::shared::Shared;
 use super::state::Collection;
 use super::stores;
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::Store;
-use crate::text::{one_line, show_path, suggestion};
 
 /// The fewest digits that count as the start of an id. Fewer are more likely a mistyped pin.
 const SHORTEST_ID: usize = 6;

@@ -3,15 +3,15 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
+use collectionfs_common::files::Crew;
+use collectionfs_store::Store;
 use parking_lot::{Mutex, RwLock};
 
 use super::janitor::Janitor;
 use super::pool::DocumentPool;
-use crate::local::Crew;
 use crate::remote::ExtentCache;
 use crate::resolve::Environment;
 use crate::snapshot::Changes;
-use crate::store::Store;
 
 /// Learns of whatever makes a cached view of the collections wrong. A collection is given by its
 /// serial. No lock is held during a call.

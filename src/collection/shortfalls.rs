@@ -1,8 +1,9 @@
 //! Telling a command how a collection's current snapshot is older, or less, than its source.
 
+use collectionfs_common::text::{count, show_age};
+
 use super::shared::Warn;
 use super::state::{Collection, Following};
-use crate::text::{count, show_age};
 use crate::uri::OnError;
 
 impl Collection {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use collectionfs_common::error::{Error, Result};
 use parking_lot::{Condvar, Mutex};
 
 use super::census::key_of_source;
@@ -13,7 +14,6 @@ use super::inbox::Inbox;
 use super::shared::Shared;
 use crate::capture::Progress;
 use crate::config::Definition;
-use crate::error::{Error, Result};
 use crate::snapshot::{RootOwner, Snapshot, next_serial};
 
 /// What readers of a collection see at one moment.
@@ -134,7 +134,7 @@ impl Collection {
     pub(super) fn owner(&self) -> Option<RootOwner> {
         self.definition().uri.as_ref().ok().map(|uri| RootOwner {
             name: self.is_named.then(|| self.name.clone()),
-            source: crate::uri::show_without_query(&uri.source),
+            source: collectionfs_common::uri::show_without_query(&uri.source),
             source_key: key_of_source(uri),
         })
     }

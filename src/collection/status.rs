@@ -1,10 +1,10 @@
 //! What `status` says of a collection. The field names are those of its JSON.
 
+use collectionfs_common::uri;
 use serde::{Deserialize, Serialize};
 
 use super::state::{Collection, Following};
 use crate::snapshot::Snapshot;
-use crate::uri;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, IoContext, Result};
+use collectionfs_common::error::{Error, IoContext, Result};
 
 /// The subdirectory of a store that has its annexes: the stores of the runs that found it in use.
 const ANNEXES: &str = "annex";
@@ -49,7 +49,7 @@ pub fn check(directory: &Path) -> Result<()> {
         // Opening it says how to mend a store that has lost that file.
         Err(_) if !directory.join("roots").is_dir() => Err(Error::usage(format!(
             "{} is not a store; `collectionfs status` and `collectionfs snapshots` show where yours are",
-            crate::text::show_path(directory)
+            collectionfs_common::text::show_path(directory)
         ))),
         _ => Ok(()),
     }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::text::{one_line, shell_word, show_path};
+
 use super::census::SavedRoot;
 use super::registry::Registry;
 use super::state::Collection;
 use super::stores;
-use crate::text::{one_line, shell_word, show_path};
 
 /// A notice names this many pins, and counts the rest.
 const MOST_NAMES: usize = 3;

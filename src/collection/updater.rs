@@ -4,6 +4,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::{system, uri};
+use collectionfs_store::failpoint;
+
 use super::inbox::{Task, Writing};
 use super::problems::{ProblemLog, objection};
 use super::remote_link::RemoteLink;
@@ -14,12 +18,9 @@ use super::state::{Collection, Following};
 use super::watch::Watch;
 use crate::capture::{Capture, Captured, Draft, Scope, Trust, Watcher};
 use crate::config::Definition;
-use crate::error::{Error, ErrorKind, Result};
-use crate::local::system;
 use crate::resolve::{Environment, Session};
 use crate::snapshot::{Recipe, Snapshot};
-use crate::store::failpoint;
-use crate::uri::{self, CollectionUri};
+use crate::uri::CollectionUri;
 
 /// The least time between a failure and a reader's next attempt, and the longest rest between live snapshots.
 const PAUSE: Duration = Duration::from_secs(1);

@@ -9,15 +9,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
+use collectionfs_common::error::{Result, cause};
+use collectionfs_common::files::{Fence, Tracer, Volume};
+use collectionfs_common::text::show_path;
 use parking_lot::Mutex;
 
 use super::inbox::Inbox;
 use super::interests::{ANY_ENTRY, Interests, Relay};
 use crate::capture::{Draft, Scope, Watcher};
-use crate::error::{Result, cause};
-use crate::local::{Events, Fence, Listener, Tracer, Volume};
+use crate::local::{Events, Listener};
 use crate::resolve::Name;
-use crate::text::show_path;
 
 /// Hard-linked files need a watch each. Past this many, polling spares the user's other programs.
 const MOST_FILE_WATCHES: usize = 8192;
@@ -205,11 +206,13 @@ fn explain(error: io::Error) -> String {
 
 #[cfg(test)]
 mod tests {
+    use collectionfs_common::uri::file_uri;
+    use collectionfs_store::Store;
+
     use super::*;
     use crate::capture::{Capture, Progress, Trust};
     use crate::resolve::{Environment, Session};
-    use crate::store::Store;
-    use crate::uri::{CollectionUri, file_uri};
+    use crate::uri::CollectionUri;
 
     #[test]
     fn changes_are_told_with_no_wait() {

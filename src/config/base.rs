@@ -3,10 +3,9 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::uri;
 use url::Url;
-
-use crate::error::Result;
-use crate::uri;
 
 /// The `file:` URL of a directory. It ends in a slash, so that references resolve inside the directory.
 pub fn directory_url(directory: &Path) -> Result<Url> {

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use collectionfs_common::error::Result;
 use url::Url;
 
 use super::filters::Filters;
 use super::resolvers::ResolverCommand;
-use crate::error::Result;
 use crate::uri::{CollectionUri, Override};
 
 /// One collection's URI, options and settings.

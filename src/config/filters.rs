@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
+use collectionfs_xml::Filter;
+
 use super::table::TomlValue;
-use crate::error::{Error, Result};
-use crate::text::{one_line, suggestion};
-use crate::uri::{CollectionUri, Filter};
+use crate::uri::CollectionUri;
 
 /// The configured filters by name.
 #[derive(Clone, Debug, Default)]

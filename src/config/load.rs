@@ -2,17 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::limits::Limits;
+use collectionfs_common::text::{Charset, line_and_column, normalized, show_path};
 use url::Url;
 
 use super::base::directory_url;
 use super::definition::Definition;
-use super::limits::Limits;
 use super::names::{check_name, no_such_collection};
 use super::resolvers::ResolverCommand;
 use super::settings::Config;
 use super::table::{ConfigFile, TomlTable, TomlValue};
-use crate::error::{Error, Result, cause};
-use crate::text::{Charset, line_and_column, normalized, show_path};
 use crate::uri::{KEYWORDS, Override};
 
 const TOP_KEYS: &[&str] =

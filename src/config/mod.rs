@@ -3,7 +3,6 @@
 mod base;
 mod definition;
 mod filters;
-pub mod limits;
 mod load;
 mod names;
 mod resolvers;
@@ -17,4 +16,4 @@ pub use definition::Definition;
 pub use load::Sources;
 pub use names::{check_name, no_such_collection};
 pub use resolvers::ResolverCommand;
-pub use settings::{Config, HostHeaders};
+pub use settings::Config;

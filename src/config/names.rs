@@ -1,7 +1,7 @@
 //! The names that users give to collections and snapshots.
 
-use crate::error::{Error, Result};
-use crate::text::{one_line, suggestion};
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
 
 /// Refuses a name that could not be a directory beside `.default`, or a file in the store.
 pub fn check_name(name: &str) -> Result<()> {

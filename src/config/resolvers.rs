@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::Result;
+use collectionfs_common::uri;
+
 use super::table::TomlValue;
-use crate::error::Result;
-use crate::uri;
 
 /// A program that prints a collection's members. It is run with no shell.
 #[derive(Clone, Debug, PartialEq)]

@@ -3,17 +3,16 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
+use collectionfs_common::uri;
+use collectionfs_transport::http::HostHeaders;
 use url::Url;
 
 use super::definition::Definition;
 use super::filters::Filters;
-use super::limits::Limits;
 use super::resolvers::ResolverCommand;
-use crate::error::{Error, Result};
-use crate::uri::{self, CollectionUri, Override};
-
-/// `[hosts]`: for a host or a `host:port`, each HTTP header to send and the environment variable that holds its value.
-pub type HostHeaders = BTreeMap<String, BTreeMap<String, String>>;
+use crate::uri::{CollectionUri, Override};
 
 /// The configuration file's validated values, with what the command line or a library's user added.
 #[derive(Clone, Debug, Default)]

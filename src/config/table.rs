@@ -4,14 +4,14 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{line_and_column, nearest, one_line, show_path};
+use collectionfs_common::uri;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use url::Url;
 
 use super::base::base_url;
-use crate::error::{Error, Result};
-use crate::text::{line_and_column, nearest, one_line, show_path};
-use crate::uri;
 
 /// Longer times would overflow the clock when added to it.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -161,7 +161,9 @@ impl<'a> TomlValue<'a> {
     }
 
     pub fn flag(self) -> Result<bool> {
-        self.scalar().and_then(|text| uri::parse_flag(self.key, &text)).map_err(|_| self.expected("true or false"))
+        self.scalar()
+            .and_then(|text| crate::uri::parse_flag(self.key, &text))
+            .map_err(|_| self.expected("true or false"))
     }
 
     pub fn count(self) -> Result<u64> {

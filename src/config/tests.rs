@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
+use collectionfs_common::error::{ErrorKind, Result};
+
 use super::settings::Config;
-use crate::error::{ErrorKind, Result};
 use crate::uri;
 
 const SAMPLE: &str = r#"default = "http://example.org/é"

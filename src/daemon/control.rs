@@ -7,6 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, show_path};
+use collectionfs_store::{Store, Thoroughness};
 use parking_lot::Mutex;
 use rustix::process::Uid;
 use serde::Serialize;
@@ -16,10 +19,7 @@ use super::protocol::{self, ControlRequest, LONGEST_REQUEST, Lent, MountStatus, 
 use super::setup::Setup;
 use crate::collection::{CURRENT, Collection, RunHold, StoredCollection, Warn, drop_unpinned};
 use crate::config::{Config, Sources};
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::{Store, Thoroughness};
-use crate::text::{one_line, show_path};
 
 /// The name of a background daemon's log file in its store.
 pub const LOG_FILE: &str = "log";

@@ -6,14 +6,14 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use collectionfs_common::error::{Error, IoContext, Result, cause};
+use collectionfs_common::text::{one_line, show_path};
+use collectionfs_store::Store;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::address;
 use super::table::{self, Mounted};
-use crate::error::{Error, IoContext, Result, cause};
-use crate::store::Store;
-use crate::text::{one_line, show_path};
 
 /// A directory that is reserved for one mount. Dropping it removes the directories that were made for it, unless
 /// [`Mountpoint::keep`] was called.

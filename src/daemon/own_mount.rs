@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use collectionfs_common::error::Result;
+
 use super::table::{self, Mounted};
-use crate::error::Result;
 
 /// A callback for when the mount has gone. It is called on another thread, and perhaps twice.
 pub type Ended = Arc<dyn Fn(Result<()>) + Send + Sync>;

@@ -4,12 +4,12 @@ use std::io::{self, BufRead, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::collection::{CollectionStatus, StoredCollection};
-use crate::error::{Error, Result};
 use crate::uri::Override;
 
 /// The daemon refuses a request of more bytes.
@@ -176,7 +176,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(256))]
+        #![proptest_config(collectionfs_testing::seeded(256))]
 
         #[test]
         fn any_text_arrives_whole_or_not_at_all(path in "(?s).*", name in "(?s).*", cut: prop::sample::Index) {

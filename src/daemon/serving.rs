@@ -4,6 +4,8 @@ use std::os::fd::BorrowedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::text::show_path;
 use parking_lot::Mutex;
 
 use super::control::Control;
@@ -11,10 +13,8 @@ use super::listener::ControlListener;
 use super::own_mount::{Ended, OwnMount};
 use super::setup::Setup;
 use super::{address, mountpoint, table};
-use crate::error::{Error, IoContext, Result};
 use crate::fs::Filesystem;
 use crate::fs::fuse::{FuseSession, MountSettings};
-use crate::text::show_path;
 
 /// A mount with the threads that serve it and its control socket. Dropping it unmounts.
 pub struct Serving {

@@ -4,9 +4,11 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use crate::error::{IoContext, Result};
+use collectionfs_common::error::{IoContext, Result};
+use collectionfs_common::files::{Fence, identity};
+
 use crate::fs::fuse::SUBTYPE;
-use crate::local::{Fence, MOUNT_TABLE, MountEntry, identity};
+use crate::local::{MOUNT_TABLE, MountEntry};
 
 /// The line of one collectionfs mount in the mount table.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,7 +71,7 @@ fn parse(table: &[u8]) -> Vec<Mounted> {
 
 /// A store's path as a mount's source, with nothing in it that mount options treat specially.
 pub fn source_for(store: &Path) -> String {
-    crate::uri::encode_path(store.as_os_str().as_encoded_bytes()).replace(',', "%2C")
+    collectionfs_common::uri::encode_path(store.as_os_str().as_encoded_bytes()).replace(',', "%2C")
 }
 
 #[cfg(test)]

@@ -11,14 +11,14 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+use collectionfs_common::files::Crew;
+use collectionfs_store::{Cell, Table};
 use parking_lot::Mutex;
 
 use super::files::Files;
 use super::kernel::Kernel;
 use super::windows::{LARGEST_MEMBER, Order, OrderlyReader, WINDOW_BYTES, advance};
-use crate::local::Crew;
 use crate::snapshot::{Member, Row, Snapshot};
-use crate::store::{Cell, Table};
 
 /// The most misses, and the most offers, that wait for the thread.
 const MOST_MISSES: usize = 1024;

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use collectionfs_common::files::Crew;
 use parking_lot::Mutex;
 use rustix::process::Pid;
 
 use super::pool::{DeferredJob, ThreadPool, spawn};
 use super::signals::is_interrupted;
-use crate::local::Crew;
 
 /// How often the callers that wait are looked at.
 const TICK: Duration = Duration::from_millis(100);

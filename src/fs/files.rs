@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::{Cell, Hold, Holder, MOST_SLOTS, Need, Object, Store, SupplierTag};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::Mutex;
 
-use crate::error::{Error, Result};
 use crate::snapshot::{Content, Identity, Member};
-use crate::store::{Cell, Hold, Holder, MOST_SLOTS, Need, Object, Store, SupplierTag};
 
 /// Set in the inode number of every member, and in no other.
 const MEMBER: u64 = 1 << 62;

@@ -3,11 +3,13 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::text::one_line;
+
 use crate::collection::Shown;
-use crate::error::Result;
-use crate::local::{Access, Timestamp};
+use crate::local::Access;
 use crate::snapshot::{List, Snapshot};
-use crate::text::one_line;
 
 /// The directory in `.collection` that shows each kept snapshot, by id and by pin.
 pub const SNAPSHOTS: &[u8] = b"snapshots";

@@ -1,7 +1,9 @@
 //! What passes between the tree and the kernel, in terms that do not depend on FUSE.
 
-use crate::error::Error;
-use crate::local::{Access, Timestamp};
+use collectionfs_common::error::Error;
+use collectionfs_common::files::Timestamp;
+
+use crate::local::Access;
 use crate::snapshot::{Directory, Document};
 
 /// The caches that the kernel keeps of the tree. Calls may wait for requests to be answered, so

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+
 use super::handles::{DirectoryContents, DirectoryListing, OpenedDirectory, SnapshotDirectory};
 use super::info::{FILES, SNAPSHOTS};
 use super::inodes::{FsNode, ROOT, View};
@@ -9,7 +11,6 @@ use super::kernel::{Attributes, Caller, Refusal, Type, directory_attributes, fil
 use super::lookup::DEFAULT_LINK;
 use super::pool::Queue;
 use super::tree::Filesystem;
-use crate::error::Result;
 use crate::resolve::Name;
 use crate::snapshot::path::split;
 use crate::snapshot::{Bookmark, Child, next_serial};

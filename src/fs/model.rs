@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use collectionfs_store::Store;
 use parking_lot::Mutex;
 use proptest::prelude::*;
 
@@ -19,7 +20,6 @@ use super::tree::{Filesystem, NameIn};
 use crate::collection::{Collection, LOG_WARNING, Registry};
 use crate::config::Config;
 use crate::snapshot::Snapshot;
-use crate::store::Store;
 
 /// The model of a snapshot: each path with its text.
 type Texts = BTreeMap<String, String>;
@@ -344,7 +344,9 @@ fn run(stable: bool, steps: Vec<Step>) {
 fn await_quiet(collection: &Collection, id: &str) {
     let deadline = Instant::now() + Duration::from_secs(30);
     let is_fresh = |row: crate::Result<crate::snapshot::Row>| {
-        row.is_ok_and(|row| row.provenance.stamp == crate::local::Stamp::at(row.locator().path().unwrap()))
+        row.is_ok_and(|row| {
+            row.provenance.stamp == collectionfs_common::files::Stamp::at(row.locator().path().unwrap())
+        })
     };
     let has_caught_up = |snapshot: Arc<Snapshot>| {
         snapshot.id().unwrap().to_string() == id && snapshot.orders().in_order.all().all(is_fresh)
@@ -356,7 +358,7 @@ fn await_quiet(collection: &Collection, id: &str) {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(40))]
+    #![proptest_config(collectionfs_testing::seeded(40))]
 
     #[test]
     fn a_stable_collection_agrees_with_the_model(steps in prop::collection::vec(step(), 1..60)) {

@@ -8,9 +8,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use collectionfs_common::files::Crew;
 use parking_lot::{Condvar, Mutex};
-
-use crate::local::Crew;
 
 /// How many jobs of one queue run at once. docs/semantics.md gives this number.
 const MAX_RUNNING: usize = 64;

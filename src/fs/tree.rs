@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};
 
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Holder, Store};
 use parking_lot::Mutex;
 
 use super::ahead::ReadAhead;
@@ -13,10 +15,9 @@ use super::inodes::{FsNode, Inodes, ROOT, View};
 use super::kernel::{Attributes, Caller, Kernel, Refusal, Type, directory_attributes, file_attributes, logged};
 use super::pool::Queue;
 use crate::collection::{Collection, Observer, Registry, Shown};
-use crate::local::{Access, Timestamp};
+use crate::local::Access;
 use crate::snapshot::path::INFO;
 use crate::snapshot::{Member, Snapshot};
-use crate::store::{Holder, Store};
 
 /// Why a request cannot be answered at once, which decides the thread that answers it.
 pub enum Delay {

@@ -5,13 +5,12 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::files::{Fence, Tracer};
 use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use serde::{Deserialize, Serialize};
-
-use super::fence::{Fence, Tracer};
 
 const READ: u16 = 0o4;
 const SEARCH: u16 = 0o1;
@@ -181,7 +180,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(4096))]
+        #![proptest_config(collectionfs_testing::seeded(4096))]
 
         #[test]
         fn nobody_passes_who_fails_at_the_source(

@@ -13,12 +13,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use collectionfs_common::text::show_path;
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::mounts::{MOUNT_TABLE, MountEntry};
-use crate::text::show_path;
 
 /// The events that are watched. `CLOSE_WRITE` is among them as the only sign of a write through a mapping.
 const WANTED: WatchFlags = WatchFlags::ATTRIB

@@ -3,8 +3,8 @@
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
-use super::crew::Crew;
-use super::system;
+use collectionfs_common::files::Crew;
+use collectionfs_common::system;
 
 /// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
 /// than cores, because they wait for disks, servers and workers; most of all if the items `are_far`.

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri;
+use collectionfs_transport::storage;
+use collectionfs_transport::storage::Storage;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::config::check_name;
-use crate::error::{Error, Result};
 use crate::resolve::Environment;
-use crate::transport::storage::{self, Storage};
-use crate::uri;
 
 const PREFIX: &str = "snapshot+";
 

@@ -10,10 +10,9 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+use collectionfs_common::limits::Limits;
+use collectionfs_store::{PackName, Store};
 use parking_lot::Mutex;
-
-use crate::config::limits::Limits;
-use crate::store::{PackName, Store};
 
 const MOST_IN_MEMORY: u64 = 32 << 20;
 const DIRECTORY: &str = "cache";

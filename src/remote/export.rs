@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result, from_reader};
+use collectionfs_common::text::show;
+use collectionfs_store::{Caching, Cutter, FrameKind, LARGEST_CHUNK, Object, Store};
 
 use super::blocks::{self, BLOCK};
 use super::format::{ChunkMap, Guide, PushedRoot, Spot, TopPage, to_bytes};
 use super::packer::Packer;
 use crate::capture::Progress;
-use crate::error::{Error, Result, from_reader};
 use crate::snapshot::{Document, DocumentReader, Snapshot};
-use crate::store::{Caching, Cutter, FrameKind, LARGEST_CHUNK, Object, Store};
-use crate::text::show;
 
 /// Hands the objects of one snapshot to a packer.
 struct Exporter {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
+use collectionfs_store::{Cache, FrameHeader, PackName, Weighed, cache_of_size};
 use parking_lot::Mutex;
 
 use super::address::Remote;
 use super::cache::ExtentCache;
 use super::format::{FramePlace, Spot, pack_file};
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
-use crate::store::{Cache, FrameHeader, PackName, Weighed, cache_of_size};
 
 /// A window is the number of bytes that one request asks for.
 const FIRST_WINDOW: u64 = 32 << 10;

@@ -1,10 +1,11 @@
 //! Listing, naming and reading a remote's small files.
 
+use collectionfs_common::error::{IoContext, Result};
+use collectionfs_store::PackName;
+use collectionfs_transport::storage::{FileInfo, Freshness, WholeFile};
+
 use super::address::Remote;
 use super::format::LARGEST_FILE;
-use crate::error::{IoContext, Result};
-use crate::store::PackName;
-use crate::transport::storage::{FileInfo, Freshness, WholeFile};
 
 impl Remote {
     /// The files whose names start with `prefix`, sorted by name.

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use blake3::Hash;
+use collectionfs_store::{FrameHeader, LARGEST_CHUNK, PackName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::snapshot::Outline;
-use crate::store::{FrameHeader, LARGEST_CHUNK, PackName};
 
 /// A [`PushedRoot`] for each name.
 pub const NAMES: &str = "names/";

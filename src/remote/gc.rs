@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant, SystemTime};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::PackName;
+use collectionfs_transport::storage::{FileInfo, PutIf, SCRATCH};
+
 use super::address::Remote;
 use super::format::{DOOMED, IDS, LEASES, NAMES, PACKS, PushedRoot, RETIRED, index_file, pack_file, seal, unseal};
 use super::lease::LEASE_LIFE;
-use crate::error::{Error, Result};
-use crate::store::PackName;
-use crate::transport::storage::{FileInfo, PutIf, SCRATCH};
 
 /// A list of doomed packs that is older than this was left by a `gc` that died, since `gc` stops deleting after
 /// half this time.
@@ -44,7 +45,7 @@ impl Remote {
 
         let list = self.unique_file(DOOMED)?;
         self.storage.put(&list, &seal(&doomed), PutIf::Always)?;
-        crate::store::failpoint::reached("packs-doomed");
+        collectionfs_store::failpoint::reached("packs-doomed");
         let swept = self.sweep(&mut doomed, clock, grace, began);
         self.storage.delete(&list).and(swept)?;
         self.tidy(clock, &files.keys().filter(|pack| !doomed.contains(pack)).copied().collect())?;
@@ -120,7 +121,7 @@ impl Remote {
         let mut unneeded = self.list(IDS)?;
         // A newer file is spared: it may be from a push that began after the leases were listed.
         unneeded.retain(|file| !needed.contains(&file.name) && file.modified <= clock.0);
-        crate::store::failpoint::reached("ids-listed");
+        collectionfs_store::failpoint::reached("ids-listed");
         unneeded.iter().try_for_each(|file| self.storage.delete(&file.name))?;
         if !unneeded.is_empty() {
             // Such a push may have named one of these ids again. If its name is not seen here, it restores the id itself.

@@ -5,11 +5,12 @@
 
 use std::time::Duration;
 
+use collectionfs_common::error::Result;
+use collectionfs_transport::storage::PutIf;
+
 use super::address::Remote;
 use super::format::LEASES;
-use crate::error::Result;
 use crate::local::with_ticker;
-use crate::transport::storage::PutIf;
 
 const RENEWAL: Duration = Duration::from_secs(15);
 /// A lease that was not renewed for this long belongs to a push that has died.

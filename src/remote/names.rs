@@ -1,13 +1,13 @@
 //! The names in a remote: reading, listing, giving and taking away.
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
+use collectionfs_transport::storage::PutIf;
 
 use super::address::Remote;
 use super::format::{IDS, NAMES, PushedRoot, RETIRED, seal, unseal};
 use crate::config::check_name;
-use crate::error::{Error, Result};
-use crate::text::{one_line, suggestion};
-use crate::transport::storage::PutIf;
 
 impl Remote {
     pub(super) fn decode_root(&self, file: &str, bytes: &[u8]) -> Result<PushedRoot> {

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::mpsc::SyncSender;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::{FULL_FRAME, FrameKind, OpenFrame, PackName};
 
 use super::format::{FramePlace, PackIndex, ShortHash, Spot, short};
 use super::stock::Stock;
-use crate::error::{Error, Result};
-use crate::store::{FULL_FRAME, FrameKind, OpenFrame, PackName};
 
 /// The first packs of a push are small, since some servers answer any range with the whole file. Later ones are
 /// larger, so that the list of packs in the root stays short.

@@ -6,6 +6,10 @@ use std::sync::mpsc::sync_channel;
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
+use collectionfs_store::PackName;
+use collectionfs_transport::storage::{PutIf, WholeFile};
 use parking_lot::Mutex;
 
 use super::address::Remote;
@@ -14,11 +18,7 @@ use super::format::{IDS, NAMES, PushedRoot, index_file, pack_file, seal};
 use super::packer::{FullPack, Packer};
 use super::stock::Stock;
 use crate::capture::Progress;
-use crate::error::{Error, Result};
 use crate::snapshot::Snapshot;
-use crate::store::PackName;
-use crate::text::one_line;
-use crate::transport::storage::{PutIf, WholeFile};
 
 const UPLOADS_AT_ONCE: usize = 4;
 
@@ -118,7 +118,7 @@ impl Remote {
         let (queue, failure, sent) = (Arc::new(Mutex::new(queue)), OnceLock::new(), AtomicU64::new(0));
         let upload = |FullPack { name, bytes, index }| {
             self.storage.put(&pack_file(name), &bytes, PutIf::Always)?;
-            crate::store::failpoint::reached("pack-pushed");
+            collectionfs_store::failpoint::reached("pack-pushed");
             self.storage.put(&index_file(name), &seal(&index), PutIf::Always)?;
             sent.fetch_add(index.size, Ordering::Relaxed);
             Ok(())
@@ -145,7 +145,7 @@ impl Remote {
             None => Some(PutIf::Absent),
             Some(old) => old.version.as_deref().map(PutIf::Version),
         };
-        crate::store::failpoint::reached("name-pushing");
+        collectionfs_store::failpoint::reached("name-pushing");
         let is_written = match condition {
             Some(condition) if self.storage.honours(condition)? => self.storage.put(&file, &seal(root), condition)?,
             _ => {

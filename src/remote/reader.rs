@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_store::{PackName, Store};
 use parking_lot::Mutex;
 
 use super::address::Remote;
@@ -10,11 +12,9 @@ use super::cache::ExtentCache;
 use super::fetch::Fetcher;
 use super::format::{IDS, NAMES, PACKS, PushedRoot, TopPage};
 use super::supply::RemoteSupplier;
-use crate::error::{Error, Result};
 use crate::local::{Access, Gatekeeper};
 use crate::resolve::Environment;
 use crate::snapshot::{Snapshot, Summary};
-use crate::store::{PackName, Store};
 
 /// Opens the snapshots of one remote, in a store that fetches their objects on demand.
 pub struct RemoteReader {
@@ -75,7 +75,7 @@ impl RemoteReader {
 
     /// Whether other users could have read the snapshot themselves.
     pub(super) fn is_public(&self, name: &str, environment: &Environment) -> Result<bool> {
-        let Some(directory) = crate::uri::file_path(&self.remote().url) else {
+        let Some(directory) = collectionfs_common::uri::file_path(&self.remote().url) else {
             return self.remote().storage.is_anonymous();
         };
         let (gatekeeper, open) = (Gatekeeper::new(&environment.fence), Access::ours(0o444));

@@ -3,16 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri::encode_path;
 use parking_lot::Mutex;
 use url::Url;
 
 use super::address::Remote;
 use super::reader::RemoteReader;
-use crate::error::{Error, Result};
 use crate::resolve::{Body, Environment, FileTree, Listing, Name, Origin, Request, Resolver, Source};
 use crate::snapshot::path::split;
 use crate::snapshot::{DocumentReader, Member, Snapshot};
-use crate::uri::{CollectionUri, Options, encode_path};
+use crate::uri::{CollectionUri, Options};
 
 /// Whether a collection is a remote's snapshot as it was pushed, which can be served without a capture.
 pub fn is_served_as_pushed(uri: &CollectionUri, environment: &Environment) -> bool {

@@ -2,16 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use collectionfs_common::error::Result;
+use collectionfs_store::PackName;
+use collectionfs_transport::storage::{FileInfo, Freshness};
 use rayon::prelude::*;
 
 use super::address::Remote;
 use super::format::{
     DOOMED, FramePlace, LARGEST_FILE, PACKS, PackIndex, ShortHash, Spot, index_file, pack_file, unseal,
 };
-use crate::error::Result;
 use crate::local::in_parallel;
-use crate::store::PackName;
-use crate::transport::storage::{FileInfo, Freshness};
 
 /// How many indexes are requested at once.
 const AT_ONCE: usize = 8;

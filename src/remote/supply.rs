@@ -5,15 +5,15 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::Result;
+use collectionfs_store::{Object, PackName, Page, Supplier};
 use parking_lot::Mutex;
 
 use super::blocks::{self, BLOCK};
 use super::fetch::Fetcher;
 use super::format::{ChunkMap, Guide, Spot, TopPage};
 use super::locations::{Locations, prefix};
-use crate::error::Result;
 use crate::snapshot::path::is_member_path;
-use crate::store::{Object, PackName, Page, Supplier};
 
 /// Enough for a member of 1 TiB.
 const MOST_MAP_PIECES: usize = 512;

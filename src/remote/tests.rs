@@ -4,21 +4,22 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Object, Store, TableBuilder};
+use collectionfs_transport::storage::PutIf;
+use collectionfs_xml::Kind;
 use proptest::prelude::*;
 use url::Url;
 
 use super::format::{IDS, NAMES, seal};
 use super::*;
 use crate::capture::Progress;
-use crate::error::Result;
-use crate::local::{Access, Timestamp};
-use crate::process::Kind;
+use crate::local::Access;
 use crate::resolve::Environment;
 use crate::snapshot::{
     Content, Document, Ingredients, Locator, Media, Member, Permissions, Provenance, Recipe, Row, Snapshot,
 };
-use crate::store::{Object, Store, TableBuilder};
-use crate::transport::storage::PutIf;
 use crate::uri::Layout;
 
 fn remote_at(directory: &Path) -> Remote {
@@ -174,7 +175,7 @@ fn files_below(directory: &Path) -> Vec<PathBuf> {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(64))]
+    #![proptest_config(collectionfs_testing::seeded(64))]
 
     #[test]
     fn no_flipped_or_cut_file_gives_a_wrong_byte(file: prop::sample::Index, at: prop::sample::Index, cut: bool) {

@@ -4,15 +4,15 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, show};
+use collectionfs_store::{Audit, Object};
 
 use super::address::Remote;
 use super::format::{IDS, PACKS, Spot, index_file, to_bytes};
 use super::reader::RemoteReader;
-use crate::error::{Error, Result};
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;
-use crate::store::{Audit, Object};
-use crate::text::{one_line, show};
 
 impl Remote {
     /// Checks every snapshot, by each of its names and by its id. The index of each damaged pack is deleted if the
@@ -21,7 +21,7 @@ impl Remote {
         let mut ids: BTreeSet<_> = self.list(IDS)?.into_iter().map(|file| file.name[IDS.len()..].to_owned()).collect();
         ids.retain(|id| Hash::from_hex(id).is_ok());
         // In a directory, a remote that has been emptied can be told from one that was never there.
-        let was_emptied = || crate::uri::file_path(&self.url).is_some_and(|top| top.join(PACKS).is_dir());
+        let was_emptied = || collectionfs_common::uri::file_path(&self.url).is_some_and(|top| top.join(PACKS).is_dir());
         if names.is_empty() && ids.is_empty() && self.list(PACKS)?.is_empty() && !was_emptied() {
             return Err(Error::unavailable(format!("there is nothing to verify at {}; check the URI", self.shown())));
         }

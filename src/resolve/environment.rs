@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use collectionfs_common::files::Fence;
+use collectionfs_common::limits::Limits;
+use collectionfs_transport::http::HostHeaders;
 use url::Url;
 
 use super::listing::resolver::Resolver;
-use crate::config::HostHeaders;
-use crate::config::limits::Limits;
-use crate::local::Fence;
 
 /// The settings that all collections of a mount or a context share.
 #[derive(Clone, Default)]

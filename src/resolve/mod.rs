@@ -10,6 +10,9 @@ mod schemes;
 mod session;
 mod sources;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::text::count;
+use collectionfs_common::uri;
 pub use environment::Environment;
 pub(crate) use fetch::compression::unpack_member;
 use fetch::lister::Lister;
@@ -23,9 +26,7 @@ pub use session::Session;
 #[cfg(any(test, fuzzing))]
 pub use sources::{catalog::parse::parse as parse_catalog, command::output::parse as parse_resolver_output};
 
-use crate::error::Result;
-use crate::text::count;
-use crate::uri::{self, CollectionUri};
+use crate::uri::CollectionUri;
 
 /// Lists a collection without opening any member.
 ///
@@ -50,7 +51,7 @@ pub(crate) fn resolve(
         schemes::source(url)?(&request, &mut listing)?;
     }
     let options = &collection.options;
-    if (options.rev.is_some() || options.dir.is_some()) && !uri::is_git(url) {
+    if (options.rev.is_some() || options.dir.is_some()) && !crate::uri::is_git(url) {
         listing.warn("ignoring `rev` and `dir`, which are for a git repository, as in `git+file:PATH?rev=v1`".into());
     }
     let Listing { mut resolved, unmatched, .. } = listing;

@@ -1,13 +1,13 @@
 //! The one table of built-in URI schemes.
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
 use url::Url;
 
 use super::fetch::look::MemberScheme;
 use super::listing::resolver::{Listing, Request};
 use super::member::href;
 use super::sources::{archive, data, git, local, s3, web};
-use crate::error::{Error, Result};
-use crate::text::one_line;
 
 /// A built-in source: the function that lists a collection.
 type ListSource = fn(&Request<'_>, &mut Listing<'_>) -> Result<()>;

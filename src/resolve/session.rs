@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use collectionfs_transport::http::{Connections, HttpClient};
 use parking_lot::Mutex;
 use url::Url;
 
@@ -10,7 +11,6 @@ use super::fetch::lister::Lister;
 use super::fetch::look::Look;
 use super::member::entry::Entry;
 use super::schemes;
-use crate::transport::http::{Connections, HttpClient};
 use crate::uri::NameEncoding;
 
 /// One collection's HTTP connections and its last look, whose downloads let the next look ask whether they changed.

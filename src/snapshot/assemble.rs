@@ -1,13 +1,14 @@
 //! Making a snapshot of a draft's rows.
 
+use collectionfs_common::error::{Problem, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Batch, Table, TableBuilder};
+
 use super::directory::build_directories;
 use super::orders::Orders;
 use super::permissions::Permissions;
 use super::row::{Row, Skipped};
 use super::tree::{Basis, Contents, LazyId, Snapshot};
-use crate::error::{Problem, Result};
-use crate::local::Timestamp;
-use crate::store::{Batch, Table, TableBuilder};
 use crate::uri::Layout;
 
 /// All that a snapshot is made from.

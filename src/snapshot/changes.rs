@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use blake3::Hash;
+use collectionfs_common::error::Result;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Cell, Gap};
 
 use super::directory::Directory;
 use super::member::Member;
 use super::path::split;
 use super::tree::{Snapshot, next_serial};
-use crate::error::Result;
-use crate::local::Timestamp;
 use crate::resolve::Name;
-use crate::store::{Cell, Gap};
 
 /// A member that was added, removed or given a new inode. The hashes are equal if only its attributes changed.
 #[derive(Clone)]

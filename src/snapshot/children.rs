@@ -1,10 +1,11 @@
 //! Listing a directory of a snapshot.
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Cell, Gap};
+
 use super::directory::Directory;
 use super::path::{below, bounds_below, join, top_of};
 use super::tree::{Child, Snapshot};
-use crate::error::Result;
-use crate::store::{Cell, Gap};
 
 /// A place in a directory's listing, from which it can go on.
 #[derive(Clone, Copy, Debug, Default)]

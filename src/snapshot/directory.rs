@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Batch, Record, Slot, Table, TableBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::orders::Placements;
 use super::path::{bounds_below, directories_above, split};
 use super::permissions::Permissions;
 use super::row::Row;
-use crate::error::Result;
-use crate::local::{Access, Timestamp};
+use crate::local::Access;
 use crate::resolve::Name;
-use crate::store::{Batch, Record, Slot, Table, TableBuilder};
 
 /// One directory of a snapshot. The fields that serde does not skip are the store's format, in this order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

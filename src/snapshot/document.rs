@@ -7,15 +7,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::text::show_path;
+use collectionfs_common::uri::file_uri;
+use collectionfs_store::{Object, Store};
+use collectionfs_xml::{Kind, Processing};
 
 use super::fingerprints;
-use crate::error::{Error, Result};
-use crate::local::{Access, Timestamp};
-use crate::process::Kind;
+use crate::local::Access;
 use crate::resolve::Origin;
-use crate::store::{Object, Store};
-use crate::text::show_path;
-use crate::uri::{Options, Processing, file_uri};
+use crate::uri::Options;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Document {
@@ -180,7 +182,7 @@ impl Document {
 }
 
 /// Reads a document from its start. Its `io::Error`s wrap an [`Error`], which
-/// [`from_reader`](crate::error::from_reader) unwraps.
+/// [`from_reader`](collectionfs_common::error::from_reader) unwraps.
 pub struct DocumentReader {
     store: Arc<Store>,
     document: Document,

@@ -6,9 +6,9 @@ use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::error::{Error, Result, cause};
-use crate::local::open_regular;
-use crate::store::{Batch, Object, Store};
+use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::files::open_regular;
+use collectionfs_store::{Batch, Object, Store};
 
 /// The bytes that one fingerprint covers.
 const BLOCK: usize = 128 << 10;

@@ -165,7 +165,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(512))]
+        #![proptest_config(collectionfs_testing::seeded(512))]
 
         #[test]
         fn no_member_hides_another(

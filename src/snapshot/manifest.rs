@@ -3,14 +3,15 @@
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Link, Object, Store, Table};
 use serde::{Deserialize, Serialize};
 
 use super::directory::Directory;
 use super::orders::OrderLinks;
 use super::tree::{Basis, Contents, Snapshot};
-use crate::error::{Error, Result};
-use crate::local::{Access, Timestamp};
-use crate::store::{Link, Object, Store, Table};
+use crate::local::Access;
 
 /// The payload of a snapshot's root. This is the store's format: moving, removing or adding a field needs a new
 /// version.

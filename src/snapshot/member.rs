@@ -1,10 +1,11 @@
 //! Members: the rows of a snapshot that have a document.
 
+use collectionfs_common::error::Result;
+use collectionfs_store::Cell;
+
 use super::document::{Content, Document, Identity, Locator, Recipe};
 use super::row::Row;
-use crate::error::Result;
 use crate::local::Access;
-use crate::store::Cell;
 
 #[derive(Clone)]
 pub struct Member {

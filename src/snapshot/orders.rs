@@ -5,15 +5,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+use collectionfs_store::{Batch, Link, Store, Table, TableBuilder};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::layout::PathAssigner;
 use super::path::{INFO, below, bounds_below, join, top_of};
 use super::row::Row;
-use crate::error::Result;
 use crate::resolve::Names;
-use crate::store::{Batch, Link, Store, Table, TableBuilder};
 use crate::uri::Layout;
 
 #[derive(Clone, PartialEq)]

@@ -3,6 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::text::show;
+use collectionfs_store::{Batch, Link, Object, Store, Table, TableBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::assemble::Ingredients;
@@ -12,10 +16,7 @@ use super::orders::{OrderLinks, Orders};
 use super::permissions::Permissions;
 use super::row::{Provenance, Row};
 use super::tree::{Contents, Snapshot};
-use crate::error::{Error, Result};
-use crate::local::{Access, Timestamp};
-use crate::store::{Batch, Link, Object, Store, Table, TableBuilder};
-use crate::text::show;
+use crate::local::Access;
 use crate::uri::Layout;
 
 /// The id of a portable snapshot, and the links to its tables. The fields are the format of remotes, in this order.

@@ -7,14 +7,15 @@ use std::borrow::Cow;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+use collectionfs_common::error::{Problem, Warning};
+use collectionfs_common::files::{Stamp, Timestamp, Witness};
+use collectionfs_store::{Object, Record, Slot, Summable};
+use collectionfs_xml::Kind;
 use serde::{Deserialize, Serialize};
 
 use super::document::{Content, Document, Locator, Media, Recipe};
-use crate::error::{Problem, Warning};
-use crate::local::{Access, Stamp, Timestamp, Witness};
-use crate::process::Kind;
+use crate::local::Access;
 use crate::resolve::Name;
-use crate::store::{Object, Record, Slot, Summable};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {

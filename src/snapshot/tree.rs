@@ -6,6 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
+use collectionfs_common::error::{Problem, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Cell, Gap, Store, Table};
 use serde::{Deserialize, Serialize};
 
 use super::directory::Directory;
@@ -15,10 +18,8 @@ use super::member::Member;
 use super::orders::Orders;
 use super::permissions::Permissions;
 use super::row::{Row, Skipped};
-use crate::error::{Problem, Result};
-use crate::local::{Access, Timestamp};
+use crate::local::Access;
 use crate::resolve::Name;
-use crate::store::{Cell, Gap, Store, Table};
 
 /// A number that nothing else in this process has had. 1 is the root directory's.
 pub fn next_serial() -> u64 {

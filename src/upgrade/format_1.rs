@@ -13,14 +13,15 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use blake3::Hash;
+use collectionfs_common::error::Problem;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::Object;
+use collectionfs_xml::Kind;
 use serde::Deserialize;
 
-use crate::error::Problem;
-use crate::local::{Access, Timestamp};
-use crate::process::Kind;
+use crate::local::Access;
 use crate::resolve::Name;
 use crate::snapshot::{Content, Document, Dropped, Locator, Media, Permissions, Provenance, Recipe, Retry, Row};
-use crate::store::Object;
 
 const INDEX_ENTRY: usize = 32 + 4 + 8;
 const HAS_OBJECT: u32 = 1 << 31;

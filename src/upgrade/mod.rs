@@ -11,12 +11,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use collectionfs_common::error::{IoContext, Result};
+use collectionfs_common::text::show_path;
+use collectionfs_store::{PIN, Store, failpoint};
 use format_1::OldPack;
 
-use crate::error::{IoContext, Result};
 use crate::snapshot::Summary;
-use crate::store::{PIN, Store, failpoint};
-use crate::text::show_path;
 
 /// Opens a store, and upgrades it if need be. `on_step` is called for each file that is upgraded.
 pub fn open_store(directory: &Path, on_step: &mut dyn FnMut()) -> Result<Arc<Store>> {

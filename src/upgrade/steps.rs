@@ -6,10 +6,11 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, IoContext, Result, cause, may_pass};
+use collectionfs_store::{Batch, LARGEST_CHUNK, Object, Store, TableBuilder, failpoint};
+
 use super::format_1::{OldHeader, OldPack, OldRoot};
-use crate::error::{Error, IoContext, Result, cause, may_pass};
 use crate::snapshot::{Ingredients, Snapshot};
-use crate::store::{Batch, LARGEST_CHUNK, Object, Store, TableBuilder, failpoint};
 use crate::uri::Layout;
 
 /// Format 1 gave an object of this size a pack of its own, which may be a reflink that takes no

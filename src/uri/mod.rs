@@ -1,29 +1,18 @@
 //! Collection URIs: from text to a source and validated options, with no I/O.
 
-mod filter;
 mod name_encoding;
 mod options;
 mod pattern;
 mod query;
-mod reference;
 
-use url::Url;
-
-pub use filter::Filter;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, shell_word};
+use collectionfs_common::uri::{file_path, file_uri, redact, resolve, set_query, show_url, spelled};
 pub use name_encoding::NameEncoding;
-pub use options::{
-    KEYWORDS, Layout, OnError, Options, Override, Parser, Processing, REMOTE_KEYWORDS, StripSpace, Validation,
-    parse_flag,
-};
+pub use options::{KEYWORDS, Layout, OnError, Options, Override, REMOTE_KEYWORDS, parse_flag};
 pub use pattern::Pattern;
 use query::Query;
-pub use reference::{
-    encode_path, file_path, file_uri, hide_secret, is_relative, is_scheme, is_windows_path, keep_query, redact,
-    resolve, show_url, show_without_query, spelled, without_credentials,
-};
-
-use crate::error::{Error, Result};
-use crate::text::{one_line, shell_word};
+use url::Url;
 
 /// A parsed collection URI.
 #[derive(Clone, Debug, PartialEq)]
@@ -137,7 +126,7 @@ impl CollectionUri {
         }
         if !foreign.is_empty() {
             let all = self.source.query().map_or(foreign.clone(), |own| format!("{own}&{foreign}"));
-            reference::set_query(&mut self.source, &all);
+            set_query(&mut self.source, &all);
         }
         Ok(())
     }
@@ -153,10 +142,10 @@ fn split(text: &str, separator: char) -> (&str, Option<&str>) {
 
 #[cfg(test)]
 mod tests {
+    use collectionfs_common::error::ErrorKind;
     use proptest::prelude::*;
 
     use super::*;
-    use crate::ErrorKind;
 
     fn parse(text: &str) -> Result<CollectionUri> {
         CollectionUri::parse(text, Some(&Url::parse("file:///base/").unwrap()))
@@ -225,7 +214,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(1024))]
+        #![proptest_config(collectionfs_testing::seeded(1024))]
 
         #[test]
         fn any_text_parses_or_is_invalid(text in "(file:|http://|db:)?(\\PC|[/?;&=%#\n]|select|recurse){0,12}") {

@@ -2,15 +2,15 @@
 
 use std::str::FromStr;
 
+use collectionfs_common::choice::{Choice, bad_value};
+use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::text::{one_line, suggestion};
+use collectionfs_xml::Processing;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::filter::Filter;
 use super::name_encoding::NameEncoding;
 use super::pattern::Pattern;
-use super::reference;
-use crate::error::{Error, Result, Warning};
-use crate::text::{one_line, suggestion};
 
 /// Every keyword that [`Options::set`] takes.
 pub const KEYWORDS: [&str; 25] = [
@@ -67,38 +67,6 @@ impl FromStr for Override {
     }
 }
 
-/// An option with a fixed set of values. The first word for a value is the one shown.
-trait Choice: Copy + PartialEq + 'static {
-    const WORDS: &[(&str, Self)];
-    /// How many of the words an error message offers.
-    const OFFERED: usize = Self::WORDS.len();
-
-    fn parse(keyword: &str, value: &str) -> Result<Self> {
-        let same = |(word, _): &&(&str, Self)| word.eq_ignore_ascii_case(value.trim());
-        let found = Self::WORDS.iter().find(same).map(|(_, choice)| *choice);
-        found.ok_or_else(|| {
-            let offered: Vec<&str> = Self::WORDS[..Self::OFFERED].iter().map(|w| w.0).collect();
-            bad_value(keyword, value, &format!("one of {}", offered.join(", ")))
-        })
-    }
-
-    fn word(self) -> String {
-        let found = Self::WORDS.iter().find(|(_, choice)| *choice == self);
-        found.map_or("", |(word, _)| word).to_owned()
-    }
-}
-
-fn bad_value(keyword: &str, value: &str, expected: &str) -> Error {
-    let value = one_line(value);
-    Error::invalid(format!("`{keyword}={value}` is not valid; use {expected}"))
-}
-
-impl Choice for bool {
-    const WORDS: &[(&str, Self)] =
-        &[("yes", true), ("no", false), ("true", true), ("false", false), ("1", true), ("0", false)];
-    const OFFERED: usize = 2;
-}
-
 /// Reads yes or no in any of its spellings.
 pub fn parse_flag(keyword: &str, value: &str) -> Result<bool> {
     bool::parse(keyword, value)
@@ -127,103 +95,6 @@ impl Choice for OnError {
     const WORDS: &[(&str, Self)] =
         &[("fail", Self::Fail), ("warning", Self::Warning), ("ignore", Self::Ignore), ("warn", Self::Warning)];
     const OFFERED: usize = 3;
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum StripSpace {
-    #[default]
-    No,
-    Yes,
-    Ignorable,
-}
-
-impl Choice for StripSpace {
-    const WORDS: &[(&str, Self)] = &[
-        ("no", Self::No),
-        ("yes", Self::Yes),
-        ("ignorable", Self::Ignorable),
-        ("false", Self::No),
-        ("true", Self::Yes),
-        ("0", Self::No),
-        ("1", Self::Yes),
-    ];
-    const OFFERED: usize = 3;
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Validation {
-    #[default]
-    Strip,
-    Preserve,
-    Lax,
-    Strict,
-}
-
-impl Choice for Validation {
-    const WORDS: &[(&str, Self)] =
-        &[("strip", Self::Strip), ("preserve", Self::Preserve), ("lax", Self::Lax), ("strict", Self::Strict)];
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Parser {
-    Xml,
-    Html,
-}
-
-impl Choice for Parser {
-    const WORDS: &[(&str, Self)] = &[
-        ("xml", Self::Xml),
-        ("html", Self::Html),
-        ("org.ccil.cowan.tagsoup.Parser", Self::Html),
-        ("nu.validator.htmlparser.sax.HtmlParser", Self::Html),
-        ("org.apache.xerces.parsers.SAXParser", Self::Xml),
-        ("com.sun.org.apache.xerces.internal.parsers.SAXParser", Self::Xml),
-    ];
-    const OFFERED: usize = 2;
-}
-
-/// The options that decide a member's kind and bytes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Processing {
-    /// `on-error` was given, which asks for members to be parsed.
-    pub checked: bool,
-    pub strip_space: StripSpace,
-    pub xinclude: bool,
-    pub validation: Validation,
-    pub schema: Option<Url>,
-    pub xml_model: bool,
-    pub dtd_validation: bool,
-    pub parser: Option<Parser>,
-    pub unparsed: bool,
-    /// A label that `encoding_rs` knows, as the user wrote it but in lower case.
-    pub encoding: Option<String>,
-    pub content_type: Option<String>,
-    /// Not sent to workers, since the filter runs after them.
-    #[serde(skip)]
-    pub filter: Option<Filter>,
-    /// `a.xml.gz` and the like are served as `a.xml`.
-    pub decompress: bool,
-}
-
-impl Processing {
-    /// Whether the built-in steps may change a member's bytes.
-    pub fn transforms(&self) -> bool {
-        self.unparsed || self.xinclude || self.strip_space != StripSpace::No || self.parser == Some(Parser::Html)
-    }
-
-    /// What members' names are to end in.
-    pub fn extension(&self) -> Option<&str> {
-        self.filter.as_ref()?.extension.as_deref()
-    }
-
-    pub fn validates(&self) -> bool {
-        matches!(self.validation, Validation::Lax | Validation::Strict)
-    }
-
-    /// Whether any option makes members be parsed.
-    pub fn parses(&self) -> bool {
-        self.checked || self.parser.is_some() || self.transforms() || self.validates() || self.dtd_validation
-    }
 }
 
 /// All options. `None` leaves the choice to the source.
@@ -285,25 +156,12 @@ impl Options {
                 self.on_error = Choice::parse(keyword, value)?;
                 processing.checked = true;
             }
-            "strip-space" => processing.strip_space = Choice::parse(keyword, value)?,
-            "xinclude" => processing.xinclude = Choice::parse(keyword, value)?,
-            "validation" => processing.validation = Choice::parse(keyword, value)?,
-            "schema" => processing.schema = Some(schema(value, base)?),
-            "xml-model" => processing.xml_model = Choice::parse(keyword, value)?,
-            "dtd-validation" => processing.dtd_validation = Choice::parse(keyword, value)?,
-            "filter" if value.trim().is_empty() => processing.filter = None,
-            "filter" => processing.filter = Some(Filter { name: value.trim().to_owned(), ..Filter::default() }),
-            "parser" => processing.parser = Some(Choice::parse(keyword, value)?),
-            "unparsed" => processing.unparsed = Choice::parse(keyword, value)?,
-            "encoding" => processing.encoding = Some(encoding(value)?),
-            "content-type" => processing.content_type = Some(media_type(value)?),
             "name-encoding" => self.name_encoding = Some(name_encoding(value)?),
-            "decompress" => processing.decompress = Choice::parse(keyword, value)?,
             "rev" => self.rev = Some(revision(value)?),
             "dir" => self.dir = Some(value.to_owned()),
             // The manifest always has the metadata, so only the value is checked.
             "metadata" => _ = bool::parse(keyword, value)?,
-            _ => return Err(Error::invalid(format!("`{}` is not an option", one_line(keyword)))),
+            _ => processing.set(keyword, value, base)?,
         }
         Ok(())
     }
@@ -342,7 +200,6 @@ impl Options {
 
     /// Each option that has a value, defaults included.
     pub fn describe(&self) -> Vec<(&'static str, String)> {
-        let processing = &self.processing;
         let patterns = [&self.select, &self.exclude].into_iter().flatten();
         let rest = [
             ("recurse", Some(self.recurse.word())),
@@ -350,29 +207,13 @@ impl Options {
             ("copy", Some(self.copy.word())),
             ("layout", self.layout.map(Choice::word)),
             ("on-error", Some(self.on_error.word())),
-            ("strip-space", Some(processing.strip_space.word())),
-            ("xinclude", Some(processing.xinclude.word())),
-            ("validation", Some(processing.validation.word())),
-            ("schema", processing.schema.as_ref().map(Url::to_string)),
-            ("xml-model", processing.xml_model.then(|| true.word())),
-            ("dtd-validation", processing.dtd_validation.then(|| true.word())),
-            ("filter", processing.filter.as_ref().map(|filter| filter.name.clone())),
-            ("parser", processing.parser.map(Choice::word)),
-            ("unparsed", Some(processing.unparsed.word())),
-            ("encoding", processing.encoding.clone()),
-            ("content-type", processing.content_type.clone()),
             ("name-encoding", self.name_encoding.map(NameEncoding::label)),
-            ("decompress", processing.decompress.then(|| true.word())),
             ("rev", self.rev.clone()),
             ("dir", self.dir.clone()),
         ];
         let given = rest.into_iter().filter_map(|(keyword, value)| Some((keyword, value?)));
-        patterns.map(Pattern::as_option).chain(given).collect()
+        patterns.map(Pattern::as_option).chain(given).chain(self.processing.describe()).collect()
     }
-}
-
-fn schema(value: &str, base: Option<&Url>) -> Result<Url> {
-    reference::resolve(value.trim(), base).map(|url| reference::without_credentials(&url))
 }
 
 fn revision(value: &str) -> Result<String> {
@@ -384,21 +225,7 @@ fn revision(value: &str) -> Result<String> {
     }
 }
 
-fn encoding(label: &str) -> Result<String> {
-    match crate::text::encoding_labelled(label) {
-        Some(_) => Ok(label.trim().to_ascii_lowercase()),
-        None => Err(bad_value("encoding", label, "a label such as utf-8, utf-16le or windows-1252")),
-    }
-}
-
 fn name_encoding(label: &str) -> Result<NameEncoding> {
     let expected = "a label such as cp437, cp850, cp866, shift_jis, gbk or utf-8";
     NameEncoding::labelled(label).ok_or_else(|| bad_value("name-encoding", label, expected))
-}
-
-fn media_type(value: &str) -> Result<String> {
-    match value.trim().parse::<mime_guess::Mime>() {
-        Ok(parsed) if !parsed.subtype().as_str().is_empty() => Ok(parsed.to_string()),
-        _ => Err(bad_value("content-type", value, "a media type such as application/xml")),
-    }
 }

@@ -1,10 +1,10 @@
 //! The patterns of `select`, `match` and `exclude`.
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
 use fancy_regex::Regex;
-use regex_syntax::ast::{ErrorKind, parse::Parser};
-
-use crate::error::{Error, Result};
-use crate::text::one_line;
+use regex_syntax::ast::ErrorKind;
+use regex_syntax::ast::parse::Parser;
 
 /// A test of a whole name.
 #[derive(Clone, Debug)]
@@ -111,7 +111,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(256))]
+        #![proptest_config(collectionfs_testing::seeded(256))]
 
         #[test]
         fn a_star_matches_names_of_any_bytes(stem: Vec<u8>) {
@@ -124,7 +124,7 @@ mod tests {
         fn any_pattern_works_or_is_invalid(written in r"[ab.*?+|(){}\[\]\\,1^$<=!-]{0,12}") {
             match Pattern::glob("select", &written) {
                 Ok(pattern) => prop_assert!(pattern.matches(b"ab.1").is_ok()),
-                Err(error) => prop_assert_eq!(error.kind(), crate::ErrorKind::Invalid),
+                Err(error) => prop_assert_eq!(error.kind(), collectionfs_common::error::ErrorKind::Invalid),
             }
         }
     }

@@ -1,11 +1,11 @@
 //! Splits a query into our options and what is for the server or the resolver.
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::{one_line, suggestion};
+use collectionfs_common::uri::check_escapes;
 use percent_encoding::{percent_decode_str, percent_encode_byte};
 
 use super::options::KEYWORDS;
-use super::reference::check_escapes;
-use crate::error::{Error, Result};
-use crate::text::{one_line, suggestion};
 
 const SEPARATORS: [char; 2] = [';', '&'];
 

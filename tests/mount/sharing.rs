@@ -1,9 +1,10 @@
 //! Pushing snapshots and mounting them elsewhere, on real servers.
 
+use collectionfs_testing::proxy::Proxy;
+use collectionfs_testing::servers::{BUCKET, SECRET_KEY, StorageServer, aws_variables};
+
 use crate::noise;
 use crate::support::Sandbox;
-use crate::support::proxy::Proxy;
-use crate::support::servers::{BUCKET, SECRET_KEY, StorageServer, aws_variables};
 
 /// A line that leads a script's commands to the S3 server at `endpoint`, and sets `$remote`.
 pub fn s3(endpoint: &str) -> String {

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use collectionfs_testing::proxy::{Proxy, Treatment};
+use collectionfs_testing::servers::StorageServer;
+
 use crate::sharing::{corpus, s3};
 use crate::support::eventually;
-use crate::support::proxy::{Proxy, Treatment};
-use crate::support::servers::StorageServer;
 
 const IMPATIENT: &str = "printf '[limits]\\nhttp-timeout = \"2s\"\\nmin-free = 0\\n' > c.toml\n";
 

@@ -178,7 +178,7 @@ fn a_reader_that_leaves_early_does_not_turn_a_failure_into_success() {
 
 #[test]
 fn the_query_of_a_remote_on_a_web_server_takes_every_option() {
-    let (sandbox, server) = (Sandbox::with(&[("d/a", "old")]), crate::support::servers::StorageServer::web());
+    let (sandbox, server) = (Sandbox::with(&[("d/a", "old")]), collectionfs_testing::servers::StorageServer::web());
     sandbox.script(&format!(
         r#"remote=snapshot+file://{}; web=snapshot+{}/latest
         collectionfs run d -- collectionfs push {{}} $remote/latest; collectionfs run $web -- collectionfs pin {{}} paper

@@ -1,9 +1,10 @@
 //! Git repositories, through the real `git`.
 
+use collectionfs_testing::servers::StorageServer;
+
 use crate::server::{Server, reply};
 use crate::suite::{GIT, SSH};
 use crate::support::Sandbox;
-use crate::support::servers::StorageServer;
 
 /// `v1` is an annotated tag, and `$side` is on no branch.
 const HISTORY: &str = r#"

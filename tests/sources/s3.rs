@@ -1,11 +1,12 @@
 //! S3 prefixes, catalogs and archives: on SeaweedFS behind a proxy that counts and interferes, and on stand-ins for what
 //! only other servers do.
 
+use collectionfs_testing::proxy::{Proxy, Treatment};
+use collectionfs_testing::servers::StorageServer;
+
 use crate::server::{Server, ok, reply};
 use crate::suite::aws;
 use crate::support::Sandbox;
-use crate::support::proxy::{Proxy, Treatment};
-use crate::support::servers::StorageServer;
 
 fn page(keys: &[(&str, u64)], end: &str) -> String {
     let object = |(key, size): &(&str, u64)| {

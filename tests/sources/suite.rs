@@ -2,8 +2,9 @@
 //!
 //! A source's script defines `publish`, which makes it hold what is in `files`, and sets `$uri`.
 
+use collectionfs_testing::servers::{ACCESS_KEY, SECRET_KEY, StorageServer, aws_variables};
+
 use crate::support::Sandbox;
-use crate::support::servers::{ACCESS_KEY, SECRET_KEY, StorageServer, aws_variables};
 
 pub const GIT: &str = r#"
 export GIT_AUTHOR_NAME=a GIT_AUTHOR_EMAIL=a@a GIT_COMMITTER_NAME=a GIT_COMMITTER_EMAIL=a@a GIT_CONFIG_NOSYSTEM=1

@@ -3,8 +3,6 @@
 // Each test program uses its own part of this.
 #![allow(dead_code)]
 
-pub mod proxy;
-pub mod servers;
 pub mod shell;
 
 use std::ffi::OsStr;

@@ -9,10 +9,10 @@ use std::io::{self, PipeWriter, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::system;
 use rustix::process::{Pid, Signal, WaitOptions, set_parent_process_death_signal, waitpid};
 
 use super::logging;
-use crate::local::system;
 
 /// Which of the two processes returns from [`fork_daemon`].
 pub enum ForkSide {

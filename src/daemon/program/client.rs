@@ -7,6 +7,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::text::show_path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{PidfdFlags, pidfd_open};
@@ -16,8 +18,6 @@ use crate::daemon::address;
 use crate::daemon::mountpoint::is_dead;
 use crate::daemon::protocol::{self, ControlRequest, Response};
 use crate::daemon::table::Mounted;
-use crate::error::{Error, Result, cause};
-use crate::text::show_path;
 
 /// Connects to the daemon that has `store`, through the socket file there.
 pub(super) fn connect_by_store(store: &Path) -> io::Result<UnixStream> {

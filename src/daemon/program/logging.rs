@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
+use collectionfs_common::text::one_line;
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
 use crate::daemon::control::LOG_FILE;
-use crate::text::one_line;
 
 /// A log file is started anew at this size, and one older file is kept.
 const LARGEST_LOG: u64 = 4 << 20;

@@ -6,6 +6,7 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
+use collectionfs_common::error::{IoContext, Result};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 use super::background::{self, ForkSide};
@@ -15,7 +16,6 @@ use super::site::Site;
 use super::turn::Turn;
 use super::watchdog::Watchdog;
 use crate::collection::stores;
-use crate::error::{IoContext, Result};
 
 /// A mount for one `run`. Dropping it unmounts, and waits until the store is free for the next run.
 pub struct PrivateMount {

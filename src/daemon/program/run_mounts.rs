@@ -5,11 +5,12 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::PathBuf;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::text::show_path;
+use collectionfs_store::Store;
+
 use crate::daemon::mountpoint::{self, is_dead};
 use crate::daemon::table;
-use crate::error::{Error, IoContext, Result};
-use crate::store::Store;
-use crate::text::show_path;
 
 /// The directory of this user's private mount points. It is not under the home directory, which
 /// may be on a network where `fusermount3` cannot mount, or closed to those whom `--allow-other` lets in.

@@ -6,6 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::{count, show_path};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -14,14 +18,10 @@ use super::background::{self, ForkSide, WaitingCommand};
 use super::site::Site;
 use super::watchdog::Watchdog;
 use crate::collection::{LOG_WARNING, Observer, Registry, environment};
-use crate::config::limits::show_size;
 use crate::config::{Config, Sources};
 use crate::daemon::serving::Serving;
 use crate::daemon::setup::Setup;
-use crate::error::{Error, IoContext, Result};
-use crate::local::Fence;
 use crate::snapshot::Changes;
-use crate::text::{count, show_path};
 
 /// What the command line asks a daemon to mount, and how.
 pub struct Plan {
@@ -54,7 +54,7 @@ pub fn run(plan: Plan, mountpoint: &Path, foreground: bool, progress: impl FnMut
     IS_SERVICE.store(true, Ordering::Relaxed);
     let mut command = None;
     if !foreground {
-        crate::local::system::close_inherited_files();
+        collectionfs_common::system::close_inherited_files();
         match background::fork_daemon().cannot("start a daemon for", mountpoint)? {
             ForkSide::Command { .. } => return Ok(0),
             ForkSide::Failed(code) => return Ok(code),
@@ -78,8 +78,8 @@ pub(super) fn run_daemon(
     command: Option<WaitingCommand>,
     progress: impl FnMut(Option<(u64, u64)>),
 ) -> Result<()> {
-    crate::local::system::allow_more_descriptors();
-    crate::local::system::keep_large_blocks_apart();
+    collectionfs_common::system::allow_more_descriptors();
+    collectionfs_common::system::keep_large_blocks_apart();
     std::panic::set_hook(Box::new(|panic| log::error!("this is a bug in collectionfs: {panic}")));
     let mut in_use = false;
     let result = Daemon::new(plan, site).and_then(|mut daemon| {
@@ -162,7 +162,7 @@ impl Daemon {
             self.setup.stray_pins().iter().for_each(|notice| log::warn!("{notice}"));
         }
         // A daemon that stayed in its directory would keep that file system busy.
-        crate::process::remember_working_directory();
+        collectionfs_xml::remember_working_directory();
         std::env::set_current_dir("/").cannot("change to", Path::new("/"))?;
         if self.site.is_private {
             // The registry is not started, so the last snapshots of runs with other options stay.

@@ -7,14 +7,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::show_path;
+use collectionfs_store::{PIN, Store, Thoroughness};
+
 use super::run_mounts;
 use super::turn::Turn;
 use crate::collection::{drop_unpinned, stores};
 use crate::daemon::mountpoint::Mountpoint;
-use crate::error::{Error, IoContext, Result};
-use crate::local::Fence;
-use crate::store::{PIN, Store, Thoroughness};
-use crate::text::show_path;
 
 /// A daemon's mount point and open store.
 pub struct Site {

@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::{one_line, shell_word, show_path};
+
 use crate::collection::{SavedRoot, StoredCollection, environment, key_of_source, stores};
 use crate::config::Config;
 use crate::daemon::table;
-use crate::error::{Error, Result};
-use crate::local::Fence;
-use crate::text::{one_line, shell_word, show_path};
 
 /// The default store of the former mount point that `path` is in, and the rest of the path.
 pub fn former_mount(path: &Path) -> Result<Option<(PathBuf, PathBuf)>> {
@@ -51,7 +52,7 @@ pub fn collection_called(store: &Path, text: &str, config: &Config) -> Result<St
         &|root| root.collection().label == text,
     ];
     let found = ways.iter().map(|way| distinct(roots.iter().filter(|root| way(root)))).find(|it| !it.is_empty());
-    let shown = crate::uri::redact(text.split('?').next().unwrap_or_default());
+    let shown = collectionfs_common::uri::redact(text.split('?').next().unwrap_or_default());
     let collection = match found.as_deref() {
         // A root from format 1 has only its key for a label, so the user's text is a better one.
         Some([only]) if only.label == only.key => Ok(StoredCollection { label: shown, ..only.clone() }),

@@ -6,6 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::show_path;
+use collectionfs_store::Store;
 use serde::de::DeserializeOwned;
 
 use super::client::{Connection, connect_by_store};
@@ -13,14 +17,11 @@ use super::stored;
 use crate::collection::{CURRENT, Registry, StoredCollection, environment, stores};
 use crate::config::Config;
 use crate::daemon::control::Control;
+use crate::daemon::mountpoint::is_dead;
 use crate::daemon::protocol::{ControlRequest, Lent};
 use crate::daemon::setup::Setup;
 use crate::daemon::table::{self, Mounted};
-use crate::error::{Error, IoContext, Result};
-use crate::local::Fence;
 use crate::snapshot::Snapshot;
-use crate::store::Store;
-use crate::text::show_path;
 
 /// A place in a mount or in a store, which requests can be sent to.
 pub struct Target {
@@ -88,9 +89,9 @@ impl Target {
             && stored::former_mount(path).is_ok_and(|found| found.is_some())
     }
 
-    /// Whether the target's mount is still there. That of a `run` may go at any moment.
+    /// Whether the target's mount is still there, and served. That of a `run` may go at any moment.
     pub fn is_mounted(&self) -> bool {
-        matches!(&self.kind, TargetKind::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)))
+        matches!(&self.kind, TargetKind::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)) && !is_dead(mount))
     }
 
     /// Connects to the daemon or, for a store that has none, to a thread of this process.
@@ -170,7 +171,7 @@ mod tests {
     fn a_pin_and_the_last_snapshot_are_borrowed_from_an_unmounted_store() {
         let directory = tempfile::tempdir().unwrap();
         let (source, store, config) = (directory.path().join("d"), directory.path().join("store"), Config::default());
-        let uri = format!("{}?stable=yes", crate::uri::file_uri(&source));
+        let uri = format!("{}?stable=yes", collectionfs_common::uri::file_uri(&source));
         std::fs::create_dir(&source).and_then(|()| std::fs::write(source.join("a"), "one")).unwrap();
         {
             let environment = environment(&config, Fence::default(), false);

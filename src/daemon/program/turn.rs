@@ -5,10 +5,11 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use collectionfs_common::error::{IoContext, Result};
+use collectionfs_common::text::show_path;
+use collectionfs_store::{Store, TURN};
+
 use crate::collection::stores;
-use crate::error::{IoContext, Result};
-use crate::store::{Store, TURN};
-use crate::text::show_path;
 
 /// The right to choose among a store and its annexes, which one `run` has at a time.
 pub struct Turn {

@@ -3,11 +3,12 @@
 use std::io;
 use std::path::Path;
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::text::show_path;
+
 use super::client::Connection;
 use crate::daemon::mountpoint::{detach, is_dead, take_off};
 use crate::daemon::table;
-use crate::error::{Error, IoContext, Result};
-use crate::text::show_path;
 
 /// Whether a running daemon serves a mount at `path`.
 pub fn is_served(path: &Path) -> Result<bool> {

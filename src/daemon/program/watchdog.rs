@@ -11,6 +11,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
+use collectionfs_common::system;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, UnmountFlags, fsconfig_create, fsmount, fsopen};
@@ -26,7 +27,6 @@ use signal_hook::iterator::Signals;
 use super::background;
 use crate::daemon::table;
 use crate::fs::fuse::refuse_requests;
-use crate::local::system;
 
 /// The daemon's handle on its watchdog process.
 pub struct Watchdog {

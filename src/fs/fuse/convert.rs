@@ -12,7 +12,11 @@ pub const BLOCK: u32 = 4096;
 /// How long the kernel may trust a name. After 6.18 it can miss the invalidation of a name whose
 /// first lookup is under way, so there it must ask again now and then, unless the mount never changes.
 pub fn name_life(never_changes: bool) -> Duration {
-    if never_changes || crate::local::system::kernel_version() <= (6, 18) { FOREVER } else { Duration::from_secs(10) }
+    if never_changes || collectionfs_common::system::kernel_version() <= (6, 18) {
+        FOREVER
+    } else {
+        Duration::from_secs(10)
+    }
 }
 
 impl From<Refusal> for Errno {

@@ -146,7 +146,7 @@ impl RequestHandler {
 
 fn answer_read(filesystem: &Filesystem, inode: INodeNo, offset: u64, size: u32, reply: Pending<ReplyData>) {
     thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    crate::store::failpoint::reached(if offset == 0 { "read" } else { "later-read" });
+    collectionfs_store::failpoint::reached(if offset == 0 { "read" } else { "later-read" });
     BUFFER.with_borrow_mut(|buffer| {
         reply.send(filesystem.read(inode.0, offset, size as usize, buffer), |reply, bytes| reply.data(bytes));
     });
@@ -177,7 +177,7 @@ impl fuser::Filesystem for RequestHandler {
             log::debug!("request {number}: {found:?}");
             let attributes = found.as_ref().ok().and_then(|found| found.attributes);
             if attributes.is_none() {
-                crate::store::failpoint::reached("missing-name");
+                collectionfs_store::failpoint::reached("missing-name");
             }
             let Some(reply) = reply.claim() else {
                 return attributes.into_iter().for_each(|unsent| filesystem.forget(unsent.inode, 1));
@@ -237,7 +237,7 @@ impl fuser::Filesystem for RequestHandler {
         reply: ReplyData,
     ) {
         if offset > 0 {
-            crate::store::failpoint::reached("later-read-arriving");
+            collectionfs_store::failpoint::reached("later-read-arriving");
         }
         let pending = self.filesystem.ahead.begin_read(inode.0);
         let answer = move |filesystem: &Filesystem, reply| {

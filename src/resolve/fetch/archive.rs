@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, OnceLock};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
 use parking_lot::Mutex;
 
 use super::container::{ArchiveFormat, Container};
@@ -9,8 +11,6 @@ use super::memory::SourceMemory;
 use super::spool::Window;
 use super::tar::index::TarIndex;
 use super::zip::index::ZipIndex;
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
 use crate::resolve::member::linked::LinkedFiles;
 use crate::uri::NameEncoding;
 

@@ -2,8 +2,8 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use crate::config::limits::{Limits, exceeded, show_size};
-use crate::error::{Error, Result, carried, cause, may_pass};
+use collectionfs_common::error::{Error, Result, carried, cause, may_pass};
+use collectionfs_common::limits::{Limits, exceeded, show_size};
 
 /// How many leading bytes are read to tell the formats apart.
 const MAGIC_LENGTH: u64 = 10;

@@ -3,15 +3,15 @@
 use std::io::{self, Read};
 use std::path::Path;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::{Fence, Stamp, Witness, open_regular};
+use collectionfs_common::limits::{Limits, exceeded, show_size};
+use collectionfs_transport::http::{HttpClient, Referral};
 use url::Url;
 
 use super::spool::{Spool, Window};
 use super::{tar, zip};
-use crate::config::limits::{Limits, exceeded, show_size};
-use crate::error::{Error, Result};
-use crate::local::{Fence, Stamp, Witness, open_regular};
 use crate::resolve::member::href;
-use crate::transport::http::{HttpClient, Referral};
 
 /// An open catalog or archive. Errors from its methods do not name it, so the caller must.
 #[derive(Clone)]

@@ -1,10 +1,11 @@
 //! Who listed a member: the user or a catalog.
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_transport::http;
+use collectionfs_transport::http::Referral;
 use url::Url;
 
 use super::container::Container;
-use crate::error::{Error, Result};
-use crate::transport::http::{self, Referral};
 
 /// Who listed a member. That decides which URIs the member may have and who may read it.
 pub enum Lister {

@@ -6,6 +6,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::{Fence, Tracer};
+use collectionfs_common::limits::Limits;
+use collectionfs_common::uri;
+use collectionfs_transport::http::{HttpClient, Referral};
 use parking_lot::Mutex;
 use url::Url;
 
@@ -14,14 +19,10 @@ use super::container::Container;
 use super::lister::Lister;
 use super::memory::SourceMemory;
 use super::once::{OnceResult, once};
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
-use crate::local::{Fence, Tracer};
 use crate::resolve::member::entry::{Entry, LocalFile, Origin};
 use crate::resolve::member::href;
 use crate::resolve::member::path::Name;
-use crate::transport::http::{HttpClient, Referral};
-use crate::uri::{self, NameEncoding};
+use crate::uri::NameEncoding;
 
 /// How the members with one URI scheme are named and reached.
 pub struct MemberScheme {

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::{Arc, OnceLock};
 
+use collectionfs_common::error::{ErrorKind, Result};
 use parking_lot::Mutex;
-
-use crate::error::{ErrorKind, Result};
 
 /// A result that the first thread to need it works out for all.
 pub type OnceResult<T> = Arc<OnceLock<Result<T>>>;

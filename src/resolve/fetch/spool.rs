@@ -7,12 +7,11 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::limits::show_size;
+use collectionfs_common::text::show_path;
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
-
-use crate::config::limits::show_size;
-use crate::error::{Error, IoContext, Result};
-use crate::text::show_path;
 
 /// Free space is checked after this many bytes, so that a small `/tmp` still serves small sources.
 const UNCHECKED_BYTES: u64 = 64 << 20;
@@ -92,7 +91,7 @@ impl Spool {
     fn check_room(&self) -> Result<()> {
         let directory = std::env::temp_dir();
         let disk = rustix::fs::fstatvfs(&self.part.file).cannot("measure the free space of", &directory)?;
-        let min_free = crate::config::limits::reserve_on(&disk, self.min_free);
+        let min_free = collectionfs_common::limits::reserve_on(&disk, self.min_free);
         if disk.f_bavail.saturating_mul(disk.f_frsize) >= min_free.saturating_add(UNCHECKED_BYTES) {
             return Ok(());
         }

@@ -2,10 +2,10 @@
 
 use std::io::Read;
 
+use collectionfs_common::error::{Error, IoContext, Result};
 use url::Url;
 
 use super::inline::InlineBytes;
-use crate::error::{Error, IoContext, Result};
 use crate::resolve::fetch::spool::Spool;
 
 /// Records gather in memory up to this size, so a short listing needs no temporary file.

@@ -2,7 +2,8 @@
 
 use std::io::Read;
 
-use crate::error::{IoContext, Result};
+use collectionfs_common::error::{IoContext, Result};
+
 use crate::resolve::fetch::spool::Window;
 use crate::resolve::member::entry::{Body, Source};
 

@@ -2,8 +2,10 @@
 
 use std::path::PathBuf;
 
-use crate::error::{Problem, Warning};
-use crate::local::{Access, FileIdentity, Witness};
+use collectionfs_common::error::{Problem, Warning};
+use collectionfs_common::files::{FileIdentity, Witness};
+
+use crate::local::Access;
 use crate::resolve::member::entries::Entries;
 use crate::resolve::member::path::Name;
 use crate::uri::{Layout, Options};

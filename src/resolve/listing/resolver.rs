@@ -5,6 +5,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Problem, Result, Warning};
+use collectionfs_common::text::show;
+use collectionfs_common::uri::show_without_query;
 use url::Url;
 
 use super::backlog::{Backlog, BacklogRecord};
@@ -12,7 +15,6 @@ use super::inline::Inline;
 use super::resolved::Resolved;
 use super::stamped::StampedSource;
 use super::unmatched::Unmatched;
-use crate::error::{Problem, Result, Warning};
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::Look;
@@ -21,8 +23,7 @@ use crate::resolve::member::entry::Origin;
 use crate::resolve::member::href;
 use crate::resolve::member::names::Names;
 use crate::resolve::member::path::{Name, contained, last_part};
-use crate::text::show;
-use crate::uri::{CollectionUri, Options, show_without_query};
+use crate::uri::{CollectionUri, Options};
 
 /// Maps a collection URI to its members, as Saxon's `CollectionURIResolver` does.
 ///

@@ -2,7 +2,8 @@
 
 use std::io::Cursor;
 
-use crate::error::Result;
+use collectionfs_common::error::Result;
+
 use crate::resolve::member::entry::{Body, Source};
 
 /// A member whose version is the resolver's stamp.

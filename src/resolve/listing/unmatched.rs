@@ -1,7 +1,8 @@
 //! Explains a listing that the options leave empty, and a pattern that matches nothing.
 
-use crate::error::Warning;
-use crate::text::show;
+use collectionfs_common::error::Warning;
+use collectionfs_common::text::show;
+
 use crate::uri::{Options, Pattern};
 
 /// What the patterns made a listing leave out, kept to explain an empty or surprising result.

@@ -1,12 +1,13 @@
 //! Chooses members among files and links that are not on disk, as the directory source would if they were.
 
+use collectionfs_common::error::Result;
+use collectionfs_common::limits::Limits;
+use collectionfs_common::text::show;
+
 use super::resolver::Listing;
-use crate::config::limits::Limits;
-use crate::error::Result;
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{Destination, LinkedFiles, PathNode};
 use crate::resolve::member::path::{Name, last_part};
-use crate::text::show;
 
 /// A walk over the files of an archive or a git revision, which follows their symbolic links.
 pub struct LinkWalk<'a, T> {

@@ -1,7 +1,7 @@
 //! Bounds the memory of a list that can grow far beyond the size of its source.
 
-use crate::config::limits::{Limits, exceeded, show_size};
-use crate::error::{Error, Result};
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::{Limits, exceeded, show_size};
 
 /// What an entry is taken to cost in memory, besides its names.
 const ENTRY_COST: u64 = 256;

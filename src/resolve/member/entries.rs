@@ -1,9 +1,10 @@
 //! The members that a source listed, held compactly.
 
+use collectionfs_common::error::{Error, Result};
+
 use super::entry::{Entry, Origin};
 use super::names::Names;
 use super::path::{Name, unpacked_name};
-use crate::error::{Error, Result};
 
 /// Makes the origin of the member with this position and name.
 type Origins = Box<dyn Fn(usize, &Name) -> Result<Origin> + Send + Sync>;

@@ -6,11 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::files::{Timestamp, Witness};
+use collectionfs_common::text::{one_line, show, show_path};
+use collectionfs_common::uri::file_uri;
+
 use super::path::{Name, unpacked_name};
-use crate::error::{Error, Result, Warning};
-use crate::local::{Timestamp, Witness};
-use crate::text::{one_line, show, show_path};
-use crate::uri::file_uri;
 
 /// One member of a listing.
 #[derive(Clone)]

@@ -2,12 +2,13 @@
 
 use std::fmt::{self, Display};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri;
+use collectionfs_common::uri::redact;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::path::{Name, contained};
-use crate::error::{Error, Result};
-use crate::uri::{self, redact};
 
 /// The suffix of a `jar:` URI that tells apart entries with the same name.
 const OCCURRENCE: &str = "?occurrence=";

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use collectionfs_common::error::{Error, Result};
+
 use super::path::Name;
-use crate::error::{Error, Result};
 
 /// Linux's own limits on the links in one path, and on the text of one.
 const MOST_LINKS: usize = 40;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
-use crate::text::show;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::show;
 
 /// A relative path of any bytes but NUL, with no empty, `.` or `..` part.
 pub type Name = Arc<[u8]>;

@@ -3,11 +3,11 @@
 use std::io::Cursor;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Witness;
 use data_url::DataUrl;
 use url::Url;
 
-use crate::error::{Error, Result};
-use crate::local::Witness;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::MemberScheme;
 use crate::resolve::member::entry::{Body, Origin, Source, declared_type};

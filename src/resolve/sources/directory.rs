@@ -2,25 +2,25 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
-use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
+use collectionfs_common::error::{Error, Result, may_pass};
+use collectionfs_common::files::{FileIdentity, Stamp, Witness};
+use collectionfs_common::text::show_path;
+use collectionfs_common::uri::file_uri;
 use rustix::fs::{FileType, Mode, OFlags, RawDir};
 
-use crate::error::{Error, Result, may_pass};
-use crate::local::{Access, FileIdentity, Stamp, Witness};
+use crate::local::Access;
 use crate::resolve::listing::resolved::Scanned;
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::entry::{LocalFile, Origin};
 use crate::resolve::member::names::Names;
 use crate::resolve::member::path::Name;
-use crate::text::show_path;
-use crate::uri::file_uri;
 
 /// Lists the files of a directory in bytewise order of their paths.
 pub fn list(path: PathBuf, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

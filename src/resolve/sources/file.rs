@@ -1,14 +1,15 @@
 //! A source that is one file, whether local, on a server or in a bucket.
 
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::text::{Charset, show};
+use collectionfs_common::uri::{show_url, show_without_query};
+use collectionfs_transport::http::{Referral, is_http};
+
 use super::{archive, catalog};
-use crate::error::{Error, ErrorKind, Result};
 use crate::resolve::fetch::archive::ArchiveIndex;
 use crate::resolve::fetch::container::{Container, head};
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::href;
-use crate::text::{Charset, show};
-use crate::transport::http::{Referral, is_http};
-use crate::uri::{show_url, show_without_query};
 
 /// Lists the catalog or archive at a `file:` or `http(s):` URI.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

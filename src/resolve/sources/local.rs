@@ -3,16 +3,16 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::text::{show, show_path};
+use collectionfs_common::uri::file_path;
 use url::Url;
 
 use super::{directory, file};
-use crate::error::{Error, Result, cause};
 use crate::resolve::fetch::look::MemberScheme;
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::href;
-use crate::text::{show, show_path};
-use crate::uri::file_path;
 
 pub const MEMBERS: MemberScheme = MemberScheme {
     name: href::name_of,

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::Result;
+use collectionfs_transport::http::Referral;
 use url::Url;
 
 pub use super::file::list;
-use crate::error::Result;
 use crate::resolve::fetch::look::{Look, MemberScheme};
 use crate::resolve::member::entry::{Body, Origin, Source, declared_type};
 use crate::resolve::member::href;
-use crate::transport::http::Referral;
 
 pub const MEMBERS: MemberScheme = MemberScheme {
     name: href::name_of,

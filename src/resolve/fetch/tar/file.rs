@@ -4,7 +4,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::local::Timestamp;
+use collectionfs_common::files::Timestamp;
+
 use crate::resolve::fetch::spool::Window;
 
 /// Where a file's bytes are in the archive, and its attributes.

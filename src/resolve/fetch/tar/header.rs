@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use collectionfs_common::files::Timestamp;
 use tar_core::parse::ParsedEntry;
 use tar_core::{EntryType, PaxExtensions, SparseEntry};
 
 use super::file::TarFile;
-use crate::local::Timestamp;
 
 /// What an item of a tar archive holds.
 #[derive(Clone)]

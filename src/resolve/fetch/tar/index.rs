@@ -2,21 +2,21 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::limits::Limits;
+use collectionfs_common::text::{one_line, show};
 use tar_core::HEADER_SIZE;
 use tar_core::parse::{self, ParseEvent, Parser};
 
 use super::dialect::standardize;
 use super::header::{TarContent, TarEntry, data_size, describe, parts, pax_time};
 use super::stream::{TarStream, is_header};
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
-use crate::local::Timestamp;
 use crate::resolve::fetch::compression::check_expansion;
 use crate::resolve::fetch::spool::Window;
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{LinkedFiles, PathNode};
 use crate::resolve::member::path::{Name, contained, relative, tidied};
-use crate::text::{one_line, show};
 
 /// The most that the headers of one entry may take, with its attributes and the map of a sparse file.
 const LARGEST_HEADERS: usize = 32 << 20;

@@ -2,11 +2,11 @@
 
 use std::io::{Read, Seek, SeekFrom};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
 use tar_core::HEADER_SIZE;
 
 use super::dialect::is_sound;
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
 use crate::resolve::fetch::compression::{Compression, Decompressor};
 use crate::resolve::fetch::spool::{Spool, Window};
 

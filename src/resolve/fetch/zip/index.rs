@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
 use zip::read::{Config, OwnedZipFileEntry};
 use zip::result::ZipError;
 use zip::unstable::read::ZipIterable;
 
 use super::end::Recounted;
 use super::name::{Decoding, ZipName};
-use crate::config::limits::Limits;
-use crate::error::{Error, Result};
 use crate::resolve::fetch::compression::check_expansion;
 use crate::resolve::fetch::spool::Window;
 use crate::resolve::member::path::{Name, contained, relative};

@@ -6,8 +6,9 @@ pub mod name;
 
 use std::io;
 
-use super::spool::Window;
 use end::ZipEnd;
+
+use super::spool::Window;
 
 /// A file with one of these extensions is an archive whatever it holds, so that a damaged one is reported as a damaged
 /// archive.

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+
 use super::unzip;
-use crate::error::{Error, Result};
 use crate::resolve::fetch::archive::ArchiveIndex;
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::tar::header::TarContent;

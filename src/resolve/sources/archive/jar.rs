@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::uri::file_path;
+use collectionfs_transport::http::{Referral, is_http};
 use url::Url;
 
 use super::files::{Archive, version};
 use super::updated;
-use crate::error::{Error, Result, Warning};
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::{Look, MemberScheme};
 use crate::resolve::member::entry::{Body, FileTree, Origin, Source};
 use crate::resolve::member::href::{self, Jar};
 use crate::resolve::member::path::{Name, contained, relative};
-use crate::transport::http::{Referral, is_http};
-use crate::uri::file_path;
 
 /// `jar:` members are polled, because one whose archive is missing has no container to watch.
 pub const MEMBERS: MemberScheme = MemberScheme { name: href::name_of, origin, silent: true };

@@ -1,5 +1,6 @@
 //! The archive source, ZIP or tar, and `jar:` members.
 
+mod chosen;
 mod files;
 pub mod jar;
 mod unzip;
@@ -7,8 +8,11 @@ mod updated;
 
 use std::sync::Arc;
 
+use chosen::ChosenItem;
+use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::text::{one_line, show};
+
 use self::files::Archive;
-use crate::error::{Error, Result, Warning};
 use crate::resolve::fetch::archive::ArchiveIndex;
 use crate::resolve::fetch::compression::check_expansion;
 use crate::resolve::fetch::container::Container;
@@ -21,16 +25,6 @@ use crate::resolve::listing::walk::LinkWalk;
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::href;
 use crate::resolve::member::path::{Name, contained, last_part};
-use crate::text::{one_line, show};
-
-/// One member of an archive.
-struct ChosenItem {
-    /// The position in the index of the item that holds the member's bytes.
-    position: usize,
-    occurrence: usize,
-    /// For a name that cannot be a member's: the name as written, and the reason.
-    refusal: Option<Box<(Name, Error)>>,
-}
 
 /// Lists the files of an archive, in its order.
 pub fn list(container: Container, index: ArchiveIndex, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

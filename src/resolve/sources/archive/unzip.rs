@@ -2,12 +2,12 @@
 
 use std::io::{self, Read};
 
+use collectionfs_common::error::{Error, Result, cause, may_pass};
+use collectionfs_common::files::Timestamp;
 use self_cell::{MutBorrow, self_cell};
 use zip::read::{OwnedZipFileEntry, ZipFile};
 use zip::{CompressionMethod, ExtraField, SUPPORTED_COMPRESSION_METHODS, ZipReadOptions};
 
-use crate::error::{Error, Result, cause, may_pass};
-use crate::local::Timestamp;
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::spool::Window;
 use crate::resolve::fetch::zip::index::{ZipItem, unreadable};
@@ -91,12 +91,12 @@ impl Read for LengthChecked {
 mod tests {
     use std::io::{Cursor, Write};
 
+    use collectionfs_common::limits::Limits;
     use proptest::prelude::*;
     use zip::write::SimpleFileOptions;
     use zip::{CompressionMethod, DateTime, ZipWriter};
 
     use super::*;
-    use crate::config::limits::Limits;
     use crate::resolve::fetch::spool::Spool;
     use crate::resolve::fetch::zip::index::ZipIndex;
 
@@ -119,7 +119,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(512))]
+        #![proptest_config(collectionfs_testing::seeded(512))]
 
         #[test]
         fn a_damaged_archive_never_gives_other_bytes(

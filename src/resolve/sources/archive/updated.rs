@@ -3,15 +3,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::ChosenItem;
+use collectionfs_common::error::Warning;
+use collectionfs_common::text::show;
+
+use super::chosen::ChosenItem;
 use super::files::Archive;
-use crate::error::Warning;
 use crate::resolve::fetch::archive::ArchiveIndex;
 use crate::resolve::listing::resolver::Listing;
 use crate::resolve::member::href::jar_uri;
 use crate::resolve::member::linked::PathNode;
 use crate::resolve::member::path::{Name, last_part, with_suffix};
-use crate::text::show;
 use crate::uri::Layout;
 
 const MESSAGE: &str = "the archive has a newer copy of a file, as after `tar -u`, but the name, and any link or \

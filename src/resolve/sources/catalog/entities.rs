@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use collectionfs_common::error::Error;
+use collectionfs_common::limits::{exceeded, show_size};
+use collectionfs_common::text::xml_chars::is_space;
 use quick_xml::escape::resolve_xml_entity;
 
 use super::syntax::{CatalogFault, CatalogResult, Cursor, Reference, continues_name};
-use crate::config::limits::{exceeded, show_size};
-use crate::error::Error;
-use crate::text::xml_chars::is_space;
 
 /// How deep entities may nest. It keeps their expansion from overflowing the stack.
 pub const MAX_NESTING: usize = 40;

@@ -8,11 +8,12 @@ mod syntax;
 mod tests;
 mod xml;
 
-use crate::error::Result;
+use collectionfs_common::error::Result;
+use collectionfs_common::uri::show_url;
+
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::listing::resolver::{Listing, Request};
-use crate::uri::show_url;
 
 /// Lists the members that a catalog names, in its order.
 pub fn list(container: Container, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

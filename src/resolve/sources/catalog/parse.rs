@@ -2,15 +2,16 @@
 
 use std::borrow::Cow;
 
+use collectionfs_common::error::Result;
+use collectionfs_common::limits::Limits;
+use collectionfs_common::text::xml_chars::is_space;
+use collectionfs_common::uri::show_url;
 use url::Url;
 
 use super::syntax::{CatalogFault, CatalogResult};
 use super::xml::{self, CatalogElement};
-use crate::config::limits::Limits;
-use crate::error::Result;
 use crate::resolve::member::href;
-use crate::text::xml_chars::is_space;
-use crate::uri::{parse_flag, show_url};
+use crate::uri::parse_flag;
 
 /// Every member repeats its base, so a long one would multiply the catalog's size.
 const LONGEST_BASE: usize = 16 << 10;

@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 
-use crate::error::Error;
-use crate::text::one_line;
-use crate::text::xml_chars::{is_name_char, is_name_start, is_space, is_xml_char};
+use collectionfs_common::error::Error;
+use collectionfs_common::text::one_line;
+use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_space, is_xml_char};
 
 /// An error at a byte offset of the text being read.
 #[derive(Debug)]

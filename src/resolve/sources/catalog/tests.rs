@@ -1,11 +1,11 @@
 //! Whole catalogs, sound and faulty, and the URIs or the message that each gives.
 
+use collectionfs_common::error::{ErrorKind, Result};
+use collectionfs_common::limits::Limits;
 use proptest::prelude::*;
 use url::Url;
 
 use super::parse::parse;
-use crate::config::limits::Limits;
-use crate::error::{ErrorKind, Result};
 
 /// What the catalog at `/k/c.xml` lists, with `file://` left out.
 fn listed_within(bytes: impl AsRef<[u8]>, limits: &Limits) -> Result<Vec<String>> {
@@ -136,12 +136,12 @@ const FRAGMENTS: &str = "(<collection>|</collection>|<doc href='|'/>|<!DOCTYPE c
     |<!ELEMENT e \\(|<!ATTLIST doc href CDATA '|<\\?xml |version='1.0'|\\?>|<!--|-->|<!\\[CDATA\\[|jar:|!/|&#|[<>&;'\"=/|,)\r\u{feff}]|\\PC)";
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(2048))]
+    #![proptest_config(collectionfs_testing::seeded(2048))]
 
     #[test]
     fn any_names_come_back_in_order(names in prop::collection::vec("\\PC{1,8}", 0..8)) {
         let paths: Vec<String> = names.iter().map(|name| format!("/d/x{}", name.replace('/', ""))).collect();
-        let href = |path: &String| quick_xml::escape::escape(crate::uri::encode_path(path.as_bytes())).into_owned();
+        let href = |path: &String| quick_xml::escape::escape(collectionfs_common::uri::encode_path(path.as_bytes())).into_owned();
         let docs: String = paths.iter().map(|path| format!("<doc href='{}'/>", href(path))).collect();
         let uris = listed(format!("<collection>{docs}</collection>")).unwrap();
         let decoded = uris.iter().map(|uri| percent_encoding::percent_decode_str(uri).decode_utf8_lossy());

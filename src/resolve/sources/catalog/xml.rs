@@ -3,16 +3,16 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::{Limits, exceeded};
+use collectionfs_common::text::xml_chars::is_xml_char;
+use collectionfs_common::text::{Charset, line_and_column, normalized};
 use quick_xml::Reader;
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::Event;
 
 use super::doctype::CatalogDoctype;
 use super::syntax::{CatalogFault, CatalogResult, Cursor, Reference};
-use crate::config::limits::{Limits, exceeded};
-use crate::error::{Error, Result};
-use crate::text::xml_chars::is_xml_char;
-use crate::text::{Charset, line_and_column, normalized};
 
 /// A start tag.
 pub struct CatalogElement<'a> {

@@ -6,13 +6,14 @@ use std::cell::Cell;
 use std::io::BufReader;
 use std::process::Command;
 
-use crate::config::ResolverCommand;
-use crate::error::{Error, ErrorKind, Result};
-use crate::resolve::listing::resolver::{Listing, Request, Resolver};
-use crate::text::one_line;
-use crate::transport::program::Running;
-use crate::uri::{hide_secret, show_url, show_without_query};
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::program::Running;
+use collectionfs_common::text::one_line;
+use collectionfs_common::uri::{hide_secret, show_url, show_without_query};
 use output::Printed;
+
+use crate::config::ResolverCommand;
+use crate::resolve::listing::resolver::{Listing, Request, Resolver};
 
 impl Resolver for ResolverCommand {
     fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

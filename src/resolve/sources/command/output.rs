@@ -2,13 +2,12 @@
 
 use std::io::{BufRead, Read};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::{exceeded, show_size};
+use collectionfs_common::text::{Charset, one_line};
+use collectionfs_common::uri::redact;
 use data_url::forgiving_base64;
 use serde::Deserialize;
-
-use crate::config::limits::{exceeded, show_size};
-use crate::error::{Error, Result};
-use crate::text::{Charset, one_line};
-use crate::uri::redact;
 
 /// The fix that is offered for a line that describes no member.
 const SHAPES: &str =
@@ -81,11 +80,11 @@ fn item(line: &[u8], longest: u64) -> Result<Option<Printed>> {
 #[cfg(test)]
 mod tests {
     use base64::Engine;
+    use collectionfs_common::error::ErrorKind;
     use proptest::prelude::*;
     use serde_json::json;
 
     use super::*;
-    use crate::ErrorKind;
 
     fn items(output: &[u8]) -> Result<Vec<Printed>> {
         let mut items = Vec::new();
@@ -128,7 +127,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(1024))]
+        #![proptest_config(collectionfs_testing::seeded(1024))]
 
         #[test]
         fn any_name_and_bytes_come_back(name in "(?s).{0,8}", text in "(?s).{0,16}", bytes: Vec<u8>) {

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
 use parking_lot::Mutex;
 
 use super::cat_file::CatFile;
 use super::program::Git;
-use crate::error::{Error, Result};
 
 /// Each thread that reads in order has a process to itself, up to this many.
 const MOST_PIPELINES: usize = 8;

@@ -8,12 +8,12 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::Child;
 
+use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::limits::exceeded;
+use collectionfs_common::text::one_line;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::program::{Git, not_started};
-use crate::config::limits::exceeded;
-use crate::error::{Error, Result, cause};
-use crate::text::one_line;
 
 /// This many requests fit in the socket's buffer, so asking never waits for git, which may be waiting for us.
 pub const MOST_UNANSWERED: usize = 256;

@@ -2,16 +2,17 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::text::show;
+
 use super::blobs::BlobId;
 use super::cat_file::{CatFile, MOST_UNANSWERED};
 use super::partial::PartialClone;
 use super::program::Git;
-use crate::error::{Error, Result};
-use crate::local::Timestamp;
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::linked::{LONGEST_LINK, LinkedFiles, PathNode};
 use crate::resolve::member::path::contained;
-use crate::text::show;
 
 /// The sizes that a Git LFS pointer can have, unless it uses extensions.
 const POINTER_SIZES: std::ops::RangeInclusive<u64> = 115..=150;

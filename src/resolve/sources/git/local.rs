@@ -6,9 +6,11 @@ use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::{Fence, FileIdentity, Witness, open_regular};
+
 use super::program::Git;
-use crate::error::{Error, Result};
-use crate::local::{Access, Fence, FileIdentity, Gatekeeper, Witness, open_regular};
+use crate::local::{Access, Gatekeeper};
 use crate::resolve::member::path::contained;
 
 const NOT_THE_TOP: &str = "it is not the top of a git repository; give that, and a directory in it as `?dir=`";

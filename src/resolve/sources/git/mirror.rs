@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, IoContext, Result};
 use parking_lot::Mutex;
 use url::Url;
 
 use super::program::{Git, fetch_failure, is_turned_away};
-use crate::error::{Error, IoContext, Result};
 
 /// The ref of the last commit that was fetched by itself. Keeping it lets the next fetch bring only the difference.
 const FETCHED: &str = "refs/collectionfs/fetched";

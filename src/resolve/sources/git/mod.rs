@@ -12,6 +12,9 @@ mod revision;
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
+use collectionfs_common::uri::{file_path, show_url, spelled};
 use parking_lot::Mutex;
 use url::Url;
 
@@ -22,14 +25,11 @@ use self::mirror::Mirror;
 use self::partial::PartialClone;
 use self::program::Git;
 use self::revision::{GitRevision, GitUris, POINTER, SUBMODULE};
-use crate::error::{Error, Result};
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::listing::walk::LinkWalk;
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::linked::{Destination, LinkedFiles, PathNode};
-use crate::text::one_line;
-use crate::uri::{file_path, show_url, spelled};
 
 /// Lists the files of a directory in bytewise order of their paths.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
+use collectionfs_common::error::Result;
+
 use super::blobs::BlobId;
 use super::program::{Git, fetch_failure};
-use crate::error::Result;
 
 /// One commit of a repository that may be a partial clone. In any other repository, the methods do nothing.
 pub struct PartialClone<'a> {

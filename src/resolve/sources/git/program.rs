@@ -8,11 +8,10 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::program::{Running, Warden};
+use collectionfs_common::uri::hide_secret;
 use rustix::fs::{MemfdFlags, memfd_create};
-
-use crate::error::{Error, Result};
-use crate::transport::program::{Running, Warden};
-use crate::uri::hide_secret;
 
 /// A git hook sets these for its own repository, and they would win over ours.
 const REPOSITORY_VARIABLES: [&str; 10] = [

@@ -3,14 +3,15 @@
 use std::io::{Cursor, Read};
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::uri::encode_path;
+
 use super::blobs::{BlobId, Blobs};
 use super::commit::{GitFile, LARGEST_POINTER, is_pointer};
-use crate::error::{Error, Result};
-use crate::local::Timestamp;
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::linked::LinkedFiles;
 use crate::resolve::member::path::Name;
-use crate::uri::encode_path;
 
 /// Why a Git LFS pointer is not served.
 pub const POINTER: &str =

@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri::encode_path;
+use collectionfs_transport::s3::client::S3Client;
+use collectionfs_transport::variables::Variables;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::error::{Error, Result};
 use crate::resolve::fetch::look::Look;
-use crate::transport::s3::client::S3Client;
-use crate::transport::variables::Variables;
-use crate::uri::encode_path;
 
 /// The client of each bucket, whose connections stay open from one look to the next.
 #[derive(Default)]

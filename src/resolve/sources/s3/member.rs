@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_transport::s3::object::S3Fetched;
 use url::Url;
 
 use super::bucket::S3Place;
-use crate::error::{Error, Result};
-use crate::local::Timestamp;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::look::{Look, MemberScheme};
 use crate::resolve::member::entry::{Body, Origin, Source};
 use crate::resolve::member::href;
 use crate::resolve::member::path::Name;
-use crate::transport::s3::object::S3Fetched;
 
 pub const MEMBERS: MemberScheme = MemberScheme { name: href::name_of, origin, silent: true };
 

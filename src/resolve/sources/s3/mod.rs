@@ -6,21 +6,21 @@ mod prefix;
 
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::show;
+use collectionfs_common::uri::show_url;
+use collectionfs_transport::http::Referral;
+use collectionfs_transport::s3::object::S3Fetched;
 pub use member::MEMBERS;
 
 use self::bucket::S3Place;
 use self::prefix::{S3Prefix, is_folder_marker};
 use super::file;
-use crate::error::{Error, Result};
 use crate::resolve::fetch::container::{Container, Download};
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::entry::{FileTree, Origin};
 use crate::resolve::member::href;
 use crate::resolve::member::path::{contained, last_part};
-use crate::text::show;
-use crate::transport::http::Referral;
-use crate::transport::s3::object::S3Fetched;
-use crate::uri::show_url;
 
 /// Lists the object at an `s3:` URI if there is one, and otherwise the prefix.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {

@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
+use collectionfs_transport::s3::listing::S3Object;
 use parking_lot::Mutex;
 
 use super::bucket::S3Place;
-use crate::error::{Error, Result};
-use crate::local::Timestamp;
 use crate::resolve::fetch::once::{OnceResult, once};
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::path::{Name, last_part};
-use crate::transport::s3::listing::S3Object;
 
 /// The objects of one listing, sorted by key.
 pub type S3Objects = Arc<Vec<S3Object>>;

@@ -1,0 +1,215 @@
+//! Another program's output, as a stream that ends in time and leaves no process behind.
+
+use std::cell::Cell;
+use std::io::{self, Read, Write};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, ChildStderr, ChildStdout, Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, kill_process_group, waitid};
+
+use crate::error::{Error, IoContext, Result, cause, may_pass};
+use crate::limits::exceeded;
+use crate::text::{one_line, show_path};
+
+/// How often to check whether the program has ended. Its pipes cannot tell, since its children may hold them.
+const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
+/// How long a pipe that outlives the program may be silent, in case a filter is still flushing.
+const GRACE: Duration = Duration::from_millis(500);
+/// How much of the end of standard error is reported.
+const STDERR_KEPT: usize = 2048;
+
+/// A running program, read as its standard output. The end of the output is an error unless the program succeeded in
+/// time. Dropping this ends the program and all that it started.
+pub struct Running<'a> {
+    program: Child,
+    warden: Arc<Warden>,
+    stdout: Option<ChildStdout>,
+    stderr: Option<ChildStderr>,
+    /// The end of what the program has written to standard error.
+    stderr_tail: Vec<u8>,
+    /// When the program started, moved forward by the time that it is not charged for.
+    started: Instant,
+    limit: (Duration, &'static str),
+    last_read: Instant,
+    /// The reader sets this when the last output added members. The time that the reader then took is not charged to
+    /// the program. For other output it is, so that an endless stream of that still times out.
+    has_grown: &'a Cell<bool>,
+}
+
+impl<'a> Running<'a> {
+    /// Starts a program with no input. `limit` is the time that it may take, and the key under `[limits]` that sets
+    /// that.
+    pub fn start(command: Command, limit: (Duration, &'static str), has_grown: &'a Cell<bool>) -> Result<Self> {
+        Self::watched_by(Warden::new()?, command, Stdio::null(), limit, has_grown)
+    }
+
+    /// [`Running::start`] with an `input`, and with an existing warden, which must watch nothing else meanwhile.
+    pub fn watched_by(
+        warden: Arc<Warden>,
+        mut command: Command,
+        input: Stdio,
+        limit: (Duration, &'static str),
+        has_grown: &'a Cell<bool>,
+    ) -> Result<Self> {
+        let started = command.process_group(0).stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut program = started.map_err(|error| {
+            let fix = "; check its `command`, and that the program is executable and its #! line is right";
+            let fix = if may_pass(&error) { "" } else { fix };
+            let message = format!(
+                "cannot run it in {}: {}{fix}",
+                show_path(command.get_current_dir().unwrap_or(Path::new("."))),
+                cause(&error)
+            );
+            Error::unreadable(error).reworded(message)
+        })?;
+        warden.watch(Some(program.id()));
+        let (stdout, stderr) = (program.stdout.take(), program.stderr.take());
+        let (started, stderr_tail) = (Instant::now(), Vec::new());
+        Ok(Self { program, warden, stdout, stderr, stderr_tail, started, limit, last_read: started, has_grown })
+    }
+
+    /// Waits a tick for output, and answers which of standard output and error can be read.
+    fn readable(&self) -> io::Result<[bool; 2]> {
+        let stdout = self.stdout.iter().map(|pipe| PollFd::new(pipe, PollFlags::IN));
+        let mut pipes: Vec<_> = stdout.chain(self.stderr.iter().map(|pipe| PollFd::new(pipe, PollFlags::IN))).collect();
+        // A program that has closed both is most likely ending, so the first ticks are short.
+        let soon = Timespec::try_from(self.last_read.elapsed() / 20).unwrap_or(TICK).min(TICK);
+        let tick = if pipes.is_empty() { soon } else { TICK };
+        rustix::io::retry_on_intr(|| poll(&mut pipes, Some(&tick)))?;
+        let is_ready = |pipe: Option<&PollFd<'_>>| pipe.is_some_and(|pipe| !pipe.revents().is_empty());
+        Ok([self.stdout.is_some() && is_ready(pipes.first()), self.stderr.is_some() && is_ready(pipes.last())])
+    }
+
+    fn collect_stderr(&mut self) -> io::Result<()> {
+        let mut buffer = [0; 8192];
+        let count = read_or_close(&mut self.stderr, &mut buffer)?;
+        self.stderr_tail.extend(&buffer[..count]);
+        self.stderr_tail.drain(..self.stderr_tail.len().saturating_sub(STDERR_KEPT));
+        Ok(())
+    }
+
+    fn failure(&self, what: String) -> Error {
+        let said = String::from_utf8_lossy(&self.stderr_tail);
+        let lines: Vec<&str> = said.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+        Error::unavailable(if lines.is_empty() {
+            what
+        } else {
+            format!("{what}; it said: {}", one_line(&lines.join(" | ")))
+        })
+    }
+
+    fn outcome(&self, status: WaitIdStatus) -> io::Result<usize> {
+        match (status.exit_status(), status.terminating_signal()) {
+            (Some(0), _) => Ok(0),
+            (Some(code), _) => Err(io::Error::other(self.failure(format!("it exited with status {code}")))),
+            (None, signal) => {
+                let failure = self.failure(format!("it was killed by signal {}", signal.unwrap_or_default()));
+                // These come from outside, as when memory runs out. Any other is the program's own crash.
+                let is_from_outside =
+                    matches!(signal, Some(libc::SIGKILL | libc::SIGTERM | libc::SIGINT | libc::SIGHUP));
+                Err(io::Error::other(if is_from_outside { failure.passing() } else { failure }))
+            }
+        }
+    }
+}
+
+impl Read for Running<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.has_grown.take() {
+            self.started += self.last_read.elapsed();
+        }
+        let mut ended: Option<(WaitIdStatus, Instant)> = None;
+        loop {
+            if ended.is_none() {
+                // The program is left unreaped, so that no other process group can get its id before we kill the group.
+                let unreaped = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+                let status = waitid(WaitId::Pid(Pid::from_child(&self.program)), unreaped)?;
+                ended = status.map(|status| (status, Instant::now()));
+            }
+            let [has_output, has_stderr] = self.readable()?;
+            if has_stderr {
+                self.collect_stderr()?;
+            }
+            let (timeout, key) = self.limit;
+            if (ended.is_none() || has_output) && self.started.elapsed() > timeout {
+                let what = format_args!("it ran for more than {}", humantime::format_duration(timeout));
+                return Err(io::Error::other(self.failure(exceeded(what, key)).passing()));
+            }
+            if has_output && let count @ 1.. = read_or_close(&mut self.stdout, buffer)? {
+                self.last_read = Instant::now();
+                return Ok(count);
+            }
+            if let Some((status, when)) = ended
+                && (self.stdout.is_none() && !has_stderr || when.elapsed() > GRACE)
+            {
+                return self.outcome(status);
+            }
+        }
+    }
+}
+
+fn read_or_close(pipe: &mut Option<impl Read>, buffer: &mut [u8]) -> io::Result<usize> {
+    let count = pipe.as_mut().map_or(Ok(0), |pipe| pipe.read(buffer))?;
+    pipe.take_if(|_| count == 0);
+    Ok(count)
+}
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        // These fail only if the program has ended already.
+        let _ = kill_process_group(Pid::from_child(&self.program), Signal::KILL);
+        let _ = self.program.kill();
+        self.warden.watch(None);
+        let _ = self.program.wait();
+    }
+}
+
+/// Makes sure that a process group cannot outlive this process, even if this one is killed. The warden is a shell that
+/// waits for a pipe from us to close, and then kills the group that it was last told of.
+pub struct Warden(Child);
+
+impl Warden {
+    pub fn new() -> Result<Arc<Self>> {
+        let script = r#"trap '' HUP INT TERM; group=; while read -r line; do group=$line; done
+            [ -z "$group" ] || kill -s KILL -- "-$group""#;
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", script]).current_dir("/").process_group(0);
+        let started = shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        started.map(|shell| Arc::new(Self(shell))).cannot("run", Path::new("/bin/sh"))
+    }
+
+    /// Tells the shell which group to kill, if any.
+    fn watch(&self, group: Option<u32>) {
+        let line = group.map(|id| id.to_string()).unwrap_or_default() + "\n";
+        // If the shell was killed, programs still end when they are dropped.
+        let _ = self.0.stdin.as_ref().map(|mut pipe| pipe.write_all(line.as_bytes()));
+    }
+}
+
+impl Drop for Warden {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_time_spent_on_new_members_is_not_charged() {
+        for has_grown in [true, false] {
+            let (flag, limit) = (Cell::new(has_grown), Duration::from_secs(60));
+            let mut running = Running::start(Command::new("yes"), (limit, "command-timeout"), &flag).unwrap();
+            // As if the reader had been away for twice the limit.
+            running.started -= 2 * limit;
+            running.last_read = running.started;
+            assert_eq!(running.read(&mut [0; 8]).is_ok(), has_grown);
+        }
+    }
+}

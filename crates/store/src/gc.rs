@@ -1,0 +1,186 @@
+//! Garbage collection: removing the packs that nothing needs, and compacting those that are part garbage.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use collectionfs_common::error::{IoContext, Result, may_pass};
+
+use super::batch::Batch;
+use super::frame::FULL_FRAME;
+use super::index::Frame;
+use super::mark::{Marks, PinHealth};
+use super::object::Prefix;
+use super::open::Store;
+use super::pack::{FULL_PACK, Pack, PackName, next_tick};
+
+/// Each live edit makes small packs. They are merged when there are more than this.
+const MOST_SMALL_PACKS: usize = 16;
+const SMALL_PACK: u64 = 2 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Thoroughness {
+    /// Rewrite a pack only if half of it is garbage, so that copying costs no more than it frees.
+    Economical,
+    /// Leave no garbage.
+    Complete,
+}
+
+/// How much of a pack is needed. Where the store has an object twice, one copy counts.
+pub(super) struct PackUsage {
+    pack: Arc<Pack>,
+    /// The frames with any copy of a needed object.
+    pub frames: Vec<Arc<Frame>>,
+    /// An estimate, which takes the objects of a frame to be of one size.
+    needed_bytes: u64,
+    has_garbage: bool,
+    /// A needed object is only in a damaged frame, which someone may yet mend.
+    has_last_copy: bool,
+}
+
+/// The packs that were chosen for removal, which no batch may rely on. Dropping this spares those that are left.
+struct DoomedPacks(Vec<PackUsage>);
+
+impl Drop for DoomedPacks {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|usage| usage.pack.spare());
+    }
+}
+
+impl Store {
+    /// Frees what nothing needs, and returns the bytes freed. If the pins are damaged, it frees only what cannot matter
+    /// to them, and then fails.
+    pub fn collect_garbage(self: &Arc<Self>, thoroughness: Thoroughness) -> Result<u64> {
+        let _one_at_a_time = self.collecting.lock();
+        let began = next_tick();
+        let marks = self.mark()?;
+        if let PinHealth::Unreadable(error) = marks.pins {
+            return Err(error);
+        }
+        let mut doomed = choose_packs(self.survey(&marks), thoroughness, &marks.pins);
+        doomed.retain(|usage| usage.pack.doom(began));
+        // The emptiest go first: on a full disk each makes the room for the next.
+        doomed.sort_by_key(|usage| (!usage.frames.is_empty(), usage.needed_bytes));
+        let doomed = DoomedPacks(doomed);
+        let (empty, mut partial) = doomed.0.split_at(doomed.0.partition_point(|usage| usage.frames.is_empty()));
+
+        let empty: Vec<_> = empty.iter().map(|usage| usage.pack.clone()).collect();
+        self.remove_packs(&empty)?;
+        let mut freed = empty.iter().map(|pack| pack.size()).sum();
+        while !partial.is_empty() {
+            freed += self.compact_some(&mut partial, &marks)?;
+        }
+        log::debug!("garbage collection: {} packs chosen, {freed} bytes freed", doomed.0.len());
+        marks.pins.damage().map_or(Ok(freed), |error| Err(error.clone()))
+    }
+
+    /// How much of each pack is needed.
+    pub(super) fn survey(&self, marks: &Marks) -> Vec<PackUsage> {
+        // For each frame with a needed object: how many of the copies that count are in it.
+        let (mut counted, mut needed) = (HashMap::<u32, u32>::new(), marks.needed().iter().peekable());
+        self.index.for_each(|prefix, numbers| {
+            while needed.next_if(|needed| **needed < prefix).is_some() {}
+            if needed.peek() == Some(&&prefix) {
+                let best =
+                    (numbers.len() > 1).then(|| self.index.frames_with(prefix).first().map(|frame| frame.number));
+                let counts = |number| best.is_none_or(|best| best == Some(number));
+                numbers.for_each(|number| *counted.entry(number).or_default() += u32::from(counts(number)));
+            }
+        });
+        let unused = |pack: Arc<Pack>| {
+            (
+                pack.name,
+                PackUsage { pack, frames: Vec::new(), needed_bytes: 0, has_garbage: false, has_last_copy: false },
+            )
+        };
+        let mut packs: BTreeMap<PackName, PackUsage> = self.index.packs().into_iter().map(unused).collect();
+        for frame in self.index.frames() {
+            let Some(usage) = packs.get_mut(&frame.pack.name) else { continue };
+            let count = counted.get(&frame.number).copied();
+            usage.has_garbage |= count != Some(frame.objects);
+            if let Some(count) = count {
+                usage.needed_bytes += (frame.stored_len() * u64::from(count)).div_ceil(frame.objects.into());
+                usage.has_last_copy |= count > 0 && frame.is_damaged();
+                usage.frames.push(frame);
+            }
+        }
+        packs.into_values().collect()
+    }
+
+    /// Copies what is needed out of the first of `packs`, removes those, and returns the bytes freed.
+    fn compact_some(self: &Arc<Self>, packs: &mut &[PackUsage], marks: &Marks) -> Result<u64> {
+        let (batch, mut emptied) = (self.batch(0), Vec::new());
+        while let Some(usage) = packs.split_off_first() {
+            let mut is_emptied = true;
+            for frame in &usage.frames {
+                is_emptied &= self.copy_needed_objects(frame, marks, &batch)?;
+            }
+            emptied.extend(is_emptied.then(|| usage.pack.clone()));
+            let lacks_room = |next: &PackUsage| self.folder.check_space(next.pack.size(), FULL_FRAME as u64).is_err();
+            if packs.first().is_some_and(lacks_room) || batch.uncommitted_size() >= FULL_PACK / 2 {
+                break;
+            }
+        }
+        batch.flush()?;
+        let written = batch.uncommitted_size();
+        batch.commit()?;
+        self.sync()?;
+        self.remove_packs(&emptied)?;
+        Ok(emptied.iter().map(|pack| pack.size()).sum::<u64>().saturating_sub(written))
+    }
+
+    /// Makes sure that each needed object of a frame has a checked copy elsewhere. False if that is impossible for any.
+    fn copy_needed_objects(&self, frame: &Frame, marks: &Marks, batch: &Batch) -> Result<bool> {
+        let (header, payload) = match self.read_frame(frame) {
+            Ok(read) => read,
+            Err(error) if may_pass(&error) => return Err(error).cannot("read from the store", self.directory()),
+            Err(_) => return self.is_replaced(frame, marks, batch),
+        };
+        let mut checked = vec![frame.number];
+        for (hash, range) in header.objects().filter(|(hash, _)| marks.needs(Prefix::of(hash))) {
+            // The batch trusts any copy that is not known to be damaged, so the copies are read first.
+            self.check_copies(Prefix::of(hash), &mut checked)?;
+            batch.put_under_hash(*hash, header.kind, &payload[range])?;
+        }
+        Ok(true)
+    }
+
+    /// Whether each needed object of a damaged frame has a sound copy elsewhere, which `batch` then claims.
+    fn is_replaced(&self, frame: &Frame, marks: &Marks, batch: &Batch) -> Result<bool> {
+        let (mut needed, mut checked) = (Vec::new(), vec![frame.number]);
+        self.index.for_each(|prefix, numbers| {
+            needed.extend(numbers.filter(|&number| number == frame.number && marks.needs(prefix)).map(|_| prefix));
+        });
+        needed.iter().try_for_each(|prefix| self.check_copies(*prefix, &mut checked))?;
+        batch.flush()?;
+        let stays = |copy: &Arc<Frame>| !copy.is_damaged() && batch.claim(&copy.pack);
+        Ok(needed.iter().all(|prefix| self.index.frames_with(*prefix).iter().any(stays)))
+    }
+
+    /// Reads each frame that has an object, unless it was `checked`, so that any damage is known.
+    fn check_copies(&self, prefix: Prefix, checked: &mut Vec<u32>) -> Result<()> {
+        for copy in self.index.frames_with(prefix) {
+            if !checked.contains(&copy.number) {
+                checked.push(copy.number);
+                if let Some(error) = self.read_frame(&copy).err().filter(may_pass) {
+                    return Err(error).cannot("read from the store", self.directory());
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The packs that are worth removing or compacting. A damaged pack is left alone while anything may need to be rescued
+/// from it.
+fn choose_packs(mut packs: Vec<PackUsage>, thoroughness: Thoroughness, pins: &PinHealth) -> Vec<PackUsage> {
+    let is_damaged = |usage: &PackUsage| usage.pack.is_flawed() || usage.frames.iter().any(|frame| frame.is_damaged());
+    packs.retain(|usage| !usage.has_last_copy && (matches!(pins, PinHealth::Whole) || !is_damaged(usage)));
+    let is_small = |usage: &PackUsage| usage.pack.size() < SMALL_PACK && !usage.pack.shares_blocks;
+    let merges = packs.iter().filter(|usage| is_small(usage)).count() > MOST_SMALL_PACKS;
+    packs.retain(|usage| {
+        let is_wasteful = usage.frames.is_empty() || usage.has_garbage && usage.needed_bytes <= usage.pack.size() / 2;
+        let is_imperfect = thoroughness == Thoroughness::Complete && usage.has_garbage && !usage.pack.shares_blocks;
+        is_wasteful || is_imperfect || is_damaged(usage) || merges && is_small(usage)
+    });
+    packs
+}

@@ -1,0 +1,89 @@
+//! Reading and hashing again all that is needed.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use collectionfs_common::error::{Error, IoContext, Result, may_pass};
+use collectionfs_common::text::{count, show_path};
+use rayon::prelude::*;
+
+use super::frame::FrameKind;
+use super::index::Frame;
+use super::mark::Marks;
+use super::object::{LARGEST_CHUNK, Object, Prefix};
+use super::open::Store;
+
+/// What a check of the store found.
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Audit {
+    pub objects: u64,
+    pub bytes: u64,
+    pub damage: Vec<Error>,
+}
+
+impl Store {
+    /// Reads and hashes every needed object. Afterwards [`Store::is_sound`] knows of all damage, and putting the same
+    /// bytes again repairs it.
+    pub fn verify(&self) -> Result<Audit> {
+        let _not_while_compacting = self.collecting.lock();
+        self.close_packs();
+        let marks = self.mark()?;
+        let frames: Vec<Arc<Frame>> = self.survey(&marks).into_iter().flat_map(|usage| usage.frames).collect();
+        let checked: Vec<_> = frames.par_iter().map(|frame| self.verify_frame(frame, &marks)).collect();
+
+        let mut audit = Audit::default();
+        let mut causes = Vec::new();
+        for (frame, checked) in frames.iter().zip(checked) {
+            match checked {
+                Ok((objects, bytes)) => (audit.objects, audit.bytes) = (audit.objects + objects, audit.bytes + bytes),
+                Err(error) if may_pass(&error) => return Err(error).cannot("read from the store", self.directory()),
+                Err(error) => causes.push(self.explain(frame, &error)),
+            }
+        }
+        let chunked = marks.chunked.par_iter().map(|(_, object)| object).filter(|object| self.is_sound(object));
+        audit.damage.par_extend(chunked.filter_map(|object| self.verify_chunked(object).err()));
+
+        // Marked again, now that the damage is known. A frame whose objects were all put again is no loss.
+        let marks = if causes.is_empty() { marks } else { self.mark()? };
+        let lost = marks.needed().iter().filter(|prefix| !self.has_sound_frame(**prefix)).count() as u64;
+        if lost > 0 {
+            causes.dedup();
+            let store = show_path(self.directory());
+            audit
+                .damage
+                .push(Error::damage(format!("the store {store} is damaged: it lacks {}", count(lost, "object"))));
+            audit.damage.extend(causes.iter().map(Error::damage));
+        }
+        audit.damage.extend(marks.pins.damage().cloned());
+        Ok(audit)
+    }
+
+    /// Checks the needed objects of a frame. Returns the number and the bytes of those that are content.
+    fn verify_frame(&self, frame: &Frame, marks: &Marks) -> io::Result<(u64, u64)> {
+        let (header, payload) = self.read_frame(frame)?;
+        let (mut objects, mut bytes) = (0, 0);
+        for (hash, range) in header.objects().filter(|(hash, _)| marks.needs(Prefix::of(hash))) {
+            let len = range.len() as u64;
+            // A top chunk list is not stored under its own hash. `verify_chunked` checks it, by hashing its object.
+            if blake3::hash(&payload[range]) != *hash && !marks.chunked.contains_key(hash) {
+                let error = io::Error::other("an object's hash is wrong");
+                self.note_failure(frame, &error);
+                return Err(error);
+            } else if header.kind == FrameKind::Content {
+                (objects, bytes) = (objects + 1, bytes + len);
+            }
+        }
+        // A frame that was marked as damaged is sound again if its pack has been restored.
+        frame.damaged.store(false, Ordering::Relaxed);
+        Ok((objects, bytes))
+    }
+
+    fn verify_chunked(&self, object: &Object) -> Result<()> {
+        let (mut hasher, mut buffer) = (blake3::Hasher::new(), Vec::new());
+        for offset in (0..object.len).step_by(LARGEST_CHUNK) {
+            hasher.update(self.read(object, offset, LARGEST_CHUNK, &mut buffer)?);
+        }
+        if hasher.finalize() == object.hash { Ok(()) } else { Err(self.damaged(&object.hash, "its hash is wrong")) }
+    }
+}

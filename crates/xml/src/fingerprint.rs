@@ -1,0 +1,19 @@
+//! Tells when stored results were made by other software or settings, and so must be made again.
+
+use super::{catalog, libxml};
+use crate::options::Processing;
+
+/// Changes whenever the same inputs may give other output, so that stored results are made again.
+const REVISION: u32 = 6;
+
+/// What decides the results under these options, besides the limits and the files that are read.
+/// Results that were stored under another fingerprint must be made again.
+pub fn fingerprint(options: &Processing) -> String {
+    let parser = options.parses().then(|| {
+        let catalogs = catalog::CatalogSetting::from_environment().0;
+        let lists: Vec<Vec<String>> =
+            catalogs.into_iter().map(|list| list.into_iter().map(Into::into).collect()).collect();
+        (libxml::version(), lists)
+    });
+    format!("{REVISION} {parser:?} {:?}", options.filter)
+}

@@ -1,0 +1,41 @@
+//! From a member's bytes to the bytes served.
+//!
+//! Start at [`Processor`], which runs in the caller's process. It checks JSON and decodes text itself, sends XML and
+//! HTML to a [`worker`], and last runs the [`filter`]. [`xml`], [`html`], [`validate`] and [`dtd`] run only in workers,
+//! where each file that they need is read through the [`loader`].
+
+mod catalog;
+mod decode;
+mod dtd;
+mod evidence;
+mod fault;
+mod filter;
+mod fingerprint;
+mod html;
+mod json;
+mod kind;
+mod libxml;
+mod loader;
+mod member;
+mod neighbours;
+mod notice;
+mod options;
+mod processor;
+mod reach;
+mod reference;
+#[cfg(test)]
+mod tests;
+mod unparsed;
+mod validate;
+mod worker;
+mod xml;
+mod xml_names;
+mod xml_text;
+
+pub use catalog::remember_working_directory;
+pub use fingerprint::fingerprint;
+pub use kind::{Kind, SNIFFED_BYTES, classify};
+pub use member::Input;
+pub use neighbours::Neighbours;
+pub use options::{Filter, Parser, Processing, StripSpace, Validation};
+pub use processor::{Confinement, Processor};

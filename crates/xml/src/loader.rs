@@ -1,0 +1,218 @@
+//! Reads the DTDs, entities, includes and schemas that a member refers to, and records each file that it tries.
+
+use std::path::{Component, Path, PathBuf};
+
+use collectionfs_common::error::cause;
+use collectionfs_common::files::{Fence, Witness};
+use collectionfs_common::limits::{Limits, exceeded, show_size};
+use collectionfs_common::text::show_path;
+use collectionfs_common::uri::{file_path, file_uri, redact, show_url};
+use url::Url;
+
+use super::catalog::Catalogs;
+use super::dtd::DtdCache;
+use super::evidence::{Evidence, is_absent};
+use super::neighbours::{NeighbourAnswer, STAND_IN};
+use super::notice::{Notice, Notices};
+use super::reach::Reach;
+
+/// The base URI of a member that has no hierarchical one.
+pub const NO_BASE: &str = "no-base:///";
+
+/// Asks the worker's parent for the neighbour with a stand-in URL.
+pub type NeighbourRequester = Box<dyn Fn(&str) -> std::io::Result<(NeighbourAnswer, Vec<u8>)>>;
+
+/// The limits, permissions and caches that all loaders of one worker share.
+pub struct LoaderSettings {
+    pub limits: Limits,
+    pub dtds: DtdCache,
+    fence: Fence,
+    catalogs: Catalogs,
+    /// The canonical paths of the directories that files may be loaded from.
+    allowed: Vec<PathBuf>,
+    ask: NeighbourRequester,
+}
+
+impl LoaderSettings {
+    pub fn new(allowed: &[PathBuf], fence: Fence, catalogs: Catalogs, limits: Limits, ask: NeighbourRequester) -> Self {
+        let allowed = allowed.iter().map(|directory| fence.trace(directory).target).collect();
+        Self { allowed, fence, catalogs, limits, ask, dtds: DtdCache::default() }
+    }
+
+    pub fn canonical(&self, path: &Path) -> PathBuf {
+        self.fence.trace(path).target
+    }
+}
+
+/// Why a file was not loaded, which decides whether the caller may go on without it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// There is no such local file.
+    Absent,
+    /// The reference is not to a local file, and no catalog maps it to one.
+    NotLocal,
+    /// The file may exist, but cannot or must not be read.
+    Barred,
+    /// The file exceeds a limit, or cannot be read just now. No fallback may take its place.
+    Fatal,
+}
+
+#[derive(Clone, Debug)]
+pub struct LoadFailure {
+    pub obstacle: Obstacle,
+    pub message: String,
+}
+
+pub struct Loaded {
+    /// Where it was found, which the XML catalog may have decided.
+    pub url: Url,
+    pub bytes: Vec<u8>,
+}
+
+/// Loads files for one member or one schema, and collects the evidence and notices of its result.
+pub struct Loader<'a> {
+    pub rules: &'a LoaderSettings,
+    pub evidence: Evidence,
+    pub notices: Notices,
+    reach: Reach,
+    /// The directories of files that the catalog named, whose modules lie beside them or are linked from there.
+    catalogued: Vec<PathBuf>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(rules: &'a LoaderSettings, reach: Reach) -> Self {
+        Self { rules, evidence: Evidence::default(), notices: Notices::default(), reach, catalogued: Vec::new() }
+    }
+
+    /// This loader's reach as a cache key, which is equal for all members that may read the same files.
+    pub fn shared_reach(&self) -> Reach {
+        match self.own_directory() {
+            Some(directory) if self.is_allowed(&directory) => Reach::Allowed,
+            Some(directory) => Reach::Beside(directory.join("*")),
+            None => self.reach.clone(),
+        }
+    }
+
+    /// Loads a local file that is within reach, or else what the XML catalog has for it.
+    pub fn load(&mut self, reference: &str, public_id: Option<&str>) -> Result<Loaded, LoadFailure> {
+        let url = Url::parse(reference).ok();
+        let direct = match url.as_ref().filter(|url| url.host().is_none()).and_then(file_path) {
+            Some(path) => self.read(&path),
+            None if reference.starts_with(STAND_IN) => self.neighbour(reference),
+            None => Err(not_local(reference, url.as_ref())),
+        };
+        direct.or_else(|mut failure| {
+            let (LoaderSettings { catalogs, fence, .. }, spelled) =
+                (self.rules, url.as_ref().map_or(reference, Url::as_str));
+            let answer = catalogs.resolve(spelled, public_id, fence, &mut self.evidence);
+            if self.evidence.setback.is_some() {
+                return Err(LoadFailure { obstacle: Obstacle::Fatal, ..failure });
+            }
+            if let Some(broken) = answer.skipped.iter().find(|skipped| !skipped.is_absent) {
+                self.notices.add(Notice::SkippedCatalog, &broken.message);
+            }
+            failure.message.extend(answer.skipped.first().map(|skipped| format!(" ({})", skipped.message)));
+            let path = answer.url.as_ref().and_then(file_path);
+            // A rewriting entry keeps the end of the reference, which must not lead out of the entry's directory.
+            let climbs = percent_encoding::percent_decode_str(reference).decode_utf8_lossy().contains("../");
+            let path = path.filter(|_| !climbs).ok_or(failure)?;
+            self.catalogued.extend(path.parent().map(Path::to_owned));
+            self.read(&path)
+        })
+    }
+
+    fn read(&mut self, path: &Path) -> Result<Loaded, LoadFailure> {
+        let failure =
+            |obstacle, why: &str| LoadFailure { obstacle, message: format!("cannot load {}: {why}", show_path(path)) };
+        let route = self.rules.fence.trace(path);
+        let target = route.allowed().map_err(|error| {
+            self.evidence.incomplete = true;
+            failure(Obstacle::Barred, &cause(&error))
+        })?;
+        if !self.is_catalogued(path) && !self.reaches(target) {
+            // A link that leads out today may lead elsewhere tomorrow.
+            if self.reaches(path) || route.steps.iter().any(|step| step.is_symlink() && self.reaches(step)) {
+                self.evidence.add(Witness::take(path));
+            }
+            return Err(failure(Obstacle::Barred, &self.refusal(target)));
+        }
+        let limit = self.rules.limits.parsed_size;
+        match (self.evidence.read(path, target, limit), Url::parse(&file_uri(path))) {
+            (Ok(Some(bytes)), Ok(url)) => Ok(Loaded { url, bytes }),
+            (Ok(None), _) => {
+                let why = exceeded(format_args!("it is larger than {}", show_size(limit)), "parsed-size");
+                Err(failure(Obstacle::Fatal, &why))
+            }
+            (Err(error), _) if self.evidence.setback.is_some() => Err(failure(Obstacle::Fatal, &cause(&error))),
+            (Err(error), _) if is_absent(&error) => Err(failure(Obstacle::Absent, &cause(&error))),
+            (Err(error), _) => Err(failure(Obstacle::Barred, &cause(&error))),
+            (_, Err(error)) => Err(failure(Obstacle::Barred, &error.to_string())),
+        }
+    }
+
+    fn neighbour(&mut self, reference: &str) -> Result<Loaded, LoadFailure> {
+        let failure = |obstacle, why: &str| LoadFailure {
+            obstacle,
+            message: format!("cannot load {}: {why}", redact(reference)),
+        };
+        // In a `file:` URL a backslash is a slash, and a source must behave as its directory would.
+        let asked = Url::parse(&reference.replace('\\', "/")).map_or_else(|_| reference.to_owned(), String::from);
+        let (answer, bytes) = (self.rules.ask)(&asked).map_err(|error| failure(Obstacle::Fatal, &cause(&error)))?;
+        self.evidence.neighbours.insert(asked);
+        Err(match answer {
+            NeighbourAnswer::Found(url) => match Url::parse(&url) {
+                Ok(url) => return Ok(Loaded { url, bytes }),
+                Err(error) => failure(Obstacle::Barred, &error.to_string()),
+            },
+            NeighbourAnswer::Absent => failure(Obstacle::Absent, "the member's source has no such file"),
+            NeighbourAnswer::Outside => failure(
+                Obstacle::NotLocal,
+                "it lies outside the archive, git revision or S3 prefix that holds the member",
+            ),
+            NeighbourAnswer::Unreadable(why) => failure(Obstacle::Barred, &why),
+            NeighbourAnswer::Fatal(why) => failure(Obstacle::Fatal, &why),
+        })
+    }
+
+    fn own_directory(&self) -> Option<PathBuf> {
+        let Reach::Beside(file) = &self.reach else { return None };
+        Some(self.rules.canonical(file.parent()?))
+    }
+
+    fn is_allowed(&self, canonical: &Path) -> bool {
+        self.rules.allowed.iter().any(|directory| canonical.starts_with(directory))
+    }
+
+    fn reaches(&self, canonical: &Path) -> bool {
+        self.reach != Reach::Nothing
+            && (self.is_allowed(canonical) || self.own_directory().is_some_and(|own| canonical.starts_with(own)))
+    }
+
+    fn is_catalogued(&self, path: &Path) -> bool {
+        self.catalogued.iter().any(|directory| path.starts_with(directory))
+            && !path.components().any(|part| part == Component::ParentDir)
+    }
+
+    fn refusal(&self, target: &Path) -> String {
+        if self.reach == Reach::Nothing {
+            return "a remote member may load local files only through the system's XML catalog".to_owned();
+        }
+        let directory = show_path(target.parent().unwrap_or(target));
+        format!("it lies outside the collection; to permit it, pass `--allow {directory}`")
+    }
+}
+
+fn not_local(reference: &str, url: Option<&Url>) -> LoadFailure {
+    let message = match (reference.strip_prefix(NO_BASE), url) {
+        (None, Some(url)) => format!(
+            "cannot load {}: only local files are loaded, never the network; map it to a copy in the system's \
+             XML catalog, or refer to a copy in a directory given with `--allow`",
+            show_url(url)
+        ),
+        (Some(relative), _) => {
+            format!("cannot load {}: the member is not a local file, so it has no directory", redact(relative))
+        }
+        (None, None) => format!("cannot load `{}`: it is not a valid URI", redact(reference)),
+    };
+    LoadFailure { obstacle: Obstacle::NotLocal, message }
+}

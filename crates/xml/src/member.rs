@@ -1,0 +1,46 @@
+//! A member on its way into processing, and what comes out.
+
+use std::borrow::Cow;
+
+use collectionfs_common::error::{Problem, Warning};
+use collectionfs_common::files::Witness;
+
+use super::kind::Kind;
+use super::neighbours::Neighbours;
+
+/// One member to process.
+pub struct Input<'a> {
+    /// Its absolute URI, if it has one. Relative references resolve against it.
+    pub uri: Option<&'a str>,
+    /// How messages name it.
+    pub place: &'a str,
+    /// Its path in its source.
+    pub name: &'a [u8],
+    pub kind: Kind,
+    /// As [`classify`] gave it, with any `charset` parameter.
+    pub media_type: &'a str,
+    pub bytes: &'a [u8],
+    /// The files beside a member that is not a local file. Relative references lead to these, and not to `uri`.
+    pub neighbours: Option<&'a dyn Neighbours>,
+}
+
+/// A member in a new form.
+pub struct Transformed {
+    pub bytes: Vec<u8>,
+    pub kind: Kind,
+    pub media_type: Cow<'static, str>,
+}
+
+/// What became of a member.
+pub struct Outcome {
+    /// `None` if the member is sound and keeps its bytes.
+    pub result: Result<Option<Transformed>, Problem>,
+    /// Every other file that was read, or looked for in vain, on the way to either result.
+    pub inputs: Vec<Witness>,
+    /// The paths of the neighbours that were read, or looked for in vain.
+    pub neighbours: Vec<Vec<u8>>,
+    /// The same inputs would give the same result: it was no crash or time-out.
+    pub repeatable: bool,
+    /// At most one of each message.
+    pub warnings: Vec<Warning>,
+}

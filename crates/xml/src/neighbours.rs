@@ -1,0 +1,103 @@
+//! The files beside a member that is not a local file, which a worker asks its parent for.
+//!
+//! A worker knows such a member by a stand-in URL, `neighbour:///TOP/PATH`. So references resolve as
+//! they would in a directory, and one that climbs out of the source loses `TOP`.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use collectionfs_common::error::{Error, ErrorKind, Result};
+use collectionfs_common::limits::{exceeded, show_size};
+use collectionfs_common::text::show;
+use collectionfs_common::uri::encode_path;
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+pub const STAND_IN: &str = "neighbour:///";
+
+/// A member's own source. Its files stay the same for as long as a [`Processor`](super::Processor) lasts.
+pub trait Neighbours {
+    /// A name that no other source has.
+    fn source(&self) -> &str;
+
+    /// The member's own path in it.
+    fn own_path(&self) -> &[u8];
+
+    /// The file at a relative path with no empty, `.` or `..` part, if there is one.
+    fn read(&self, path: &[u8]) -> Result<Option<Arc<[u8]>>>;
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum NeighbourAnswer {
+    /// The neighbour's stand-in URL in normal form. The frame's body is the neighbour's bytes.
+    Found(String),
+    Absent,
+    Outside,
+    Unreadable(String),
+    /// The neighbour exceeds a limit, or cannot be read just now.
+    Fatal(String),
+}
+
+/// Runs in the parent, and answers a worker's requests for the neighbours of one member.
+pub struct NeighbourServer<'a> {
+    neighbours: Option<&'a dyn Neighbours>,
+    top: String,
+    largest: u64,
+    /// A failure that may pass, after which the member's result does not count.
+    pub setback: RefCell<Option<Error>>,
+}
+
+impl<'a> NeighbourServer<'a> {
+    pub fn new(neighbours: Option<&'a dyn Neighbours>, largest: u64) -> Self {
+        let top = blake3::hash(neighbours.map_or("", Neighbours::source).as_bytes());
+        Self {
+            neighbours,
+            top: format!("{STAND_IN}{:.16}/", top.to_hex().as_str()),
+            largest,
+            setback: RefCell::default(),
+        }
+    }
+
+    /// The member's stand-in URL.
+    pub fn base(&self) -> Option<String> {
+        self.neighbours.map(|neighbours| format!("{}{}", self.top, encode_path(neighbours.own_path())))
+    }
+
+    /// The path that a stand-in URL means, unless it is outside the source.
+    pub fn path_of(&self, url: &str) -> Option<Vec<u8>> {
+        let written = url.strip_prefix(&self.top)?.split(['?', '#']).next().unwrap_or_default();
+        let path: Vec<u8> = percent_decode_str(written).collect();
+        let parts: Vec<&[u8]> = path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
+        (!parts.contains(&&b".."[..])).then(|| parts.join(&b'/'))
+    }
+
+    pub fn answer(&self, url: &str) -> (NeighbourAnswer, Arc<[u8]>) {
+        let Some((neighbours, path)) = self.neighbours.zip(self.path_of(url)) else {
+            return (NeighbourAnswer::Outside, Arc::default());
+        };
+        let answer = match neighbours.read(&path) {
+            Ok(Some(bytes)) if bytes.len() as u64 <= self.largest => {
+                return (NeighbourAnswer::Found(format!("{}{}", self.top, encode_path(&path))), bytes);
+            }
+            Ok(Some(_)) => {
+                let size = show_size(self.largest);
+                NeighbourAnswer::Fatal(exceeded(format_args!("it is larger than {size}"), "parsed-size"))
+            }
+            Ok(None) => NeighbourAnswer::Absent,
+            Err(error) if error.may_pass() || error.kind() == ErrorKind::Other => {
+                let why = error.message().to_owned();
+                self.setback.replace(Some(error.at(format_args!("cannot load {} for now", show(&path)))));
+                NeighbourAnswer::Fatal(why)
+            }
+            Err(error) => NeighbourAnswer::Unreadable(error.message().to_owned()),
+        };
+        (answer, Arc::default())
+    }
+
+    /// A worker's message, with each stand-in URL as a path in the source.
+    pub fn reword(&self, message: &mut String) {
+        if message.contains(STAND_IN) {
+            *message = message.replace(&self.top, "").replace(STAND_IN, "../");
+        }
+    }
+}

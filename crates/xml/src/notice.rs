@@ -1,0 +1,118 @@
+//! Warnings about a member that is served although some of its processing was skipped or guessed.
+
+use collectionfs_common::error::Warning;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Notice {
+    SkippedDtd,
+    SkippedCatalog,
+    SkippedSchema,
+    NoSchema,
+    NothingDeclared,
+    ForeignModel,
+    UncheckedIds,
+    FallbackOutOfReach,
+    FallbackUnsupported,
+    IgnoredFragid,
+    IgnoredAttribute,
+    DraftXinclude,
+    XmlAsHtml,
+    GuessedEncoding,
+    DoubtfulEncoding,
+}
+
+impl Notice {
+    /// What happened, and its fix.
+    fn message(self) -> &'static str {
+        match self {
+            Self::SkippedDtd => {
+                "some or all of a DTD was skipped, so its default attributes and ids are missing; supply the file, \
+                 permit it with `--allow`, or map it to a copy in an XML catalog"
+            }
+            Self::SkippedCatalog => "an XML catalog was skipped; mend it, or take it out of `XML_CATALOG_FILES`",
+            Self::SkippedSchema => {
+                "`validation=lax` went without a schema, so what that declares was not checked; supply the file, \
+                 give `schema`, or map it to a copy in an XML catalog"
+            }
+            Self::NoSchema => {
+                "`validation=lax` found no schema, so nothing was checked; give `schema`, or an `xsi:schemaLocation`, \
+                 or an `<?xml-model?>` with `xml-model=yes`"
+            }
+            Self::NothingDeclared => {
+                "`validation=lax` checked nothing, since the schema declares none of the elements; compare their \
+                 namespace with its `targetNamespace`"
+            }
+            Self::ForeignModel => {
+                "an `<?xml-model?>` that is neither XSD nor RELAX NG was not obeyed; run Schematron as a filter, and \
+                 check a DTD with `dtd-validation=yes`"
+            }
+            Self::UncheckedIds => {
+                "ids and references to them were not checked, since the grammar does not keep to RELAX NG DTD \
+                 Compatibility; give each such attribute one type"
+            }
+            Self::FallbackOutOfReach => {
+                "an include's fallback was used because its file is out of reach; make the file readable, permit it \
+                 with `--allow`, or map it to a copy in an XML catalog"
+            }
+            Self::FallbackUnsupported => {
+                "an include's fallback was used because its pointer or encoding is not supported; point with an id, \
+                 `element()` or XPath 1.0 in `xpointer()`, and name an encoding that browsers know"
+            }
+            Self::IgnoredFragid => {
+                "an include's `fragid` is XInclude 1.1 and was ignored; use `xpointer` for XML, and a file of its own \
+                 for a part of a text"
+            }
+            Self::IgnoredAttribute => {
+                "an include has an attribute that only XInclude 1.1 passes on, and it was ignored; put it on the \
+                 included element"
+            }
+            Self::DraftXinclude => {
+                "an include in a draft's namespace was not expanded; use `http://www.w3.org/2001/XInclude`"
+            }
+            Self::XmlAsHtml => {
+                "XHTML or other XML was read as HTML, in which `<title/>` does not close and CDATA is a comment; read \
+                 it without `parser=html`, or leave it out with `select` or `exclude`"
+            }
+            Self::GuessedEncoding => {
+                "a page that is not UTF-8 names no known encoding, so it was read as windows-1252; name one in a \
+                 `meta` element, or with the option `encoding`"
+            }
+            Self::DoubtfulEncoding => {
+                "a file was read in the encoding that it declares, but seems to be in another; correct its declaration"
+            }
+        }
+    }
+}
+
+/// One member's notices, each with the detail of its first occurrence.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Notices(Vec<(Notice, String)>);
+
+impl Notices {
+    pub fn add(&mut self, notice: Notice, detail: impl Into<String>) {
+        if self.0.iter().all(|(known, _)| *known != notice) {
+            self.0.push((notice, detail.into()));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Drops the notices about parsing, which do not matter for a member that is served unchanged.
+    pub fn keep_those_of_validation(&mut self) {
+        use Notice::*;
+        self.0.retain(|(notice, _)| {
+            matches!(notice, SkippedSchema | NoSchema | NothingDeclared | ForeignModel | UncheckedIds)
+        });
+    }
+
+    pub fn into_warnings(self, place: &str) -> Vec<Warning> {
+        let warning = |(notice, detail): (Notice, String)| Warning {
+            message: notice.message().to_owned(),
+            example: if detail.is_empty() { place.to_owned() } else { format!("{place}: {detail}") },
+        };
+        self.0.into_iter().map(warning).collect()
+    }
+}

@@ -1,0 +1,181 @@
+//! The options that decide how members are processed.
+
+use std::path::PathBuf;
+
+use collectionfs_common::choice::{Choice, bad_value};
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
+use collectionfs_common::uri;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum StripSpace {
+    #[default]
+    No,
+    Yes,
+    Ignorable,
+}
+
+impl Choice for StripSpace {
+    const WORDS: &[(&str, Self)] = &[
+        ("no", Self::No),
+        ("yes", Self::Yes),
+        ("ignorable", Self::Ignorable),
+        ("false", Self::No),
+        ("true", Self::Yes),
+        ("0", Self::No),
+        ("1", Self::Yes),
+    ];
+    const OFFERED: usize = 3;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Validation {
+    #[default]
+    Strip,
+    Preserve,
+    Lax,
+    Strict,
+}
+
+impl Choice for Validation {
+    const WORDS: &[(&str, Self)] =
+        &[("strip", Self::Strip), ("preserve", Self::Preserve), ("lax", Self::Lax), ("strict", Self::Strict)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Parser {
+    Xml,
+    Html,
+}
+
+impl Choice for Parser {
+    const WORDS: &[(&str, Self)] = &[
+        ("xml", Self::Xml),
+        ("html", Self::Html),
+        ("org.ccil.cowan.tagsoup.Parser", Self::Html),
+        ("nu.validator.htmlparser.sax.HtmlParser", Self::Html),
+        ("org.apache.xerces.parsers.SAXParser", Self::Xml),
+        ("com.sun.org.apache.xerces.internal.parsers.SAXParser", Self::Xml),
+    ];
+    const OFFERED: usize = 2;
+}
+
+/// The options that decide a member's kind and bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Processing {
+    /// `on-error` was given, which asks for members to be parsed.
+    pub checked: bool,
+    pub strip_space: StripSpace,
+    pub xinclude: bool,
+    pub validation: Validation,
+    pub schema: Option<Url>,
+    pub xml_model: bool,
+    pub dtd_validation: bool,
+    pub parser: Option<Parser>,
+    pub unparsed: bool,
+    /// A label that `encoding_rs` knows, as the user wrote it but in lower case.
+    pub encoding: Option<String>,
+    pub content_type: Option<String>,
+    /// Not sent to workers, since the filter runs after them.
+    #[serde(skip)]
+    pub filter: Option<Filter>,
+    /// `a.xml.gz` and the like are served as `a.xml`.
+    pub decompress: bool,
+}
+
+impl Processing {
+    /// Sets one option, as a collection's query would. A relative `schema` resolves against `base`.
+    pub fn set(&mut self, keyword: &str, value: &str, base: Option<&Url>) -> Result<()> {
+        match keyword {
+            "strip-space" => self.strip_space = Choice::parse(keyword, value)?,
+            "xinclude" => self.xinclude = Choice::parse(keyword, value)?,
+            "validation" => self.validation = Choice::parse(keyword, value)?,
+            "schema" => self.schema = Some(schema(value, base)?),
+            "xml-model" => self.xml_model = Choice::parse(keyword, value)?,
+            "dtd-validation" => self.dtd_validation = Choice::parse(keyword, value)?,
+            "filter" if value.trim().is_empty() => self.filter = None,
+            "filter" => self.filter = Some(Filter { name: value.trim().to_owned(), ..Filter::default() }),
+            "parser" => self.parser = Some(Choice::parse(keyword, value)?),
+            "unparsed" => self.unparsed = Choice::parse(keyword, value)?,
+            "encoding" => self.encoding = Some(encoding(value)?),
+            "content-type" => self.content_type = Some(media_type(value)?),
+            "decompress" => self.decompress = Choice::parse(keyword, value)?,
+            _ => return Err(Error::invalid(format!("`{}` is not an option", one_line(keyword)))),
+        }
+        Ok(())
+    }
+
+    /// Each option that has a value, defaults included.
+    pub fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let all = [
+            ("strip-space", Some(self.strip_space.word())),
+            ("xinclude", Some(self.xinclude.word())),
+            ("validation", Some(self.validation.word())),
+            ("schema", self.schema.as_ref().map(Url::to_string)),
+            ("xml-model", self.xml_model.then(|| true.word())),
+            ("dtd-validation", self.dtd_validation.then(|| true.word())),
+            ("filter", self.filter.as_ref().map(|filter| filter.name.clone())),
+            ("parser", self.parser.map(Choice::word)),
+            ("unparsed", Some(self.unparsed.word())),
+            ("encoding", self.encoding.clone()),
+            ("content-type", self.content_type.clone()),
+            ("decompress", self.decompress.then(|| true.word())),
+        ];
+        all.into_iter().filter_map(|(keyword, value)| Some((keyword, value?)))
+    }
+
+    /// Whether the built-in steps may change a member's bytes.
+    pub fn transforms(&self) -> bool {
+        self.unparsed || self.xinclude || self.strip_space != StripSpace::No || self.parser == Some(Parser::Html)
+    }
+
+    /// What members' names are to end in.
+    pub fn extension(&self) -> Option<&str> {
+        self.filter.as_ref()?.extension.as_deref()
+    }
+
+    pub fn validates(&self) -> bool {
+        matches!(self.validation, Validation::Lax | Validation::Strict)
+    }
+
+    /// Whether any option makes members be parsed.
+    pub fn parses(&self) -> bool {
+        self.checked || self.parser.is_some() || self.transforms() || self.validates() || self.dtd_validation
+    }
+}
+
+/// A program that members are passed through. A URI gives only its name, and the rest comes from a configuration, so
+/// that no URI can start a program.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Filter {
+    pub name: String,
+    /// The program and its arguments. Empty until a configuration has supplied them.
+    pub command: Vec<String>,
+    pub directory: PathBuf,
+    /// The files and directories that the filter's results depend on, besides the member.
+    pub inputs: Vec<PathBuf>,
+    /// What members' names end in, without the dot.
+    pub extension: Option<String>,
+    /// Only the program's exit status counts, and members keep their bytes.
+    pub only_checks: bool,
+}
+
+fn schema(value: &str, base: Option<&Url>) -> Result<Url> {
+    uri::resolve(value.trim(), base).map(|url| uri::without_credentials(&url))
+}
+
+fn encoding(label: &str) -> Result<String> {
+    match collectionfs_common::text::encoding_labelled(label) {
+        Some(_) => Ok(label.trim().to_ascii_lowercase()),
+        None => Err(bad_value("encoding", label, "a label such as utf-8, utf-16le or windows-1252")),
+    }
+}
+
+fn media_type(value: &str) -> Result<String> {
+    match value.trim().parse::<mime_guess::Mime>() {
+        Ok(parsed) if !parsed.subtype().as_str().is_empty() => Ok(parsed.to_string()),
+        _ => Err(bad_value("content-type", value, "a media type such as application/xml")),
+    }
+}

@@ -1,0 +1,153 @@
+//! Takes a member through the steps that its collection's options ask for, and then through the filter.
+
+use std::path::PathBuf;
+
+use collectionfs_common::error::{Error, Problem, Result};
+use collectionfs_common::files::Fence;
+use collectionfs_common::limits::Limits;
+use collectionfs_common::text::Charset;
+
+use super::fault::Fault;
+use super::filter::{FilterFault, FilterRunner};
+use super::kind::{Kind, classify, essence};
+use super::member::{Input, Outcome, Transformed};
+use super::neighbours::NeighbourServer;
+use super::worker::{Job, Pool, SentPath, Verdict, WorkerSetup};
+use super::{catalog, json, unparsed};
+use crate::options::{Parser, Processing};
+
+/// Where DTDs, entities, includes and schemas may load from, besides the member's own directory
+/// and the system's XML catalog.
+#[derive(Clone, Debug, Default)]
+pub struct Confinement {
+    /// The collection's directory and the `allow` directories.
+    pub allowed: Vec<PathBuf>,
+    pub fence: Fence,
+}
+
+/// Processes the members of one collection, from any number of threads. Its workers end when it is dropped.
+pub struct Processor {
+    pool: Pool,
+    filter: Option<FilterRunner>,
+}
+
+impl Processor {
+    /// Starts no worker and does no I/O: a capture may find nothing to process.
+    pub fn new(options: &Processing, confinement: Confinement, limits: &Limits) -> Self {
+        let filter = options.filter.clone().map(|filter| FilterRunner::new(filter, confinement.fence.clone()));
+        let [allowed, closed] =
+            [confinement.allowed, confinement.fence.closed].map(|paths| paths.into_iter().map(SentPath).collect());
+        let catalogs = catalog::CatalogSetting::from_environment();
+        Self {
+            pool: Pool::new(WorkerSetup {
+                options: options.clone(),
+                limits: limits.clone(),
+                allowed,
+                closed,
+                catalogs,
+            }),
+            filter,
+        }
+    }
+
+    /// Whether members of this kind must go through [`Processor::process`].
+    pub fn handles(&self, kind: Kind) -> bool {
+        self.filter.is_some() || self.has_steps_for(kind)
+    }
+
+    pub(super) fn options(&self) -> &Processing {
+        &self.pool.setup.options
+    }
+
+    fn has_steps_for(&self, kind: Kind) -> bool {
+        let options = self.options();
+        match kind {
+            _ if options.unparsed => true,
+            Kind::Xml | Kind::Json => options.parses(),
+            Kind::Html => options.parser == Some(Parser::Html),
+            Kind::Text | Kind::Binary => false,
+        }
+    }
+
+    /// Fails only for a fault that is the collection's and not the member's, such as a bad `schema`,
+    /// or for one that [may pass](Error::may_pass), such as a lease on a DTD.
+    pub fn process(&self, input: &Input) -> Result<Outcome> {
+        let mut outcome = self.built_in_steps(input)?;
+        let (Some(runner), Ok(transformed)) = (&self.filter, &mut outcome.result) else { return Ok(outcome) };
+        let inputs = runner.inputs();
+        outcome.inputs.extend_from_slice(&inputs.witnesses);
+        outcome.warnings.extend_from_slice(&inputs.warnings);
+        let member = transformed.as_ref().map_or(input.bytes, |transformed| &transformed.bytes);
+        match runner.run(input.name, member, &self.pool.setup.limits)? {
+            Ok(_) if runner.filter.only_checks => {}
+            Ok(bytes) => {
+                let (kind, media_type) = match (&runner.filter.extension, transformed.take()) {
+                    (Some(extension), _) => {
+                        classify(&Processing::default(), None, format!("member.{extension}").as_bytes(), &bytes)
+                    }
+                    (None, Some(before)) => (before.kind, before.media_type),
+                    (None, None) => (input.kind, essence(input.media_type).to_owned().into()),
+                };
+                *transformed = Some(Transformed { bytes, kind, media_type });
+            }
+            Err(FilterFault { message, repeatable }) => {
+                outcome.result = Err(Problem::new(input.place, message));
+                outcome.repeatable &= repeatable;
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn built_in_steps(&self, input: &Input) -> Result<Outcome> {
+        let WorkerSetup { options, limits, .. } = &self.pool.setup;
+        let (mut inputs, mut repeatable, mut warnings) = (Vec::new(), true, Vec::new());
+        let (server, mut neighbours) = (NeighbourServer::new(input.neighbours, limits.parsed_size), Vec::new());
+        let result = if !self.has_steps_for(input.kind) {
+            Ok(None)
+        } else if options.unparsed {
+            as_text(input, options).map(Some)
+        } else if input.kind == Kind::Json {
+            json::check(input.bytes, Charset::of_media_type(input.media_type), limits).map(|()| None)
+        } else {
+            let is_html = input.kind == Kind::Html;
+            let job = Job {
+                uri: input.uri.map(str::to_owned),
+                base: server.base(),
+                media_type: input.media_type.to_owned(),
+                is_html,
+            };
+            let (reply, bytes) = self.pool.run(&job, input.bytes, input.place, &server)?;
+            server.setback.take().map_or(Ok(()), |error| Err(error.at(input.place)))?;
+            neighbours.extend(reply.neighbours.iter().filter_map(|url| server.path_of(url)));
+            (inputs, repeatable) = (reply.inputs, reply.repeatable);
+            if !matches!(reply.verdict, Verdict::Faulty(_)) {
+                warnings = reply.notices.into_warnings(input.place);
+            }
+            match reply.verdict {
+                Verdict::Sound => Ok(None),
+                Verdict::Transformed => {
+                    let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
+                    Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
+                }
+                Verdict::Faulty(fault) => Err(fault),
+                Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
+                Verdict::Setback(setback) => return Err(setback.into_error().at(input.place)),
+            }
+        };
+        let placed = |Fault { position, message }| Problem { place: input.place.to_owned(), position, message };
+        let mut result = result.map_err(placed);
+        let examples = warnings.iter_mut().map(|warning| &mut warning.example);
+        examples.chain(result.as_mut().err().map(|problem| &mut problem.message)).for_each(|text| server.reword(text));
+        Ok(Outcome { result, inputs, neighbours, repeatable, warnings })
+    }
+}
+
+fn as_text(input: &Input, options: &Processing) -> Result<Transformed, Fault> {
+    let given = options.encoding.as_deref().and_then(Charset::labelled);
+    let charset = given.or_else(|| Charset::of_media_type(input.media_type)).unwrap_or(Charset::UTF_8);
+    let bytes = unparsed::text(input.bytes, charset, "the option `encoding`")?.into_owned().into_bytes();
+    Ok(match input.kind == Kind::Text || options.content_type.is_some() {
+        true => Transformed { bytes, kind: input.kind, media_type: essence(input.media_type).to_owned().into() },
+        false => Transformed { bytes, kind: Kind::Text, media_type: "text/plain".into() },
+    })
+}

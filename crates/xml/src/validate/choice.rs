@@ -1,0 +1,96 @@
+//! The schemas that a document names for itself, with `xsi:` attributes or `<?xml-model?>`.
+
+use std::collections::HashMap;
+
+use collectionfs_common::uri::redact;
+use quick_xml::events::attributes::Attributes;
+use url::Url;
+
+use crate::fault::Fault;
+use crate::reference::resolve;
+use crate::xml::tree::{Element, Node, XmlTree, elements};
+use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE, XSI_NAMESPACE};
+
+/// Where a schema is.
+#[derive(PartialEq, Eq)]
+pub struct SchemaLocation {
+    pub url: Url,
+    /// The namespace that an `xsi:` attribute gives it for, which also means that it is XSD.
+    pub namespace: Option<String>,
+    /// It is in RELAX NG's compact syntax, whatever its name.
+    pub is_compact: bool,
+}
+
+impl SchemaLocation {
+    pub fn of_any_language(url: Url, is_compact: bool) -> Self {
+        Self { url, namespace: None, is_compact }
+    }
+}
+
+/// What one `<?xml-model?>` names.
+pub enum SchemaModel {
+    /// XSD or RELAX NG, as far as can be told without reading it.
+    Readable(SchemaLocation),
+    /// The `href` of a schema in another language.
+    Foreign(String),
+}
+
+/// The models in a document's prolog.
+pub fn models(document: &XmlTree, base: &Url) -> Result<Vec<SchemaModel>, Fault> {
+    let prolog = document.children.iter().take_while(|node| !matches!(node, Node::Element(_)));
+    let instructions = prolog.filter_map(|node| match node {
+        Node::Instruction(text) => {
+            text.strip_prefix("xml-model").filter(|data| data.is_empty() || data.starts_with(' '))
+        }
+        _ => None,
+    });
+    let fault = |data, why| Fault::new(format_args!("in `<?xml-model{}?>`: {why}", redact(data)));
+    instructions.map(|data| model(data, base).map_err(|why| fault(data, why))).collect()
+}
+
+fn model(data: &str, base: &Url) -> Result<SchemaModel, String> {
+    let pairs = Attributes::new(data, 0).map(|attribute| {
+        let attribute = attribute.ok()?;
+        Some((attribute.key.0, quick_xml::escape::unescape(&attribute.value).ok()?.trim().to_owned()))
+    });
+    let given: HashMap<_, _> = pairs.collect::<Option<_>>().ok_or("write each part once, as name=\"value\"")?;
+    let get = |name: &str| given.get(name).map_or("", String::as_str);
+    let (href, media_type) = (get("href"), get("type"));
+    let is_compact = media_type.contains("relax-ng-compact");
+    let is_foreign = match get("schematypens") {
+        "" => media_type.ends_with("-dtd") || [".sch", ".dtd", ".nvdl"].iter().any(|end| href.ends_with(end)),
+        language => ![XSD_NAMESPACE, RELAX_NG_NAMESPACE].contains(&language),
+    };
+    if is_foreign {
+        return Ok(SchemaModel::Foreign(redact(href)));
+    } else if href.is_empty() {
+        return Err("it needs an `href`".to_owned());
+    }
+    Ok(SchemaModel::Readable(SchemaLocation::of_any_language(resolve(href, base)?, is_compact)))
+}
+
+/// The first `xsi:` hint for each namespace.
+pub fn hints(document: &XmlTree, base: &Url) -> Result<Vec<SchemaLocation>, Fault> {
+    let mut found = Vec::new();
+    elements(&document.children).try_for_each(|root| collect_hints(root, base, &mut found))?;
+    Ok(found)
+}
+
+fn collect_hints(element: &Element, base: &Url, found: &mut Vec<SchemaLocation>) -> Result<(), Fault> {
+    let tag = &element.tag;
+    let base = tag.included_from.as_ref().map_or(base, |from| &from.0);
+    let fault = |message| Fault { position: tag.position, message };
+    let qualified = tag.attribute(XSI_NAMESPACE, "schemaLocation").unwrap_or_default();
+    let words: Vec<&str> = qualified.split_ascii_whitespace().collect();
+    let (pairs, []) = words.as_chunks() else {
+        return Err(fault("`xsi:schemaLocation` must hold pairs of a namespace and a location".to_owned()));
+    };
+    let unqualified = tag.attribute(XSI_NAMESPACE, "noNamespaceSchemaLocation").map(|location| ["", location.trim()]);
+    for [namespace, location] in pairs.iter().copied().chain(unqualified) {
+        if !found.iter().any(|known| known.namespace.as_deref() == Some(namespace)) {
+            let url = resolve(location, base).map_err(fault)?;
+            found.push(SchemaLocation { url, namespace: Some(namespace.to_owned()), is_compact: false });
+        }
+    }
+    elements(&element.children).try_for_each(|child| collect_hints(child, base, found))
+}

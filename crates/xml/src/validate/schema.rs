@@ -1,0 +1,73 @@
+//! Tells a schema's language by its root, and compiles it.
+
+use collectionfs_common::uri::show_url;
+
+use super::choice::SchemaLocation;
+use super::files::{SchemaFiles, Syntax};
+use super::relaxng::Grammar;
+use super::xsd::{self, Xsd};
+use crate::evidence::Evidence;
+use crate::fault::Fault;
+use crate::loader::{Loader, LoaderSettings};
+use crate::reach::Reach;
+use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE};
+
+const SCHEMATRON: [&str; 2] = ["http://purl.oclc.org/dsdl/schematron", "http://www.ascc.net/xml/schematron"];
+
+pub enum Schema {
+    Xsd(Xsd),
+    RelaxNg(Box<Grammar>),
+    /// There is no such local file, for this reason.
+    Missing(String),
+    /// The schema is in an unsupported language. The text says which, and what to do.
+    Foreign(String),
+}
+
+/// The result of compiling a schema, with the key and the evidence by which a worker reuses it.
+pub struct CachedSchema {
+    pub locations: Vec<SchemaLocation>,
+    pub reach: Reach,
+    pub evidence: Evidence,
+    pub schema: Result<Schema, Fault>,
+    /// Why a hinted or imported schema is not part of it.
+    pub skipped: Option<String>,
+}
+
+impl CachedSchema {
+    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, rules: &LoaderSettings) -> Self {
+        let mut files = SchemaFiles::new(Loader::new(rules, reach.clone()));
+        let schema = compile(&locations, &mut files);
+        Self { locations, reach, evidence: files.loader.evidence, schema, skipped: files.skipped }
+    }
+}
+
+fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Schema, Fault> {
+    let [SchemaLocation { namespace: None, url, is_compact }] = locations else {
+        return xsd::compile(locations, files).map(Schema::Xsd);
+    };
+    let shown = show_url(url);
+    if url.path().ends_with(".dtd") {
+        let fix = "name it in each member's DOCTYPE, and give `dtd-validation=yes`";
+        return Ok(Schema::Foreign(format!("{shown} is a DTD; {fix}")));
+    }
+    let file = match files.read(url.as_str(), *is_compact)? {
+        Ok(file) => file,
+        Err(why) => return Ok(Schema::Missing(why)),
+    };
+    let namespace = match &file.syntax {
+        Syntax::Xml(root) => &root.tag.name.namespace,
+        Syntax::Compact(_) => RELAX_NG_NAMESPACE,
+    };
+    Ok(match namespace {
+        XSD_NAMESPACE => Schema::Xsd(xsd::compile(locations, files)?),
+        RELAX_NG_NAMESPACE => Schema::RelaxNg(Box::new(Grammar::compile(url, *is_compact, files)?)),
+        _ if SCHEMATRON.contains(&namespace) => Schema::Foreign(format!(
+            "{shown} is Schematron, which is not built in; run it as a filter, with `check = true` under \
+             [filters.NAME] in a configuration"
+        )),
+        _ => Schema::Foreign(format!(
+            "{shown} is neither XSD nor RELAX NG; its root must be in the namespace `{}` or `{}`",
+            XSD_NAMESPACE, RELAX_NG_NAMESPACE
+        )),
+    })
+}

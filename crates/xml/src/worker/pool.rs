@@ -1,0 +1,128 @@
+//! The workers of one capture: each is started when first needed, and replaced if it dies.
+
+use std::collections::HashMap;
+use std::io;
+use std::time::Duration;
+
+use collectionfs_common::error::{Error, Result, cause};
+use log::debug;
+use parking_lot::Mutex;
+
+use super::child::{Death, WorkerProcess};
+use super::protocol::{Job, JobReply, Verdict, WorkerSetup};
+use super::roster::{PoolSeats, Seat};
+use crate::fault::Fault;
+use crate::neighbours::NeighbourServer;
+use crate::notice::Notices;
+
+/// The pauses, in milliseconds, before each new try at a member. Longer waits are left to the collection.
+const PAUSES: [u64; 4] = [10, 50, 250, 750];
+
+/// How one try at a member ended.
+enum JobAttempt {
+    Final(Result<(JobReply, Vec<u8>)>),
+    /// The answer to give if no other try does better.
+    Again(String, Result<(JobReply, Vec<u8>)>),
+}
+
+fn unrepeatable(verdict: Verdict) -> JobReply {
+    JobReply {
+        verdict,
+        inputs: Vec::new(),
+        neighbours: Default::default(),
+        repeatable: false,
+        notices: Notices::default(),
+    }
+}
+
+fn died(message: String) -> Result<(JobReply, Vec<u8>)> {
+    Ok((unrepeatable(Verdict::Faulty(Fault::new(message))), Vec::new()))
+}
+
+pub struct Pool {
+    pub setup: WorkerSetup,
+    seats: PoolSeats,
+    /// The schemas that a worker died of, each with its message, so that no other member waits for them.
+    fatal_schemas: Mutex<HashMap<String, String>>,
+}
+
+impl Pool {
+    pub fn new(setup: WorkerSetup) -> Self {
+        Self { setup, seats: PoolSeats::default(), fatal_schemas: Mutex::default() }
+    }
+
+    /// Tries again after what is no fault of the member. Fails only if no worker can be started; one
+    /// that dies gives a fault that is not repeatable.
+    pub fn run(&self, job: &Job, member: &[u8], place: &str, server: &NeighbourServer) -> Result<(JobReply, Vec<u8>)> {
+        let (mut seat, mut pauses) = (self.seats.take(), PAUSES.into_iter().map(Duration::from_millis));
+        loop {
+            match (self.try_once(&mut seat, job, member, place, server), pauses.next()) {
+                (JobAttempt::Again(why, _), Some(pause)) => {
+                    debug!("{place}: {why}; trying again in {pause:?}");
+                    std::thread::sleep(pause);
+                }
+                (JobAttempt::Final(answer) | JobAttempt::Again(_, answer), _) => return answer,
+            }
+        }
+    }
+
+    fn try_once(&self, seat: &mut Seat, job: &Job, member: &[u8], place: &str, server: &NeighbourServer) -> JobAttempt {
+        let limits = &self.setup.limits;
+        let was_idle = seat.worker.is_some();
+        let mut child = match seat.worker.take().map_or_else(|| WorkerProcess::start(&self.setup), Ok) {
+            Ok(child) => child,
+            Err(error) => return not_started(error),
+        };
+        debug!("worker {} takes {place}", child.id);
+        let error =
+            match child.send(job, member).and_then(|()| child.receive(limits, server, |schema| self.blame(schema))) {
+                Ok(answer) => {
+                    seat.worker = Some(child).filter(WorkerProcess::is_idle);
+                    return match &answer.0.verdict {
+                        Verdict::Setback(setback) => JobAttempt::Again(setback.message.clone(), Ok(answer)),
+                        _ => JobAttempt::Final(Ok(answer)),
+                    };
+                }
+                Err(error) => error,
+            };
+        // These errors mean that the worker died before it had read the member.
+        let was_dead = was_idle && matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset);
+        match child.post_mortem(&error, limits) {
+            Death::FromOutside(status) => {
+                let message = format!(
+                    "each worker that tried to parse it was killed from outside ({status}); if the machine is short \
+                     of memory, free some or lower `process-memory`"
+                );
+                JobAttempt::Again(format!("its worker was killed ({status})"), died(message))
+            }
+            Death::BySchema { schema, message } => {
+                self.fatal_schemas.lock().insert(schema, message.clone());
+                JobAttempt::Final(Ok((self.schema_fault(message), Vec::new())))
+            }
+            Death::ByMember(message) if was_dead => JobAttempt::Again("its worker had died".to_owned(), died(message)),
+            Death::ByMember(message) => {
+                debug!("{place}: {message}");
+                JobAttempt::Final(died(message))
+            }
+        }
+    }
+
+    /// The reply for a member that needs `schema`, if a worker has already died of compiling that.
+    fn blame(&self, schema: &str) -> Option<JobReply> {
+        self.fatal_schemas.lock().get(schema).cloned().map(|message| self.schema_fault(message))
+    }
+
+    /// With the option `schema` no other schema is compiled, so the fault is then the option's and not the member's.
+    fn schema_fault(&self, message: String) -> JobReply {
+        let is_named = self.setup.options.schema.is_some();
+        unrepeatable(if is_named { Verdict::BadSchema(message) } else { Verdict::Faulty(Fault::new(message)) })
+    }
+}
+
+/// This very program has started once, so whatever stops it now, such as a lack of processes, may pass.
+fn not_started(error: io::Error) -> JobAttempt {
+    let message = format!("cannot start a worker to parse members: {}", cause(&error));
+    let has_waited = error.kind() == io::ErrorKind::TimedOut;
+    let error = Err(Error::other(&message).caused_by(error).passing());
+    if has_waited { JobAttempt::Final(error) } else { JobAttempt::Again(message, error) }
+}

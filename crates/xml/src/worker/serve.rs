@@ -1,0 +1,137 @@
+//! A worker's life: it caps itself, then takes one member at a time through every step.
+
+use std::cell::RefCell;
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+
+use collectionfs_common::files::Fence;
+use collectionfs_common::text::Charset;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use url::Url;
+
+use super::protocol::{Channel, Job, JobReply, SentPath, Verdict, WorkerMessage, WorkerSetup};
+use crate::catalog::Catalogs;
+use crate::evidence::Evidence;
+use crate::fault::Fault;
+use crate::loader::{Loader, LoaderSettings, NO_BASE};
+use crate::options::{Processing, StripSpace, Validation};
+use crate::reach::Reach;
+use crate::validate::dtd::MemberDtd;
+use crate::validate::{Schemas, Validator};
+use crate::xml::source::XmlSource;
+use crate::xml::{read, write, xinclude};
+use crate::{html, validate};
+
+/// Trees are walked by recursion. Linux leaves a stack at least this much room to grow.
+const STACK: u64 = 120 << 20;
+
+pub fn serve(socket: UnixStream) -> io::Result<()> {
+    // Otherwise `top` would call it `exe`.
+    rustix::thread::set_name(c"collectionfs-wk")?;
+    let mut channel = Channel::new(socket)?;
+    let (WorkerSetup { options, limits, allowed, closed, catalogs }, _) = channel.receive(u64::MAX)?;
+    let memory = limits.process_memory;
+    let paths = |directories: Vec<SentPath>| directories.into_iter().map(|directory| directory.0).collect::<Vec<_>>();
+    let channel = Rc::new(RefCell::new(channel));
+    let line = channel.clone();
+    let ask = Box::new(move |url: &str| {
+        let mut line = line.borrow_mut();
+        line.send(&WorkerMessage::Wants(url.into()), &[]).and_then(|()| line.receive(u64::MAX))
+    });
+    let rules =
+        LoaderSettings::new(&paths(allowed), Fence { closed: paths(closed) }, Catalogs::new(catalogs), limits, ask);
+    channel.borrow_mut().send(&(), &[])?;
+    for (resource, cap) in [(Resource::Core, 0), (Resource::Stack, STACK), (Resource::Data, memory)] {
+        let mut limit = getrlimit(resource);
+        limit.current = Some(cap.min(limit.maximum.unwrap_or(u64::MAX)));
+        setrlimit(resource, limit)?;
+    }
+    let shared = channel.clone();
+    // If the parent has gone, the reply will fail too.
+    let announce = Box::new(move |schema| _ = shared.borrow_mut().send(&WorkerMessage::Compiling(schema), &[]));
+    let validator = Validator::new(options.validation == Validation::Lax, announce);
+    let mut worker = Worker { options, validator };
+    loop {
+        let (job, bytes) = match channel.borrow_mut().receive(u64::MAX) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
+            received => received?,
+        };
+        let (reply, body) = worker.answer(&job, &bytes, &rules)?;
+        channel.borrow_mut().send(&WorkerMessage::Done(reply), body.as_bytes())?;
+    }
+}
+
+struct Worker {
+    options: Processing,
+    validator: Validator,
+}
+
+impl Worker {
+    fn answer(&mut self, job: &Job, bytes: &[u8], rules: &LoaderSettings) -> io::Result<(JobReply, String)> {
+        let uri = job.uri.as_deref();
+        let url =
+            job.base.as_deref().or(uri).and_then(|uri| Url::parse(uri).ok()).filter(|url| !url.cannot_be_a_base());
+        let url = url.map_or_else(|| Url::parse(NO_BASE), Ok).map_err(io::Error::other)?;
+        let mut loader = Loader::new(rules, Reach::of(&url, uri));
+        let charset = Charset::of_media_type(&job.media_type);
+        let source =
+            XmlSource { bytes, url: &url, charset, needs_dtd: self.options.strip_space == StripSpace::Ignorable };
+
+        let schema = self.options.schema.as_ref().filter(|_| self.options.validates());
+        let (verdict, body) = match schema.map(|schema| self.validator.named(schema, &mut loader)).transpose() {
+            Err(fault) => (Verdict::BadSchema(fault.message), String::new()),
+            Ok(schemas) => match self.process(&source, job.is_html, schemas, &mut loader) {
+                Ok(Some(text)) => (Verdict::Transformed, text),
+                Ok(None) => (Verdict::Sound, String::new()),
+                Err(fault) => (Verdict::Faulty(fault), String::new()),
+            },
+        };
+        let Evidence { inputs, neighbours, incomplete, setback, .. } = loader.evidence;
+        if matches!(verdict, Verdict::Sound) {
+            loader.notices.keep_those_of_validation();
+        }
+        let verdict = setback.map_or(verdict, Verdict::Setback);
+        Ok((JobReply { verdict, inputs, neighbours, repeatable: !incomplete, notices: loader.notices }, body))
+    }
+
+    fn process(
+        &mut self,
+        source: &XmlSource,
+        is_html: bool,
+        schemas: Option<Schemas>,
+        loader: &mut Loader,
+    ) -> Result<Option<String>, Fault> {
+        let options = &self.options;
+        let transforms = is_html || options.xinclude || options.strip_space != StripSpace::No;
+        let needs_tree = is_html || options.xinclude || options.validates() || options.dtd_validation;
+        match (needs_tree, transforms) {
+            (false, false) => return read::check(source, loader).map(|()| None),
+            (false, true) => return read::rewrite(source, loader, options.strip_space).map(Some),
+            (true, _) => {}
+        }
+        let (written, dtd) = if is_html {
+            let given = options.encoding.as_deref().and_then(Charset::labelled).or(source.charset);
+            (html::parse(source, given, &loader.rules.limits, &mut loader.notices)?, None)
+        } else if options.dtd_validation {
+            MemberDtd::parse(source, loader).map(|(document, dtd)| (document, Some(dtd)))?
+        } else {
+            (read::parse(source, loader)?, None)
+        };
+        let obeys_models = options.xml_model && options.validates() && schemas.is_none();
+        let models = if obeys_models { validate::models(&written, source.url)? } else { Vec::new() };
+        let is_expanded = options.xinclude && written.root().is_some_and(|root| root.mentions_xinclude());
+        let document = if options.xinclude { xinclude::expand(written, source, loader)? } else { written };
+        match dtd {
+            Some(dtd) if is_expanded => dtd.validate_expanded(source, &document, loader)?,
+            Some(dtd) => dtd.validate(source, &document, loader)?,
+            None => {}
+        }
+        if options.validates() {
+            let schemas =
+                schemas.map_or_else(|| self.validator.chosen_by(&document, source.url, models, loader), Ok)?;
+            self.validator.validate(&document, &schemas, &mut loader.notices)?;
+        }
+        Ok(transforms.then(|| write::document(&document, options.strip_space)))
+    }
+}

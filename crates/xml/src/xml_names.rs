@@ -1,0 +1,61 @@
+//! The names of XML 1.0 (fifth edition) with namespaces.
+
+pub use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_space, is_xml_char};
+
+pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
+pub const XINCLUDE_NAMESPACE: &str = "http://www.w3.org/2001/XInclude";
+pub const XSD_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema";
+pub const XSI_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema-instance";
+pub const RELAX_NG_NAMESPACE: &str = "http://relaxng.org/ns/structure/1.0";
+
+pub fn is_ncname(text: &str) -> bool {
+    text.starts_with(is_name_start) && text.chars().all(is_name_char)
+}
+
+/// A name with its namespace spelled out, for a message.
+pub fn show_expanded(namespace: &str, local: &str) -> String {
+    match namespace {
+        "" => format!("`{local}` in no namespace"),
+        _ => format!("`{local}` in the namespace `{namespace}`"),
+    }
+}
+
+/// The namespace declarations in force, outermost first. The default namespace has the empty prefix.
+#[derive(Default)]
+pub struct Namespaces {
+    bindings: Vec<(String, String)>,
+    marks: Vec<usize>,
+}
+
+impl Namespaces {
+    pub fn enter(&mut self) {
+        self.marks.push(self.bindings.len());
+    }
+
+    pub fn leave(&mut self) {
+        self.bindings.truncate(self.marks.pop().unwrap_or(0));
+    }
+
+    /// How many elements are open.
+    pub fn depth(&self) -> u64 {
+        self.marks.len() as u64
+    }
+
+    pub fn bind(&mut self, prefix: impl Into<String>, namespace: impl Into<String>) {
+        self.bindings.push((prefix.into(), namespace.into()));
+    }
+
+    /// The bindings of the innermost element.
+    pub fn declared(&self) -> &[(String, String)] {
+        &self.bindings[self.marks.last().copied().unwrap_or(0)..]
+    }
+
+    /// No namespace is the empty one. `None` if the prefix is not declared.
+    pub fn namespace(&self, prefix: &str) -> Option<&str> {
+        match self.bindings.iter().rfind(|(bound, _)| bound == prefix) {
+            Some((_, namespace)) => Some(namespace),
+            None if prefix == "xml" => Some(XML_NAMESPACE),
+            None => prefix.is_empty().then_some(""),
+        }
+    }
+}
