@@ -7,8 +7,8 @@ use url::Url;
 
 use crate::capture::SourceIndex;
 use crate::config::Config;
-use crate::daemon::protocol::{self, ControlRequest, LONGEST_REQUEST};
-use crate::snapshot::{Bookmark, Child, Content, List, Row, Snapshot};
+use crate::daemon::protocol::{self, ControlRequest, MAX_REQUEST_LEN};
+use crate::snapshot::{Child, Content, DirectoryOffset, List, Row, Snapshot};
 use crate::uri::{CollectionUri, Options};
 
 fn base() -> Url {
@@ -52,7 +52,7 @@ pub fn resolver_output(bytes: &[u8]) {
 
 /// A request on the control socket. One that is understood is sent as itself.
 pub fn control_message(mut bytes: &[u8]) {
-    if let Ok(request) = protocol::receive::<ControlRequest>(&mut bytes, LONGEST_REQUEST) {
+    if let Ok(request) = protocol::receive::<ControlRequest>(&mut bytes, MAX_REQUEST_LEN) {
         let mut line = Vec::new();
         protocol::send(&mut line, &request).expect("memory");
         assert_eq!(protocol::receive::<ControlRequest>(&mut &line[..], u64::MAX).ok(), Some(request));
@@ -107,7 +107,7 @@ fn mend_trailer(pack: &mut [u8]) -> Option<()> {
 
 /// Does all that a mount does with a store of one pin and one pack. Gives the members that it could read.
 fn use_store(root: &[u8], pack_name: &str, pack: &[u8]) -> usize {
-    const MOST: usize = 1000;
+    const MAX_COUNT: usize = 1000;
     let directory = tempfile::tempdir().expect("a temporary directory");
     let root = [root, blake3::hash(root).as_bytes()].concat();
     let files: [(&str, &[u8]); 3] =
@@ -120,7 +120,7 @@ fn use_store(root: &[u8], pack_name: &str, pack: &[u8]) -> usize {
     let store = crate::upgrade::open_store(directory.path(), &mut || ()).expect("damage is no reason not to open");
     let (mut readable, mut buffer) = (0, Vec::new());
     if let Ok(Some(snapshot)) = Snapshot::load(&store, "pin.0.a", false) {
-        for member in snapshot.members().take(MOST).flatten() {
+        for member in snapshot.members().take(MAX_COUNT).flatten() {
             let _ = (snapshot.find(member.path()), member.identity(), member.cell.record::<Row>());
             List::Manifest.write("..", member.path(), &member.document, &mut buffer);
             if let Content::Stored(object) = member.document.content {
@@ -130,8 +130,8 @@ fn use_store(root: &[u8], pack_name: &str, pack: &[u8]) -> usize {
         let mut directories = vec![snapshot.top()];
         for _ in 0..20 {
             let Some(directory) = directories.pop() else { break };
-            let mut children = snapshot.children(&directory, Bookmark::default());
-            for child in std::iter::from_fn(|| children.next_child().ok()?).take(MOST) {
+            let mut children = snapshot.children(&directory, DirectoryOffset::default());
+            for child in std::iter::from_fn(|| children.next_child().ok()?).take(MAX_COUNT) {
                 if let Child::Directory(below) = child {
                     directories.push(below);
                 }

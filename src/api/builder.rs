@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::one_line;
 use collectionfs_common::uri::is_scheme;
 
@@ -108,7 +108,7 @@ impl ContextBuilder {
             }
         };
         let store = crate::upgrade::open_store(&directory, &mut || ())?;
-        let mut environment = environment(&config, Fence { closed: vec![store.directory().into()] }, false);
+        let mut environment = environment(&config, ExcludedPaths { closed: vec![store.directory().into()] }, false);
         for (scheme, resolver) in self.resolvers {
             if !is_scheme(&scheme) {
                 return Err(Error::usage(format!(

@@ -23,7 +23,7 @@ pub struct Mount {
 impl Mount {
     pub(super) fn new(engine: &Arc<Engine>, path: &Path) -> Result<Self> {
         let (mut mountpoint, registry) = (Mountpoint::prepare(path)?, engine.registry.clone());
-        registry.fence_off(&mountpoint.path());
+        registry.exclude(&mountpoint.path());
         let (end, ended) = channel();
         let setup = Setup { registry, only: None, mountpoint: mountpoint.path(), sources: None, no_exec: false };
         let serving = Serving::start(setup, Arc::new(move |result| _ = end.send(result)), |_, _| {})?;

@@ -12,7 +12,7 @@ use crate::snapshot::{Document, Snapshot};
 
 /// How much is read after a seek. It doubles, up to the largest, while reading goes on in order.
 const FIRST_PIECE: usize = 64 << 10;
-const LARGEST_PIECE: usize = 1 << 20;
+const MAX_PIECE_SIZE: usize = 1 << 20;
 
 /// What keeps a document's bytes in the store, even after its collection has another snapshot.
 #[derive(Clone)]
@@ -57,7 +57,7 @@ impl ItemReader {
 
     fn load_piece(&mut self) -> Result<()> {
         let is_in_order = self.position == self.piece_start + self.piece.len() as u64;
-        let size = if is_in_order { (self.piece.len() * 2).clamp(FIRST_PIECE, LARGEST_PIECE) } else { FIRST_PIECE };
+        let size = if is_in_order { (self.piece.len() * 2).clamp(FIRST_PIECE, MAX_PIECE_SIZE) } else { FIRST_PIECE };
         self.kept.document.read(self.kept.store(), self.position, size, &mut self.scratch)?.clone_into(&mut self.piece);
         self.piece_start = self.position;
         Ok(())

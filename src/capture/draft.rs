@@ -1,28 +1,28 @@
-//! Drafts: the state of a collection's sources as one look found it.
+//! Drafts: the state of a collection's sources as one scan found it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use collectionfs_common::error::{Problem, Result, Tally, Warning};
-use collectionfs_common::files::{Timestamp, Witness};
+use collectionfs_common::error::{Diagnostic, Result, Tally};
+use collectionfs_common::files::{FileDependency, Timestamp};
 use collectionfs_store::{Batch, Table};
 
 use super::scope::Scope;
-use crate::local::{Access, Gatekeeper};
-use crate::resolve::{Name, Scanned};
+use crate::local::{Access, PermissionMask};
+use crate::resolve::{ListedDirectory, Name};
 use crate::snapshot::path::bounds_below;
 use crate::snapshot::{Ingredients, Permissions, Row, RowTotals, Snapshot};
 use crate::uri::Layout;
 
-/// What a snapshot is assembled from, and what the next look starts from. It may hold bad members
+/// What a snapshot is assembled from, and what the next scan starts from. It may hold bad members
 /// whatever `on-error` says, so that a failed capture's work is not done again.
 #[derive(Clone)]
 pub struct Draft {
     pub rows: Table<Row>,
     /// What the source has that cannot be a member, such as a dangling link.
-    pub skipped: BTreeMap<Name, Problem>,
+    pub skipped: BTreeMap<Name, Diagnostic>,
     /// Warnings about the source as a whole. Those about a member are in its row.
-    pub warnings: Vec<Warning>,
+    pub warnings: Vec<Diagnostic>,
     pub layout: Layout,
     /// The extension that a filter gives every name.
     pub extension: Option<String>,
@@ -31,14 +31,14 @@ pub struct Draft {
     pub is_renamed: bool,
     /// The source can change with no local file changing, so it must be polled.
     pub silent: bool,
-    /// Other users may see the list of members, unless the mode of a listed directory or witness forbids it.
+    /// Other users may see the list of members, unless the mode of a listed directory or dependency forbids it.
     pub public: bool,
     /// The catalog or archive that the list was read from.
-    pub witnesses: Vec<Witness>,
+    pub dependencies: Vec<FileDependency>,
     /// The directories that were listed. Empty unless the source is a directory, whose rows are sorted by name.
-    pub directories: BTreeMap<Name, Scanned>,
-    /// The symbolic links in those directories. A target can change while no directory's stamp does.
-    pub links: BTreeMap<Name, Witness>,
+    pub directories: BTreeMap<Name, ListedDirectory>,
+    /// The symbolic links in those directories. A target can change while no directory's fingerprint does.
+    pub links: BTreeMap<Name, FileDependency>,
 }
 
 /// The rows of a draft that one part of a scope covers.
@@ -51,7 +51,7 @@ pub(super) struct Span {
 impl Draft {
     /// A draft with rows and no knowledge of the source's listing, such as one loaded from the store.
     pub fn of_rows(rows: Table<Row>) -> Self {
-        let (skipped, warnings, witnesses, directories, links, extension) = Default::default();
+        let (skipped, warnings, dependencies, directories, links, extension) = Default::default();
         let (layout, stable, silent, public) = (Layout::Tree, true, false, false);
         Self {
             rows,
@@ -63,7 +63,7 @@ impl Draft {
             is_renamed: false,
             silent,
             public,
-            witnesses,
+            dependencies,
             directories,
             links,
         }
@@ -73,7 +73,7 @@ impl Draft {
         !self.directories.is_empty()
     }
 
-    /// Widens `scope` to one that a look can take. The methods below accept only scopes that this has returned.
+    /// Widens `scope` to one that a scan can take. The methods below accept only scopes that this has returned.
     pub fn fit(&self, scope: Scope) -> Scope {
         if self.is_directory() && !self.is_renamed {
             scope.fitted(|path| self.directories.contains_key(path))
@@ -100,9 +100,9 @@ impl Draft {
     }
 
     /// Why each dropped row in a scope is no member.
-    pub fn dropped(&self, scope: &Scope) -> Result<Vec<Problem>> {
+    pub fn dropped(&self, scope: &Scope) -> Result<Vec<Diagnostic>> {
         let mut problems = Vec::new();
-        self.select(scope, |totals| totals.dropped > 0, |row| problems.extend(row.outcome.err().map(|it| it.problem)))?;
+        self.select(scope, |totals| totals.dropped > 0, |row| problems.extend(row.outcome.err().map(|it| it.error)))?;
         Ok(problems)
     }
 
@@ -114,18 +114,18 @@ impl Draft {
         self.select(
             scope,
             |totals| totals.warnings > 0,
-            |row| row.provenance.warnings.iter().for_each(|it| tally.add(it)),
+            |row| row.provenance.diagnostics.iter().for_each(|it| tally.add(it)),
         )?;
         Ok(tally.lines().collect())
     }
 
-    /// Makes a snapshot of the draft. `gatekeeper` is present if other users can enter the mount. An `earlier` snapshot
+    /// Makes a snapshot of the draft. `permission_mask` is present if other users can enter the mount. An `earlier` snapshot
     /// saves work, and does not affect the result.
     pub fn assemble(
         &self,
         batch: &Batch,
         copied: bool,
-        gatekeeper: Option<&Gatekeeper>,
+        permission_mask: Option<&PermissionMask>,
         earlier: Option<&Snapshot>,
     ) -> Result<Snapshot> {
         let ingredients = Ingredients {
@@ -134,7 +134,7 @@ impl Draft {
             extension: self.extension.as_deref(),
             from_directory: self.is_directory() && !self.is_renamed,
             skipped: self.skipped.values().cloned().collect(),
-            permissions: &self.permissions(gatekeeper),
+            permissions: &self.permissions(permission_mask),
             copied,
             taken: Timestamp::now(),
         };
@@ -142,23 +142,24 @@ impl Draft {
     }
 
     /// Who may see the directories and lists. A list names every member, so it is closed to whoever cannot read one.
-    fn permissions(&self, gatekeeper: Option<&Gatekeeper>) -> Permissions {
-        let narrowed =
-            |access: Access, listing: &Witness| gatekeeper.map_or(access, |it| it.narrow(access, &listing.path));
+    fn permissions(&self, permission_mask: Option<&PermissionMask>) -> Permissions {
+        let narrowed = |access: Access, listing: &FileDependency| {
+            permission_mask.map_or(access, |it| it.narrow(access, &listing.path))
+        };
         let listings = self
             .directories
             .values()
-            .map(|directory| &directory.witness)
-            .chain(self.witnesses.iter().filter(|it| it.stamp.is_some()));
+            .map(|directory| &directory.dependency)
+            .chain(self.dependencies.iter().filter(|it| it.fingerprint.is_some()));
         let names =
-            listings.fold(Access::ours(if self.public || gatekeeper.is_none() { 0o444 } else { 0o400 }), narrowed);
+            listings.fold(Access::ours(if self.public || permission_mask.is_none() { 0o444 } else { 0o400 }), narrowed);
         let mirrored = self.directories.iter().filter(|_| self.layout == Layout::Tree);
-        let closed = gatekeeper.map_or(0, |_| self.rows.totals().closed);
+        let closed = permission_mask.map_or(0, |_| self.rows.totals().closed);
         Permissions {
-            mirrored: mirrored.map(|(name, it)| (name.clone(), narrowed(it.access, &it.witness))).collect(),
+            mirrored: mirrored.map(|(name, it)| (name.clone(), narrowed(it.access, &it.dependency))).collect(),
             directory: names.searchable(),
             lists: Access { mode: names.mode & !closed, ..names },
-            narrowed: gatekeeper.is_some(),
+            narrowed: permission_mask.is_some(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use blake3::Hash;
-use collectionfs_common::files::{Timestamp, Witness};
+use collectionfs_common::files::{FileDependency, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::snapshot::Row;
@@ -17,21 +17,22 @@ pub struct Pedigree {
     /// The [`digest`] and the media type of the bytes that were processed.
     pub processed: Option<(String, String)>,
     /// Each neighbour that was asked for.
-    pub neighbours: Vec<NeighbourStamp>,
+    #[serde(rename = "neighbours")]
+    pub source_files: Vec<SourceDependency>,
 }
 
 /// A neighbour as it was when a member was processed.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct NeighbourStamp {
+pub struct SourceDependency {
     /// The neighbour's path in its source, percent-encoded.
     pub path: String,
     pub version: Option<String>,
-    pub state: NeighbourState,
+    pub state: DependencyState,
     pub modified: Option<Timestamp>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub enum NeighbourState {
+pub enum DependencyState {
     /// The [`digest`] of its bytes.
     Read(String),
     Absent,
@@ -59,7 +60,12 @@ impl Pedigree {
 
     /// Updates a row that is being reused: stores this pedigree in it, and a new time if the source gives one. `loaded`
     /// are the local files that processing read.
-    pub fn apply_to<'r>(&self, mut row: Cow<'r, Row>, modified: Option<Timestamp>, loaded: &[Witness]) -> Cow<'r, Row> {
+    pub fn apply_to<'r>(
+        &self,
+        mut row: Cow<'r, Row>,
+        modified: Option<Timestamp>,
+        loaded: &[FileDependency],
+    ) -> Cow<'r, Row> {
         let version = self.encode();
         if row.provenance.version != version {
             row.to_mut().provenance.version = version;
@@ -67,7 +73,7 @@ impl Pedigree {
         let Some(document) = row.document().filter(|_| modified.is_some()) else { return row };
         let is_transformed =
             self.processed.as_ref().is_some_and(|(given, _)| *given != digest(document.content.hash()));
-        let modified = if is_transformed { newest(modified, loaded, &self.neighbours) } else { modified };
+        let modified = if is_transformed { newest(modified, loaded, &self.source_files) } else { modified };
         if let Some(modified) = modified.filter(|&modified| modified != document.modified) {
             row.to_mut().outcome.iter_mut().for_each(|document| document.modified = modified);
         }
@@ -76,7 +82,11 @@ impl Pedigree {
 }
 
 /// The time of a transformed member, which is that of the newest file that went into it.
-pub fn newest(own: Option<Timestamp>, loaded: &[Witness], neighbours: &[NeighbourStamp]) -> Option<Timestamp> {
+pub fn newest(
+    own: Option<Timestamp>,
+    loaded: &[FileDependency],
+    source_files: &[SourceDependency],
+) -> Option<Timestamp> {
     let local = loaded.iter().flat_map(|input| std::fs::metadata(&input.path)).map(|found| Timestamp::modified(&found));
-    local.chain(neighbours.iter().filter_map(|neighbour| neighbour.modified)).chain(own).max()
+    local.chain(source_files.iter().filter_map(|source_file| source_file.modified)).chain(own).max()
 }

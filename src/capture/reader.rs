@@ -6,17 +6,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use collectionfs_common::error::{Error, ErrorKind, Result};
-use collectionfs_common::files::{Stamp, Timestamp, open_regular};
+use collectionfs_common::files::{Fingerprint, Timestamp, open_regular};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
-use collectionfs_store::{Batch, LARGEST_CHUNK, Object};
+use collectionfs_store::{Batch, MAX_CHUNK_SIZE, Object};
 use collectionfs_xml::{Processing, Processor, SNIFFED_BYTES, classify};
 
 use crate::resolve::{Entry, unpack_member};
-use crate::snapshot::{Content, Media, fingerprints};
+use crate::snapshot::{Content, Media, block_hashes};
 
 /// More bytes than this are not held in memory, unless they must be parsed.
-const MOST_IN_MEMORY: usize = 4 * LARGEST_CHUNK;
-/// How often a file is read in the hope that its stamp is the same before and after.
+const MAX_IN_MEMORY: usize = 4 * MAX_CHUNK_SIZE;
+/// How often a file is read in the hope that its fingerprint is the same before and after.
 const STAMPED_READS: u32 = 3;
 /// After those, how often the file is read twice in the hope that both reads agree.
 const COMPARED_READS: u32 = 8;
@@ -45,7 +45,7 @@ impl From<io::Error> for ReadFailure {
 
 pub struct MemberReader<'a> {
     pub batch: &'a Batch,
-    /// Whether members' bytes are stored. If not, only their fingerprints are.
+    /// Whether members' bytes are stored. If not, only their block hashes are.
     pub keeps_bytes: bool,
     pub options: &'a Processing,
     pub processor: &'a Processor,
@@ -68,7 +68,7 @@ pub enum RawBytes {
 pub struct SteadyFile {
     pub raw: RawMember,
     pub metadata: Metadata,
-    pub stamp: Option<Stamp>,
+    pub fingerprint: Option<Fingerprint>,
 }
 
 impl MemberReader<'_> {
@@ -76,14 +76,14 @@ impl MemberReader<'_> {
     pub fn file(&self, path: &Path, entry: &Entry) -> Result<SteadyFile, ReadFailure> {
         for _ in 0..STAMPED_READS {
             let (file, metadata) = open_regular(path)?;
-            let stamp = Stamp::trusted(path, &metadata);
+            let fingerprint = Fingerprint::trusted(path, &metadata);
             await_writes(&file, &metadata);
             let raw = self.stream(&mut &file, entry, None, Some((&file, metadata.len())))?;
-            if Stamp::of(path, &file.metadata()?) == stamp {
-                return Ok(SteadyFile { raw, metadata, stamp: Some(stamp) });
+            if Fingerprint::of(path, &file.metadata()?) == fingerprint {
+                return Ok(SteadyFile { raw, metadata, fingerprint: Some(fingerprint) });
             }
         }
-        // The stamp never holds still, as with a busy log. Two reads that agree had no write between them.
+        // The fingerprint never holds still, as with a busy log. Two reads that agree had no write between them.
         for _ in (0..COMPARED_READS).filter(|_| !entry.is_packed) {
             let (mut file, metadata) = open_regular(path)?;
             await_writes(&file, &metadata);
@@ -96,7 +96,7 @@ impl MemberReader<'_> {
                 RawBytes::Kept(content) => *content.whole(),
             };
             if first == (Object { hash, len: metadata.len() }) {
-                return Ok(SteadyFile { raw, metadata, stamp: None });
+                return Ok(SteadyFile { raw, metadata, fingerprint: None });
             }
         }
         Err(ReadFailure::Restless)
@@ -126,15 +126,15 @@ impl MemberReader<'_> {
         file: Option<(&File, u64)>,
     ) -> Result<RawMember, ReadFailure> {
         let expected = file.map_or(0, |(_, size)| size);
-        let mut bytes = Vec::with_capacity(expected.min(MOST_IN_MEMORY as u64) as usize + 1);
-        let complete = reader.take(MOST_IN_MEMORY as u64).read_to_end(&mut bytes)? < MOST_IN_MEMORY;
+        let mut bytes = Vec::with_capacity(expected.min(MAX_IN_MEMORY as u64) as usize + 1);
+        let complete = reader.take(MAX_IN_MEMORY as u64).read_to_end(&mut bytes)? < MAX_IN_MEMORY;
         let (kind, media_type) = classify(self.options, declared, name, &bytes[..bytes.len().min(SNIFFED_BYTES)]);
         let media = Media { kind, media_type };
 
         if self.processor.handles(kind) {
             if !complete && expected <= self.limits.parsed_size {
                 reader
-                    .take(self.limits.parsed_size.saturating_add(1).saturating_sub(MOST_IN_MEMORY as u64))
+                    .take(self.limits.parsed_size.saturating_add(1).saturating_sub(MAX_IN_MEMORY as u64))
                     .read_to_end(&mut bytes)?;
             }
             if expected.max(bytes.len() as u64) > self.limits.parsed_size {
@@ -151,7 +151,7 @@ impl MemberReader<'_> {
         Ok(RawMember { media, bytes: RawBytes::Memory(bytes) })
     }
 
-    /// Puts the bytes, or their fingerprints, in the store, unless they are there already.
+    /// Puts the bytes, or their block hashes, in the store, unless they are there already.
     pub fn keep(&self, bytes: RawBytes) -> Result<Content> {
         match bytes {
             RawBytes::Memory(bytes) if self.keeps_bytes => self.batch.put(&bytes).map(Content::Stored),
@@ -163,17 +163,17 @@ impl MemberReader<'_> {
     fn keep_stream(&self, reader: impl Read) -> Result<Content> {
         match self.keeps_bytes {
             true => self.batch.put_large(reader).map(Content::Stored),
-            false => fingerprints::take(reader, self.batch)
-                .map(|(whole, fingerprints)| Content::AtSource { whole, fingerprints }),
+            false => block_hashes::take(reader, self.batch)
+                .map(|(whole, block_hashes)| Content::AtSource { whole, block_hashes }),
         }
     }
 }
 
-/// Waits for a `write` that is under way. A write stamps the file before it copies the bytes, so stamps cannot show it;
+/// Waits for a `write` that is under way. A write fingerprints the file before it copies the bytes, so fingerprints cannot show it;
 /// but it holds the inode's lock, which `SEEK_DATA` takes too.
 fn await_writes(mut file: &File, metadata: &Metadata) {
-    const LONGEST_WRITE_SECONDS: i64 = 600;
-    if Timestamp::now().seconds.saturating_sub(metadata.ctime()) < LONGEST_WRITE_SECONDS
+    const MAX_WRITE_SECONDS: i64 = 600;
+    if Timestamp::now().seconds.saturating_sub(metadata.ctime()) < MAX_WRITE_SECONDS
         && rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0)).is_ok_and(|offset| offset > 0)
     {
         let _ = file.rewind();

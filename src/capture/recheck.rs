@@ -1,15 +1,15 @@
-//! The recheck, which tells whether what a look read is a state that existed at one moment.
+//! The recheck, which tells whether what a scan read is a state that existed at one moment.
 
 use std::ops::Range;
 
 use collectionfs_common::error::Result;
-use collectionfs_common::files::{Fence, FileIdentity, Stamp};
+use collectionfs_common::files::{ExcludedPaths, FileIdentity, Fingerprint};
 use rayon::prelude::*;
 
+use super::dependencies::FingerprintCache;
 use super::draft::Draft;
 use super::rows::PoolLookup;
 use super::scope::Scope;
-use super::witnesses::WitnessCache;
 use crate::local::in_parallel;
 use crate::resolve::Name;
 
@@ -18,14 +18,14 @@ const ROWS_PER_TASK: usize = 1024;
 
 /// The directories and links in `scope` that have changed since `draft` was made; everything, if the catalog or archive
 /// has.
-pub fn stale_listings(draft: &Draft, scope: &Scope, fence: &Fence) -> Scope {
-    if !WitnessCache::new(fence).all_hold(&draft.witnesses) {
+pub fn stale_listings(draft: &Draft, scope: &Scope, excluded_paths: &ExcludedPaths) -> Scope {
+    if !FingerprintCache::new(excluded_paths).all_hold(&draft.dependencies) {
         return Scope::Everything;
     }
-    let listings = draft.directories.iter().map(|(name, directory)| (name, &directory.witness)).chain(&draft.links);
+    let listings = draft.directories.iter().map(|(name, directory)| (name, &directory.dependency)).chain(&draft.links);
     let mut stale = Scope::default();
     listings
-        .filter(|(name, witness)| scope.covers(name) && !witness.still_holds())
+        .filter(|(name, dependency)| scope.covers(name) && !dependency.still_holds())
         .for_each(|(name, _)| stale.add(name.clone()));
     stale
 }
@@ -35,19 +35,24 @@ pub fn stale_listings(draft: &Draft, scope: &Scope, fence: &Fence) -> Scope {
 pub fn has_replaced_directory(draft: &Draft, scope: &Scope) -> bool {
     let identity_at = |path| std::fs::metadata(path).ok().map(|found| FileIdentity::of(&found));
     let mut in_scope = draft.directories.iter().filter(|(name, _)| scope.covers(name));
-    in_scope.any(|(_, directory)| identity_at(&directory.witness.path) != Some(directory.identity))
+    in_scope.any(|(_, directory)| identity_at(&directory.dependency.path) != Some(directory.identity))
 }
 
 /// The rows in `scope` whose files have changed. Rows from the pool are left out, since they are meant to stay as they
 /// were.
-pub fn stale_rows(draft: &Draft, scope: &Scope, pool: Option<PoolLookup>, fence: &Fence) -> Result<Scope> {
-    let witnesses = WitnessCache::new(fence);
+pub fn stale_rows(
+    draft: &Draft,
+    scope: &Scope,
+    pool: Option<PoolLookup>,
+    excluded_paths: &ExcludedPaths,
+) -> Result<Scope> {
+    let dependencies = FingerprintCache::new(excluded_paths);
     let stale_in = |positions: Range<u64>| {
         let mut stale = Vec::new();
         for row in draft.rows.records(positions) {
             let row = row?;
-            let holds = row.locator().path().is_none_or(|path| Stamp::at(path) == row.provenance.stamp)
-                && witnesses.all_hold(&row.provenance.inputs);
+            let holds = row.locator().path().is_none_or(|path| Fingerprint::at(path) == row.provenance.fingerprint)
+                && dependencies.all_hold(&row.provenance.inputs);
             if !holds && pool.zip(row.locator().key()).map_or(Ok(None), |(pool, key)| pool(key))?.is_none() {
                 stale.push(row.name);
             }

@@ -5,43 +5,43 @@ use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use collectionfs_common::error::{Error, Problem, Result};
-use collectionfs_common::files::{Stamp, Timestamp, Witness};
-use collectionfs_xml::{Input, Neighbours};
+use collectionfs_common::error::{Diagnostic, Error, Result};
+use collectionfs_common::files::{FileDependency, Fingerprint, Timestamp};
+use collectionfs_xml::{Input, SourceFiles};
 
 use super::admission::{Vintage, admit};
-use super::neighbours::{NeighbourCache, Neighbourhood};
+use super::dependencies::FingerprintCache;
 use super::pedigree::{Pedigree, digest, newest};
 use super::reader::{MemberReader, RawBytes, RawMember, ReadFailure};
-use super::witnesses::WitnessCache;
-use crate::local::{Access, Gatekeeper};
+use super::source_files::{MemberFiles, SourceFileCache};
+use crate::local::{Access, PermissionMask};
 use crate::resolve::{Entry, Origin, Source};
-use crate::snapshot::{Document, Dropped, Locator, Media, Provenance, Recipe, Retry, Row};
+use crate::snapshot::{Document, Dropped, Locator, Media, OptionsHash, Provenance, Retry, Row};
 
-/// Which stamps are believed when they say that nothing has changed.
+/// Which fingerprints are believed when they say that nothing has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trust {
-    /// No stamp, and no version that a server gives, as `refresh --reread` asks.
+    /// No fingerprint, and no version that a server gives, as `refresh --reread` asks.
     Nothing,
-    /// The stamps of file systems with a true ctime.
+    /// The fingerprints of file systems with a true ctime.
     Strong,
-    /// Weak stamps too. A poll needs this, or it would read such sources whole every few seconds.
+    /// Weak fingerprints too. A poll needs this, or it would read such sources whole every few seconds.
     All,
 }
 
-/// Makes the rows of one look. Its threads share it.
+/// Makes the rows of one scan. Its threads share it.
 pub struct RowMaker<'a> {
     pub reader: MemberReader<'a>,
     /// The `copy` option. Unlike [`MemberReader::keeps_bytes`], a dry run does not clear it.
     pub copy: bool,
-    pub recipe: Recipe,
+    pub options_hash: OptionsHash,
     /// The source is a directory, so a file that has gone since it was listed is no member, and no error.
     pub from_directory: bool,
     pub trust: Trust,
     /// Present if other users can enter the mount.
-    pub gatekeeper: Option<&'a Gatekeeper>,
-    pub witnesses: WitnessCache<'a>,
-    pub neighbours: NeighbourCache,
+    pub permission_mask: Option<&'a PermissionMask>,
+    pub dependencies: FingerprintCache<'a>,
+    pub source_files: SourceFileCache,
     /// The time of new members whose source gives none.
     pub now: Timestamp,
 }
@@ -55,7 +55,7 @@ struct SourceFacts<'a> {
     metadata: Option<Metadata>,
     provenance: Provenance,
     /// Present for a member that is to be processed, and whose source can find neighbours.
-    neighbourhood: Option<(Pedigree, Neighbourhood<'a>)>,
+    source_files: Option<(Pedigree, MemberFiles<'a>)>,
 }
 
 impl RowMaker<'_> {
@@ -79,21 +79,23 @@ impl RowMaker<'_> {
                 Error::unavailable("it changed during every attempt to read it").passing()
             }
             (Err(ReadFailure::Restless), Some(last_whole)) => {
-                // Without a stamp it fails the recheck, so the snapshot is reported as unsettled.
-                let provenance = Provenance { stamp: None, ..last_whole.provenance.clone() };
+                // Without a fingerprint it fails the recheck, so the snapshot is reported as unsettled.
+                let provenance = Provenance { fingerprint: None, ..last_whole.provenance.clone() };
                 return Ok(Some(Cow::Owned(self.admit_earlier(Row { provenance, ..last_whole.clone() }))));
             }
         };
         log::debug!("{}: cannot be read: {}", entry.place(), error.message());
-        let provenance = Provenance { stamp: locator.path().and_then(Stamp::at), ..Provenance::default() };
-        let retry = if error.may_pass() { Retry::Soon } else { Retry::OnLook };
-        let dropped = Dropped { problem: Problem::new(entry.place(), error.message()), retry, locator };
+        let provenance = Provenance { fingerprint: locator.path().and_then(Fingerprint::at), ..Provenance::default() };
+        let retry = if error.may_pass() { Retry::Soon } else { Retry::OnScan };
+        let dropped = Dropped { error: Diagnostic::error(error.message()).in_file(entry.place()), retry, locator };
         Ok(Some(Cow::Owned(Row { name: entry.name.clone(), outcome: Err(dropped), provenance })))
     }
 
-    /// Narrows the mode of a row from the pool or an earlier look to what its files allow now.
+    /// Narrows the mode of a row from the pool or an earlier scan to what its files allow now.
     pub fn admit_earlier(&self, mut row: Row) -> Row {
-        row.outcome.iter_mut().for_each(|document| admit(self.gatekeeper, document, &row.provenance, Vintage::Earlier));
+        row.outcome
+            .iter_mut()
+            .for_each(|document| admit(self.permission_mask, document, &row.provenance, Vintage::Earlier));
         row
     }
 
@@ -101,16 +103,16 @@ impl RowMaker<'_> {
         row.document().is_some_and(|document| document.content.is_sound(self.reader.batch.store()))
     }
 
-    /// Whether a row may be reused if its own source is unchanged. `inputs` are those of its witnesses that must still
+    /// Whether a row may be reused if its own source is unchanged. `inputs` are those of its dependencies that must still
     /// hold.
-    fn may_reuse(&self, row: &Row, inputs: &[Witness]) -> bool {
+    fn may_reuse(&self, row: &Row, inputs: &[FileDependency]) -> bool {
         let would_fail_again = row.outcome.as_ref().is_err_and(|dropped| dropped.retry == Retry::OnChange);
-        self.trust >= if row.provenance.has_weak_stamp() { Trust::All } else { Trust::Strong }
+        self.trust >= if row.provenance.has_weak_fingerprint() { Trust::All } else { Trust::Strong }
             && (would_fail_again || self.has_sound_document(row))
-            && self.witnesses.all_hold(inputs)
+            && self.dependencies.all_hold(inputs)
     }
 
-    /// The row of a local file: `reusable` if its stamp holds, or else a new one.
+    /// The row of a local file: `reusable` if its fingerprint holds, or else a new one.
     fn row_of_file<'p>(
         &self,
         entry: &Entry,
@@ -121,14 +123,14 @@ impl RowMaker<'_> {
     ) -> Result<Cow<'p, Row>, ReadFailure> {
         if let Some(row) = reusable
             && let Ok(metadata) = fs::metadata(path)
-            && row.provenance.stamp == Some(Stamp::of(path, &metadata))
+            && row.provenance.fingerprint == Some(Fingerprint::of(path, &metadata))
         {
-            // A directory above the file may have been closed or opened, which the file's stamp does not show.
-            let Some(known) = row.document().filter(|_| self.gatekeeper.is_some()) else {
+            // A directory above the file may have been closed or opened, which the file's fingerprint does not show.
+            let Some(known) = row.document().filter(|_| self.permission_mask.is_some()) else {
                 return Ok(Cow::Borrowed(row));
             };
             let mut document = Document { access: Access::of(&metadata), ..known.clone() };
-            admit(self.gatekeeper, &mut document, &row.provenance, Vintage::Current(Some(&metadata)));
+            admit(self.permission_mask, &mut document, &row.provenance, Vintage::Current(Some(&metadata)));
             return Ok(Cow::Owned(Row { outcome: Ok(document), ..row.clone() }));
         }
         let steady = self.reader.file(path, entry)?;
@@ -136,12 +138,12 @@ impl RowMaker<'_> {
             access: Access::of(&steady.metadata),
             modified: Some(Timestamp::modified(&steady.metadata)),
             provenance: Provenance {
-                stamp: steady.stamp,
+                fingerprint: steady.fingerprint,
                 hard_linked: steady.metadata.nlink() > 1,
                 ..Provenance::default()
             },
             metadata: Some(steady.metadata),
-            neighbourhood: None,
+            source_files: None,
         };
         self.process_and_store(entry, locator, steady.raw, facts, previous).map(Cow::Owned).map_err(ReadFailure::Fatal)
     }
@@ -157,22 +159,22 @@ impl RowMaker<'_> {
     ) -> Result<Cow<'p, Row>, ReadFailure> {
         // In a shared mount, the modes of the row's inputs may have changed. A mode can only be narrowed, so the source
         // must be opened again for the one to start from.
-        let reusable = reusable.filter(|row| self.gatekeeper.is_none() || row.provenance.inputs.is_empty());
+        let reusable = reusable.filter(|row| self.permission_mask.is_none() || row.provenance.inputs.is_empty());
         let earlier =
             previous.and_then(|row| row.provenance.version.as_deref()).map(Pedigree::decode).unwrap_or_default();
-        let neighbours = || Neighbourhood::of(source, &self.neighbours, self.reader.limits.parsed_size);
-        // The neighbours' current stamps, or `None` if any has changed since the previous row was made.
-        let unchanged = match earlier.neighbours.is_empty() || self.trust == Trust::Nothing {
+        let source_files = || MemberFiles::of(source, &self.source_files, self.reader.limits.parsed_size);
+        // The neighbours' current fingerprints, or `None` if any has changed since the previous row was made.
+        let unchanged = match earlier.source_files.is_empty() || self.trust == Trust::Nothing {
             true => Some(Vec::new()),
-            false => {
-                neighbours()?.map_or(Ok(None), |it| it.unchanged(&earlier.neighbours)).map_err(ReadFailure::Fatal)?
-            }
+            false => source_files()?
+                .map_or(Ok(None), |it| it.unchanged(&earlier.source_files))
+                .map_err(ReadFailure::Fatal)?,
         };
         let reusable = reusable.filter(|_| unchanged.is_some());
         let mut body = match (source.open(reusable.and(earlier.version.as_deref()))?, reusable) {
             (Some(body), _) => body,
             (None, Some(row)) => {
-                let pedigree = Pedigree { neighbours: unchanged.unwrap_or_default(), ..earlier };
+                let pedigree = Pedigree { source_files: unchanged.unwrap_or_default(), ..earlier };
                 return Ok(pedigree.apply_to(Cow::Borrowed(row), source.modified(), &row.provenance.inputs));
             }
             (None, None) => return Err(Error::unavailable("its source gave no bytes").into()),
@@ -182,7 +184,7 @@ impl RowMaker<'_> {
         }
         let raw = self.reader.stream(&mut body.reader, entry, body.media_type.as_deref(), None)?;
         let container = body.container.as_ref().map(|container| fs::metadata(&container.path)).transpose()?;
-        let own_access = || Access::ours(if body.public || self.gatekeeper.is_none() { 0o444 } else { 0o400 });
+        let own_access = || Access::ours(if body.public || self.permission_mask.is_none() { 0o444 } else { 0o400 });
         let access = container.as_ref().map_or_else(own_access, Access::of);
         // An archive's execute bits say nothing of its entries.
         let access = Access { mode: access.mode & 0o444, ..access };
@@ -198,10 +200,10 @@ impl RowMaker<'_> {
             }
             _ => None,
         };
-        let pedigree = Pedigree { version: body.version, processed, neighbours: Vec::new() };
-        let mut inputs: Vec<Witness> = body.container.into_iter().collect();
+        let pedigree = Pedigree { version: body.version, processed, source_files: Vec::new() };
+        let mut inputs: Vec<FileDependency> = body.container.into_iter().collect();
         // A new archive or a new upload need not mean new bytes, and then the earlier result stands.
-        if let Some((row, neighbours)) = previous.zip(unchanged)
+        if let Some((row, source_files)) = previous.zip(unchanged)
             && pedigree.processed.is_some()
             && pedigree.processed == earlier.processed
             && let Some(loaded) = row.provenance.inputs.get(inputs.len()..).filter(|loaded| self.may_reuse(row, loaded))
@@ -210,13 +212,14 @@ impl RowMaker<'_> {
             let mut row = Row { provenance: Provenance { inputs, ..row.provenance.clone() }, ..row.clone() };
             if let Ok(document) = &mut row.outcome {
                 document.access = access;
-                admit(self.gatekeeper, document, &row.provenance, Vintage::Current(None));
+                admit(self.permission_mask, document, &row.provenance, Vintage::Current(None));
             }
-            return Ok(Pedigree { neighbours, ..pedigree }.apply_to(Cow::Owned(row), modified, loaded));
+            return Ok(Pedigree { source_files, ..pedigree }.apply_to(Cow::Owned(row), modified, loaded));
         }
-        let provenance = Provenance { inputs, warnings, version: pedigree.encode(), ..Provenance::default() };
-        let neighbourhood = if pedigree.processed.is_some() { Some(pedigree).zip(neighbours()?) } else { None };
-        let facts = SourceFacts { access, modified, metadata: None, provenance, neighbourhood };
+        let provenance =
+            Provenance { inputs, diagnostics: warnings, version: pedigree.encode(), ..Provenance::default() };
+        let source_files = if pedigree.processed.is_some() { Some(pedigree).zip(source_files()?) } else { None };
+        let facts = SourceFacts { access, modified, metadata: None, provenance, source_files };
         self.process_and_store(entry, locator, raw, facts, previous).map(Cow::Owned).map_err(ReadFailure::Fatal)
     }
 
@@ -231,7 +234,7 @@ impl RowMaker<'_> {
     ) -> Result<Row> {
         let (
             RawMember { mut media, mut bytes },
-            SourceFacts { access, mut modified, metadata, mut provenance, neighbourhood },
+            SourceFacts { access, mut modified, metadata, mut provenance, source_files },
         ) = (raw, facts);
         let (name, locator) = (entry.name.clone(), locator.clone());
         if let RawBytes::Memory(source) = &bytes
@@ -245,19 +248,23 @@ impl RowMaker<'_> {
                 kind: media.kind,
                 media_type: &media.media_type,
                 bytes: source,
-                neighbours: neighbourhood.as_ref().map(|(_, neighbours)| neighbours as &dyn Neighbours),
+                source_files: source_files.as_ref().map(|(_, source_files)| source_files as &dyn SourceFiles),
             };
             let outcome = self.reader.processor.process(&input)?;
-            let mut stamps = Vec::new();
-            if let Some((pedigree, neighbours)) = neighbourhood {
-                stamps = outcome.neighbours.iter().map(|path| neighbours.stamp(path, None)).collect::<Result<_>>()?;
-                provenance.version = Pedigree { neighbours: stamps.clone(), ..pedigree }.encode();
+            let mut fingerprints = Vec::new();
+            if let Some((pedigree, source_files)) = source_files {
+                fingerprints = outcome
+                    .source_files
+                    .iter()
+                    .map(|path| source_files.fingerprint(path, None))
+                    .collect::<Result<_>>()?;
+                provenance.version = Pedigree { source_files: fingerprints.clone(), ..pedigree }.encode();
             }
             if matches!(outcome.result, Ok(Some(_))) {
-                modified = newest(modified, &outcome.inputs, &stamps);
+                modified = newest(modified, &outcome.inputs, &fingerprints);
             }
             provenance.inputs.extend(outcome.inputs);
-            provenance.warnings.extend(outcome.warnings);
+            provenance.diagnostics.extend(outcome.diagnostics);
             match outcome.result {
                 Ok(None) => {}
                 Ok(Some(transformed)) => {
@@ -266,15 +273,15 @@ impl RowMaker<'_> {
                 }
                 Err(problem) => {
                     let retry = if outcome.repeatable { Retry::OnChange } else { Retry::Soon };
-                    return Ok(Row { name, outcome: Err(Dropped { problem, retry, locator }), provenance });
+                    return Ok(Row { name, outcome: Err(Dropped { error: problem, retry, locator }), provenance });
                 }
             }
         }
         let content = self.reader.keep(bytes)?;
         let unchanged = previous.and_then(Row::document).filter(|previous| previous.content.hash() == content.hash());
         let modified = modified.or(unchanged.map(|previous| previous.modified)).unwrap_or(self.now);
-        let mut document = Document { content, media, modified, access, locator, recipe: self.recipe };
-        admit(self.gatekeeper, &mut document, &provenance, Vintage::Current(metadata.as_ref()));
+        let mut document = Document { content, media, modified, access, locator, options_hash: self.options_hash };
+        admit(self.permission_mask, &mut document, &provenance, Vintage::Current(metadata.as_ref()));
         Ok(Row { name, outcome: Ok(document), provenance })
     }
 }

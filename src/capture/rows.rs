@@ -24,11 +24,11 @@ const ROWS_AT_ONCE: usize = 8192;
 /// Finds the row that the document pool has for a source's key.
 pub type PoolLookup<'a> = &'a (dyn Fn(&[u8]) -> Result<Option<Row>> + Sync);
 
-/// The work of making one look's rows.
+/// The work of making one scan's rows.
 pub struct RowsJob<'a> {
     pub maker: &'a RowMaker<'a>,
     pub entries: &'a Entries,
-    /// The rows of the look before.
+    /// The rows of the scan before.
     pub known: &'a Table<Row>,
     /// Pages of `known` may be shared without being read. Otherwise all are written again, which repairs them.
     pub shares_pages: bool,

@@ -20,7 +20,7 @@ impl Default for Scope {
 
 impl Scope {
     /// Past this many paths, looking at everything is as quick, and needs no memory.
-    const MOST_PATHS: usize = 50_000;
+    const MAX_PATHS: usize = 50_000;
 
     pub fn is_empty(&self) -> bool {
         matches!(self, Self::Paths(paths) if paths.is_empty())
@@ -29,7 +29,7 @@ impl Scope {
     /// Adds a path. The empty path is the top directory, and so means everything.
     pub fn add(&mut self, path: Name) {
         match self {
-            Self::Paths(paths) if !path.is_empty() && paths.len() < Self::MOST_PATHS => _ = paths.insert(path),
+            Self::Paths(paths) if !path.is_empty() && paths.len() < Self::MAX_PATHS => _ = paths.insert(path),
             _ => *self = Self::Everything,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use collectionfs_common::error::{Error, Problem, Result};
+use collectionfs_common::error::{Diagnostic, Error, Result};
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{count, one_line};
 use collectionfs_common::uri;
@@ -142,7 +142,7 @@ impl CheckReport {
     }
 }
 
-fn finding(problem: &Problem, skipped: bool) -> Finding {
+fn finding(problem: &Diagnostic, skipped: bool) -> Finding {
     let (line, column) = problem.position.unzip();
     Finding {
         path: problem.place.clone(),

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::show_path;
 
 use super::arguments::{ConfigFlags, InConfiguredMount, uri_text};
@@ -47,15 +47,15 @@ impl ConfigFlags {
     }
 
     /// The configuration and environment for a command that mounts nothing. The configured mount point and its
-    /// store are fenced off, so that the command sees the same members as a mount would.
+    /// store are excluded, so that the command sees the same members as a mount would.
     pub fn load(&self) -> Result<(Config, Environment)> {
         let config = Config::load(&self.sources()?)?;
         let mountpoint = config.mountpoint.as_deref().map(canonical).transpose()?;
         let store = config.store.clone().or_else(|| stores::default_for(mountpoint.as_ref()?).ok());
-        let store = store.map(|store| Fence::default().trace(&store).target);
+        let store = store.map(|store| ExcludedPaths::default().trace(&store).target);
         let environment = crate::collection::environment(
             &config,
-            Fence { closed: mountpoint.into_iter().chain(store).collect() },
+            ExcludedPaths { closed: mountpoint.into_iter().chain(store).collect() },
             false,
         );
         Ok((config, environment))

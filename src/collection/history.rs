@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::resolve::Name;
 use crate::snapshot::{Change, LazyId, Snapshot};
 
-const MOST_STEPS: usize = 256;
+const MAX_STEPS: usize = 256;
 /// The most changed paths in all steps together. The latest step is kept even if it alone has more.
-const MOST_CHANGES: usize = 100_000;
+const MAX_CHANGES: usize = 100_000;
 
 /// One line of a diff.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,9 +36,9 @@ impl History {
         let of_bytes = changes.iter().filter(|change| change.before != change.after);
         self.0.push_front((old.lazy_id().clone(), of_bytes.cloned().collect()));
         let mut total = 0;
-        let fitting = self.0.iter().take(MOST_STEPS).take_while(|(_, changes)| {
+        let fitting = self.0.iter().take(MAX_STEPS).take_while(|(_, changes)| {
             total += changes.len();
-            total <= MOST_CHANGES
+            total <= MAX_CHANGES
         });
         self.0.truncate(fitting.count().max(1));
     }

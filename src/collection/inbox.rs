@@ -114,7 +114,7 @@ impl Inbox {
         std::mem::take(&mut self.mail.lock().refreshes)
     }
 
-    /// Adds to the changes that the updater will look at once they pause.
+    /// Adds to the changes that the updater will scan once they pause.
     pub fn note_change(&self, scope: Scope, writing: Writing) {
         let (mut mail, now) = (self.mail.lock(), Instant::now());
         mail.changed.merge(scope);

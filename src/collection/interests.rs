@@ -24,7 +24,7 @@ pub const ANY_ENTRY: &str = ".collectionfs-any-entry";
 pub struct Interests {
     /// For each source directory, by its canonical path, its paths in the collection.
     pub directories: HashMap<PathBuf, Vec<Name>>,
-    /// Hashes of the other directory entries that matter. A change to one calls for a whole look.
+    /// Hashes of the other directory entries that matter. A change to one calls for a whole scan.
     pub entries: HashSet<u64>,
     pub hasher: DefaultHashBuilder,
     pub watched: BTreeMap<PathBuf, Subscription>,

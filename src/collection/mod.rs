@@ -3,10 +3,10 @@
 mod audit;
 mod census;
 mod compare;
+mod gc_thread;
 mod history;
 mod inbox;
 mod interests;
-mod janitor;
 mod kept;
 mod opening;
 mod pins;

@@ -34,7 +34,7 @@ impl Collection {
     }
 
     /// Starts to take a new snapshot, and gives the way to wait until every later read sees it.
-    /// With `reread`, no stamp is trusted.
+    /// With `reread`, no fingerprint is trusted.
     pub fn begin_refresh(self: &Arc<Self>, reread: bool) -> impl FnOnce() -> Result<Arc<Snapshot>> + use<> {
         let (reply, closed) =
             (self.inbox.ask_to_refresh(if reread { Trust::Nothing } else { Trust::Strong }), self.closed());

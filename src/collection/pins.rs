@@ -107,6 +107,6 @@ impl Collection {
 
     pub(super) fn announce_kept(&self) {
         self.shared.observers().iter().for_each(|observer| observer.kept_changed(self.serial));
-        self.shared.janitor.nudge();
+        self.shared.gc_thread.nudge();
     }
 }

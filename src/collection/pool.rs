@@ -11,7 +11,7 @@ use collectionfs_store::{Hold, Store, Table, TableBuilder};
 use parking_lot::Mutex;
 
 use crate::capture::{Capture, Draft, SourceIndex, Vintage, admit};
-use crate::snapshot::{Recipe, Row};
+use crate::snapshot::{OptionsHash, Row};
 
 /// A row, with what keeps its bytes.
 type HeldRow = (Row, Option<Hold>);
@@ -22,23 +22,23 @@ pub struct DocumentPool {
     offering: Mutex<()>,
     /// Oldest first. If two have other documents for one source, the newer comes from a refresh, and wins.
     contributions: Mutex<Vec<Arc<Contribution>>>,
-    /// What `doc` has given out, by recipe and source. It stays for as long as the pool does.
-    asked: Mutex<HashMap<Recipe, HashMap<Vec<u8>, HeldRow>>>,
+    /// What `doc` has given out, by options hash and source. It stays for as long as the pool does.
+    asked: Mutex<HashMap<OptionsHash, HashMap<Vec<u8>, HeldRow>>>,
 }
 
 /// One stable collection's documents.
 struct Contribution {
     collection: u64,
-    recipe: Recipe,
+    options_hash: OptionsHash,
     rows: Table<Row>,
     index: OnceLock<SourceIndex>,
 }
 
-/// The pool for one recipe. The bytes of each row that it gives stay in the store until the view is dropped.
+/// The pool for one options hash. The bytes of each row that it gives stay in the store until the view is dropped.
 pub struct PoolView<'a> {
     pool: &'a DocumentPool,
     store: &'a Store,
-    recipe: Recipe,
+    options_hash: OptionsHash,
     contributions: Vec<Arc<Contribution>>,
     holds: Mutex<Vec<Hold>>,
 }
@@ -58,12 +58,12 @@ impl Contribution {
 
 impl PoolView<'_> {
     pub fn is_empty(&self) -> bool {
-        self.contributions.is_empty() && !self.pool.asked.lock().contains_key(&self.recipe)
+        self.contributions.is_empty() && !self.pool.asked.lock().contains_key(&self.options_hash)
     }
 
     /// The row of a source's document, unless its bytes are damaged.
     pub fn find(&self, key: &[u8]) -> Result<Option<Row>> {
-        let asked = self.pool.asked.lock().get(&self.recipe).and_then(|asked| asked.get(key).cloned());
+        let asked = self.pool.asked.lock().get(&self.options_hash).and_then(|asked| asked.get(key).cloned());
         let mut found = asked.map(|(row, hold)| {
             self.holds.lock().extend(hold);
             row
@@ -87,10 +87,11 @@ fn held(row: Row, store: &Store) -> HeldRow {
 
 impl DocumentPool {
     /// What the collection `except` may take from the others.
-    pub fn view<'a>(&'a self, store: &'a Store, recipe: Recipe, except: u64) -> PoolView<'a> {
+    pub fn view<'a>(&'a self, store: &'a Store, options_hash: OptionsHash, except: u64) -> PoolView<'a> {
         let mut contributions = self.contributions.lock().clone();
-        contributions.retain(|contribution| contribution.recipe == recipe && contribution.collection != except);
-        PoolView { pool: self, store, recipe, contributions, holds: Mutex::default() }
+        contributions
+            .retain(|contribution| contribution.options_hash == options_hash && contribution.collection != except);
+        PoolView { pool: self, store, options_hash, contributions, holds: Mutex::default() }
     }
 
     /// Pools the documents of a stable draft. Where the pool has one already, the draft takes that
@@ -101,27 +102,27 @@ impl DocumentPool {
             return Ok(());
         }
         let _one_at_a_time = self.offering.lock();
-        let (store, recipe) = (capture.batch.store(), Recipe::of(&capture.uri.options));
-        let others = self.view(store, recipe, collection);
+        let (store, options_hash) = (capture.batch.store(), OptionsHash::of(&capture.uri.options));
+        let others = self.view(store, options_hash, collection);
         if renewing {
-            self.renew_asked(store, recipe, &draft.rows)?;
+            self.renew_asked(store, options_hash, &draft.rows)?;
         } else if !others.is_empty() {
             draft.rows = with_pooled(&draft.rows, &others, capture)?;
             capture.batch.commit()?;
         }
-        let contribution = Contribution { collection, recipe, rows: draft.rows.clone(), index: OnceLock::new() };
+        let contribution = Contribution { collection, options_hash, rows: draft.rows.clone(), index: OnceLock::new() };
         let mut contributions = self.contributions.lock();
         contributions.retain(|other| other.collection != collection);
         contributions.push(Arc::new(contribution));
         Ok(())
     }
 
-    fn renew_asked(&self, store: &Store, recipe: Recipe, rows: &Table<Row>) -> Result<()> {
-        let any_asked = self.asked.lock().contains_key(&recipe);
+    fn renew_asked(&self, store: &Store, options_hash: OptionsHash, rows: &Table<Row>) -> Result<()> {
+        let any_asked = self.asked.lock().contains_key(&options_hash);
         for row in rows.all().take_while(|_| any_asked) {
             let (row, mut asked) = (row?, self.asked.lock());
             let key = row.locator().key().filter(|_| row.outcome.is_ok());
-            if let Some(known) = key.and_then(|key| asked.get_mut(&recipe)?.get_mut(key)) {
+            if let Some(known) = key.and_then(|key| asked.get_mut(&options_hash)?.get_mut(key)) {
                 *known = held(row, store);
             }
         }
@@ -136,20 +137,20 @@ impl DocumentPool {
     pub fn ask(
         &self,
         store: &Store,
-        recipe: Recipe,
+        options_hash: OptionsHash,
         key: &[u8],
         load: impl FnOnce() -> Result<Row>,
     ) -> Result<HeldRow> {
-        let view = self.view(store, recipe, 0);
+        let view = self.view(store, options_hash, 0);
         let found = held(view.find(key)?.map_or_else(load, Ok)?, store);
         // A collection may have pooled it while it was loaded.
-        let view = self.view(store, recipe, 0);
+        let view = self.view(store, options_hash, 0);
         let found = view.find(key)?.map_or(found, |pooled| held(pooled, store));
         if found.0.outcome.is_err() {
             return Ok(found);
         }
         let mut asked = self.asked.lock();
-        let known = asked.entry(recipe).or_default().entry(key.into()).or_insert_with(|| found.clone());
+        let known = asked.entry(options_hash).or_default().entry(key.into()).or_insert_with(|| found.clone());
         if !is_sound(&known.0, store) {
             *known = found;
         }
@@ -159,12 +160,12 @@ impl DocumentPool {
 
 /// The same rows, but with the pool's document wherever it has another.
 fn with_pooled(rows: &Table<Row>, pool: &PoolView, capture: &Capture) -> Result<Table<Row>> {
-    let (mut builder, gatekeeper) = (TableBuilder::new(capture.batch), capture.gatekeeper());
+    let (mut builder, permission_mask) = (TableBuilder::new(capture.batch), capture.permission_mask());
     for (own, position) in rows.all().zip(0..) {
         let own = own?;
         let mut pooled = own.locator().key().filter(|_| own.outcome.is_ok()).map_or(Ok(None), |key| pool.find(key))?;
         if let Some(Row { outcome: Ok(document), provenance, .. }) = &mut pooled {
-            admit(gatekeeper.as_ref(), document, provenance, Vintage::Earlier);
+            admit(permission_mask.as_ref(), document, provenance, Vintage::Earlier);
         }
         match pooled.filter(|pooled| pooled.outcome != own.outcome) {
             Some(pooled) => builder.push(&Row { name: own.name, ..pooled })?,

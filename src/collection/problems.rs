@@ -26,12 +26,12 @@ pub fn objection(draft: &Draft, on_error: OnError) -> Result<Option<Error>> {
 
 /// Logs each problem and each kind of warning once, for as long as it lasts.
 #[derive(Default)]
-pub struct ProblemLog {
+pub struct DiagnosticLog {
     problems: HashSet<String>,
     warnings: HashSet<String>,
 }
 
-impl ProblemLog {
+impl DiagnosticLog {
     /// Logs what is new, and returns every warning about `covered`, the part of the draft that the last capture looked at.
     pub fn report(
         &mut self,

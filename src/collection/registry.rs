@@ -7,12 +7,12 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result, tally};
-use collectionfs_common::files::{Crew, Fence};
+use collectionfs_common::files::{DaemonThreads, ExcludedPaths};
 use collectionfs_store::{Hold, Store, Thoroughness};
 use parking_lot::{Mutex, RwLock};
 
 use super::census::{StoredCollection, key_of_name, key_of_source};
-use super::janitor::Janitor;
+use super::gc_thread::GcThread;
 use super::pool::DocumentPool;
 use super::saved::{drop_older, drop_unpinned, last_root};
 use super::shared::{Observer, Shared, Warn};
@@ -21,7 +21,7 @@ use crate::capture::{Capture, Progress, Trust};
 use crate::config::{Config, Definition, check_name, no_such_collection};
 use crate::remote::{ExtentCache, RemoteResolver};
 use crate::resolve::{Environment, Name, Resolver, Session};
-use crate::snapshot::{Document, Locator, Recipe};
+use crate::snapshot::{Document, Locator, OptionsHash};
 use crate::uri;
 
 pub struct Registry {
@@ -41,7 +41,7 @@ struct CollectionRoster {
 }
 
 /// The environment in which a configuration's collections are resolved. `shared` says that other users can enter.
-pub fn environment(config: &Config, fence: Fence, shared: bool) -> Environment {
+pub fn environment(config: &Config, excluded_paths: ExcludedPaths, shared: bool) -> Environment {
     let resolvers =
         config.resolvers.iter().map(|(scheme, it)| (scheme.clone(), Arc::new(it.clone()) as Arc<dyn Resolver>));
     let environment = Environment {
@@ -51,7 +51,7 @@ pub fn environment(config: &Config, fence: Fence, shared: bool) -> Environment {
         headers: config.headers.clone(),
         resolvers: resolvers.collect(),
         remotes: None,
-        fence,
+        excluded_paths,
         shared,
     };
     Environment { remotes: Some(Arc::new(RemoteResolver::new(environment.clone()))), ..environment }
@@ -61,8 +61,9 @@ impl Registry {
     /// No collection is opened until it is asked for.
     pub fn new(store: Arc<Store>, config: Config, environment: Environment) -> Result<Arc<Self>> {
         let shared = Arc::new(Shared {
-            janitor: Janitor::start(&store).map_err(|error| Error::other(format!("cannot start a thread: {error}")))?,
-            crew: Crew::new(&store.anchor().join(".")),
+            gc_thread: GcThread::start(&store)
+                .map_err(|error| Error::other(format!("cannot start a thread: {error}")))?,
+            daemon_threads: DaemonThreads::new(&store.anchor().join(".")),
             remote_cache: Arc::new(ExtentCache::in_store(&store)),
             store,
             pool: DocumentPool::default(),
@@ -92,8 +93,8 @@ impl Registry {
         self.shared.remote_cache.clear()
     }
 
-    pub fn crew(&self) -> &Arc<Crew> {
-        &self.shared.crew
+    pub fn daemon_threads(&self) -> &Arc<DaemonThreads> {
+        &self.shared.daemon_threads
     }
 
     pub fn environment(&self) -> Arc<Environment> {
@@ -101,8 +102,8 @@ impl Registry {
     }
 
     /// Keeps later captures out of a directory.
-    pub fn fence_off(&self, canonical: &Path) {
-        Arc::make_mut(&mut self.shared.environment.write()).fence.closed.push(canonical.into());
+    pub fn exclude(&self, canonical: &Path) {
+        Arc::make_mut(&mut self.shared.environment.write()).excluded_paths.closed.push(canonical.into());
     }
 
     pub fn observe(&self, observer: Weak<dyn Observer>) {
@@ -110,8 +111,8 @@ impl Registry {
     }
 
     /// Says that something may have let go of an object.
-    pub fn nudge_janitor(&self) {
-        self.shared.janitor.nudge();
+    pub fn nudge_gc_thread(&self) {
+        self.shared.gc_thread.nudge();
     }
 
     /// The named collections, in order of their names.
@@ -152,10 +153,10 @@ impl Registry {
     /// Lets a stable collection that is known by its URI alone keep no more than its snapshot, since a context may be
     /// asked for any number of those. Its thread ends, and only the latest few stay saved.
     pub fn put_to_rest(&self, collection: &Collection) {
-        const MOST_SAVED: usize = 16;
+        const MAX_SAVED: usize = 16;
         if self.is_unnamed(collection) && collection.retire_updater() {
             let keys: Vec<_> = self.collections().iter().map(|named| named.key.clone()).collect();
-            drop_older(self.store(), &keys, MOST_SAVED).unwrap_or_else(|error| log::warn!("{}", error.message()));
+            drop_older(self.store(), &keys, MAX_SAVED).unwrap_or_else(|error| log::warn!("{}", error.message()));
         }
     }
 
@@ -170,7 +171,7 @@ impl Registry {
         self.roster.write().unnamed.retain(|other| other.serial != collection.serial);
         collection.retire_updater();
         self.shared.pool.withdraw(collection.serial);
-        self.nudge_janitor();
+        self.nudge_gc_thread();
         Ok(())
     }
 
@@ -251,7 +252,7 @@ impl Registry {
         }
 
         let old = self.environment();
-        *self.shared.environment.write() = Arc::new(environment(&config, old.fence.clone(), old.shared));
+        *self.shared.environment.write() = Arc::new(environment(&config, old.excluded_paths.clone(), old.shared));
         let mut renamed = vec![".default".to_owned()];
         for collection in &removed {
             roster.named.remove(&collection.name);
@@ -287,7 +288,7 @@ impl Registry {
         let wanted: Vec<_> =
             all.iter().map(|collection| last_root(&collection.key, &collection.definition(), &environment)).collect();
         drop_unpinned(self.store(), &wanted)?;
-        self.nudge_janitor();
+        self.nudge_gc_thread();
         all.iter()
             .filter(|collection| collection.definition().preload)
             .for_each(|collection| collection.when_open(|| ()));
@@ -319,13 +320,17 @@ impl Registry {
             let row = Capture { uri, environment, session, batch, is_dry_run: false, pool: None, progress, trust }
                 .single(&entry)?;
             batch.commit()?;
-            self.nudge_janitor();
+            self.nudge_gc_thread();
             Ok(row)
         };
-        let (row, hold) =
-            self.shared.pool.ask(self.store(), Recipe::of(&uri.options), locator.key().unwrap_or_default(), load)?;
-        tally(&row.provenance.warnings).into_iter().for_each(warn);
-        Ok((entry.name, row.outcome.map_err(|dropped| Error::unavailable(&dropped.problem))?, hold))
+        let (row, hold) = self.shared.pool.ask(
+            self.store(),
+            OptionsHash::of(&uri.options),
+            locator.key().unwrap_or_default(),
+            load,
+        )?;
+        tally(&row.provenance.diagnostics).into_iter().for_each(warn);
+        Ok((entry.name, row.outcome.map_err(|dropped| Error::unavailable(&dropped.error))?, hold))
     }
 
     /// Frees all that nothing holds. Returns the bytes freed.

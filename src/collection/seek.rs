@@ -15,7 +15,7 @@ use super::stores;
 use crate::snapshot::Snapshot;
 
 /// The fewest digits that count as the start of an id. Fewer are more likely a mistyped pin.
-const SHORTEST_ID: usize = 6;
+const MIN_ID_LEN: usize = 6;
 
 impl Collection {
     /// The snapshot that the `snapshot` option names.
@@ -63,7 +63,7 @@ impl Collection {
             found.extend(root.summary.clone()?.map(|summary| (summary.id, root)));
         }
         let start = label.to_ascii_lowercase();
-        let may_be_id = start.len() >= SHORTEST_ID && start.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let may_be_id = start.len() >= MIN_ID_LEN && start.bytes().all(|byte| byte.is_ascii_hexdigit());
         for are_pins in [true, false] {
             if found.is_empty() && may_be_id {
                 let ids = roots.iter().filter(|root| root.pin.is_some() == are_pins).filter_map(with_id);

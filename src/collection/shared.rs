@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use collectionfs_common::files::Crew;
+use collectionfs_common::files::DaemonThreads;
 use collectionfs_store::Store;
 use parking_lot::{Mutex, RwLock};
 
-use super::janitor::Janitor;
+use super::gc_thread::GcThread;
 use super::pool::DocumentPool;
 use crate::remote::ExtentCache;
 use crate::resolve::Environment;
@@ -39,8 +39,8 @@ pub struct Shared {
     pub store: Arc<Store>,
     pub remote_cache: Arc<ExtentCache>,
     pub pool: DocumentPool,
-    pub crew: Arc<Crew>,
-    pub janitor: Janitor,
+    pub daemon_threads: Arc<DaemonThreads>,
+    pub gc_thread: GcThread,
     pub environment: RwLock<Arc<Environment>>,
     pub observers: Mutex<Vec<Weak<dyn Observer>>>,
     /// The whole registry is shutting down, so each collection's last snapshot is to stay saved.

@@ -1,10 +1,10 @@
-//! How a collection stands after an attempt to capture it, and so when it looks again unasked.
+//! How a collection stands after an attempt to capture it, and so when it scans again unasked.
 
 use std::time::Duration;
 
 const LOCAL_POLL: Duration = Duration::from_secs(2);
 const REMOTE_POLL: Duration = Duration::from_secs(30);
-/// Looking unasked rests this many times as long as the last look took.
+/// Looking unasked rests this many times as long as the last scan took.
 const REST: u32 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -13,7 +13,7 @@ pub enum Standing {
     UpToDate,
     /// The draft has every change, but some members were dropped for a reason that may pass.
     Incomplete { attempts: u32 },
-    /// The attempt failed, so the changes that it was told of are lost, and the next attempt must look at everything.
+    /// The attempt failed, so the changes that it was told of are lost, and the next attempt must scan everything.
     Behind { attempts: u32, may_pass: bool },
 }
 
@@ -45,7 +45,7 @@ fn poll_interval(silent: bool) -> Duration {
     if silent { REMOTE_POLL } else { LOCAL_POLL }
 }
 
-/// How long a collection that polls waits between looks, unless `poll` says.
+/// How long a collection that polls waits between scans, unless `poll` says.
 pub fn poll_pause(silent: bool, took: Duration) -> Duration {
     poll_interval(silent).max(took * REST)
 }

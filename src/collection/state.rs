@@ -72,7 +72,7 @@ pub(super) struct CollectionState {
     pub waiters: Vec<Box<dyn FnOnce() + Send>>,
     pub capturing: bool,
     pub settled: bool,
-    /// The warnings of the last look at the whole source.
+    /// The warnings of the last scan of the whole source.
     pub warnings: Vec<String>,
     pub following: Following,
     pub closed: bool,

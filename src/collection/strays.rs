@@ -10,7 +10,7 @@ use super::state::Collection;
 use super::stores;
 
 /// A notice names this many pins, and counts the rest.
-const MOST_NAMES: usize = 3;
+const MAX_NAMES: usize = 3;
 
 impl Registry {
     /// One notice for each group of such pins. `only` is the collection of a mount that has just one.
@@ -68,7 +68,7 @@ impl Registry {
 
 /// `None` if there are none.
 fn some_names<'a>(mut names: impl Iterator<Item = &'a str>) -> Option<String> {
-    let first: Vec<String> = names.by_ref().take(MOST_NAMES).map(|name| format!("`{}`", one_line(name))).collect();
+    let first: Vec<String> = names.by_ref().take(MAX_NAMES).map(|name| format!("`{}`", one_line(name))).collect();
     match names.count() {
         _ if first.is_empty() => None,
         0 => Some(first.join(", ")),

@@ -9,7 +9,7 @@ use collectionfs_common::{system, uri};
 use collectionfs_store::failpoint;
 
 use super::inbox::{Task, Writing};
-use super::problems::{ProblemLog, objection};
+use super::problems::{DiagnosticLog, objection};
 use super::remote_link::RemoteLink;
 use super::saved::{LastSnapshot, last_root};
 use super::shortfalls::UNSETTLED;
@@ -19,7 +19,7 @@ use super::watch::Watch;
 use crate::capture::{Capture, Captured, Draft, Scope, Trust, Watcher};
 use crate::config::Definition;
 use crate::resolve::{Environment, Session};
-use crate::snapshot::{Recipe, Snapshot};
+use crate::snapshot::{OptionsHash, Snapshot};
 use crate::uri::CollectionUri;
 
 /// The least time between a failure and a reader's next attempt, and the longest rest between live snapshots.
@@ -40,7 +40,7 @@ enum Reason {
 struct Memory {
     last: LastSnapshot,
     session: Session,
-    /// What the next look starts from.
+    /// What the next scan starts from.
     draft: Option<Draft>,
     watch: Option<Watch>,
 }
@@ -48,7 +48,7 @@ struct Memory {
 /// How a capture that ran to its end came out.
 enum Conclusion {
     Shown(Arc<Snapshot>),
-    /// `on-error=fail` objects to a member. The draft is good, so the next look can start from it.
+    /// `on-error=fail` objects to a member. The draft is good, so the next scan can start from it.
     Refused(Error),
 }
 
@@ -59,16 +59,16 @@ struct Updater {
     /// Present while a remote's snapshot is served as it was pushed.
     remote: Option<RemoteLink>,
     standing: Standing,
-    problems: ProblemLog,
-    /// When to look again unasked, and why.
+    problems: DiagnosticLog,
+    /// When to scan again unasked, and why.
     alarm: Option<(Instant, Reason)>,
     /// Changes wait until then, so that however fast the sources change, half of the time is left to the readers.
     rest_until: Instant,
 }
 
 pub fn run(collection: Arc<Collection>) {
-    collection.shared.crew.join();
-    let (inbox, problems, rest_until) = (collection.inbox.clone(), ProblemLog::default(), Instant::now());
+    collection.shared.daemon_threads.join();
+    let (inbox, problems, rest_until) = (collection.inbox.clone(), DiagnosticLog::default(), Instant::now());
     let mut updater = Updater {
         collection,
         memory: None,
@@ -212,7 +212,7 @@ impl Updater {
         }
         let memory = Memory::prepare(&mut self.memory, &self.collection, definition, uri, environment, reason)?;
 
-        let pool = shared.pool.view(&shared.store, Recipe::of(&uri.options), collection.serial);
+        let pool = shared.pool.view(&shared.store, OptionsHash::of(&uri.options), collection.serial);
         let (find_pooled, is_refresh) = (|key: &[u8]| pool.find(key), matches!(reason, Reason::Refresh(_)));
         let capture = Capture {
             uri,
@@ -230,12 +230,12 @@ impl Updater {
         };
         let watch = memory.watch.get_or_insert_with(|| {
             let asked = definition.poll.map(|_| "`poll` is set".to_owned());
-            Watch::new(collection.inbox.clone(), environment.fence.clone(), uri::file_path(&uri.source), asked)
+            Watch::new(collection.inbox.clone(), environment.excluded_paths.clone(), uri::file_path(&uri.source), asked)
         });
         let Captured { mut draft, covered, unsettled } = capture.run(memory.draft.as_ref(), scope, watch)?;
         capture.batch.commit()?;
         memory.draft = Some(draft.clone());
-        shared.janitor.nudge();
+        shared.gc_thread.nudge();
         let settled = unsettled.is_empty();
         if !settled && !draft.stable {
             collection.inbox.note_change(unsettled, Writing::Unknown);
@@ -271,7 +271,7 @@ impl Updater {
         unchanged.map_or_else(|| collection.publish(snapshot, settled), Ok).map(Conclusion::Shown)
     }
 
-    /// Decides when to look again unasked.
+    /// Decides when to scan again unasked.
     fn plan(&mut self, definition: &Definition, took: Duration) -> Following {
         let now = Instant::now();
         (self.rest_until, self.alarm) = (now + took.min(PAUSE), None);
@@ -320,7 +320,7 @@ impl Updater {
         shared.pool.withdraw(self.collection.serial);
         self.collection.state.lock().shown = Default::default();
         self.memory.take().iter_mut().for_each(|memory| memory.last.remove());
-        shared.janitor.nudge();
+        shared.gc_thread.nudge();
     }
 }
 

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use collectionfs_common::error::{Result, cause};
-use collectionfs_common::files::{Fence, Tracer, Volume};
+use collectionfs_common::files::{ExcludedPaths, Tracer, Volume};
 use collectionfs_common::text::show_path;
 use parking_lot::Mutex;
 
@@ -21,11 +21,11 @@ use crate::local::{Events, Listener};
 use crate::resolve::Name;
 
 /// Hard-linked files need a watch each. Past this many, polling spares the user's other programs.
-const MOST_FILE_WATCHES: usize = 8192;
+const MAX_FILE_WATCHES: usize = 8192;
 
 /// The watches of one live collection.
 pub struct Watch {
-    fence: Fence,
+    excluded_paths: ExcludedPaths,
     /// The directory, catalog or archive, if it is local.
     source: Option<PathBuf>,
     relay: Arc<Relay>,
@@ -49,12 +49,23 @@ struct Needs {
 }
 
 impl Watch {
-    pub fn new(inbox: Arc<Inbox>, fence: Fence, source: Option<PathBuf>, blind: Option<String>) -> Self {
-        Self { fence, source, relay: Arc::new(Relay { interests: Mutex::default(), inbox }), events: None, blind }
+    pub fn new(
+        inbox: Arc<Inbox>,
+        excluded_paths: ExcludedPaths,
+        source: Option<PathBuf>,
+        blind: Option<String>,
+    ) -> Self {
+        Self {
+            excluded_paths,
+            source,
+            relay: Arc::new(Relay { interests: Mutex::default(), inbox }),
+            events: None,
+            blind,
+        }
     }
 
     fn needs(&self, draft: &Draft, scope: &Scope) -> Result<Needs> {
-        let (tracer, hasher) = (Tracer::new(&self.fence), self.relay.interests.lock().hasher.clone());
+        let (tracer, hasher) = (Tracer::new(&self.excluded_paths), self.relay.interests.lock().hasher.clone());
         let mut needs = Needs::default();
         let mut follow = |path: &Path| {
             let (above, rest) = tracer.trace(path);
@@ -71,7 +82,7 @@ impl Watch {
         let links = draft.links.iter().filter(|(name, _)| scope.covers(name)).map(|(_, link)| link);
         self.source
             .iter()
-            .chain(links.chain(&draft.witnesses).map(|witness| &witness.path))
+            .chain(links.chain(&draft.dependencies).map(|dependency| &dependency.path))
             .for_each(|path| follow(path));
         let (mut inputs, mut hard_linked) = (HashSet::new(), Vec::new());
         // A directory's own watch covers its plain files, so their pages need not be loaded.
@@ -83,7 +94,7 @@ impl Watch {
                 for input in new_inputs {
                     follow(&input.path);
                     // A filter's input may be a directory, in which a new file matters too.
-                    if input.stamp.is_some() && !self.fence.closes(&input.path) && input.path.is_dir() {
+                    if input.fingerprint.is_some() && !self.excluded_paths.closes(&input.path) && input.path.is_dir() {
                         follow(&input.path.join(ANY_ENTRY));
                     }
                 }
@@ -112,7 +123,7 @@ impl Watch {
                 || point.parent().is_some_and(|parent| needs.sources.contains_key(parent))
         };
         let mut points = events.mount_points();
-        points.retain(|point| matters(point) && !self.fence.closes(point) && point.is_file());
+        points.retain(|point| matters(point) && !self.excluded_paths.closes(point) && point.is_file());
         points
     }
 
@@ -133,8 +144,8 @@ impl Watch {
             interests.entries.extend(needs.entries);
             interests.file_watches += needs.files.iter().filter(|file| !interests.watched.contains_key(*file)).count();
         }
-        if interests.file_watches > MOST_FILE_WATCHES {
-            return Err(format!("more than {MOST_FILE_WATCHES} members are hard links"));
+        if interests.file_watches > MAX_FILE_WATCHES {
+            return Err(format!("more than {MAX_FILE_WATCHES} members are hard links"));
         }
         let renew = whole && std::mem::take(&mut interests.doubtful);
         let mut added: Vec<_> =
@@ -219,7 +230,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let uri = &CollectionUri::parse(&file_uri(directory.path()), None).unwrap();
         let (environment, session, progress) = (&Environment::default(), &Session::default(), &Progress::default());
-        let mut watch = Watch::new(Arc::default(), Fence::default(), Some(directory.path().into()), None);
+        let mut watch = Watch::new(Arc::default(), ExcludedPaths::default(), Some(directory.path().into()), None);
         let (batch, trust) = (&Store::in_memory().batch(0), Trust::Strong);
         let capture = Capture { uri, environment, session, batch, is_dry_run: true, pool: None, progress, trust };
         capture.run(None, Scope::Everything, &mut watch).unwrap();

@@ -14,7 +14,7 @@ use url::Url;
 use super::base::base_url;
 
 /// Longer times would overflow the clock when added to it.
-const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+const MAX_LEN: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// A configuration file's text and place.
 pub struct ConfigFile<'a> {
@@ -189,7 +189,7 @@ impl<'a> TomlValue<'a> {
             DeValue::Float(number) => number.as_str().parse().ok().and_then(|s| Duration::try_from_secs_f64(s).ok()),
             _ => self.count().ok().map(Duration::from_secs),
         };
-        let duration = duration.filter(|duration| !duration.is_zero()).map(|duration| duration.min(LONGEST));
+        let duration = duration.filter(|duration| !duration.is_zero()).map(|duration| duration.min(MAX_LEN));
         duration.ok_or_else(|| self.expected("seconds above 0, or a time such as \"500ms\""))
     }
 

@@ -15,7 +15,7 @@ use rustix::process::Uid;
 use serde::Serialize;
 
 use super::own_mount::{Ended, OwnMount};
-use super::protocol::{self, ControlRequest, LONGEST_REQUEST, Lent, MountStatus, Refreshed, Response, has_hung_up};
+use super::protocol::{self, ControlRequest, Lent, MAX_REQUEST_LEN, MountStatus, Refreshed, Response, has_hung_up};
 use super::setup::Setup;
 use crate::collection::{CURRENT, Collection, RunHold, StoredCollection, Warn, drop_unpinned};
 use crate::config::{Config, Sources};
@@ -54,7 +54,7 @@ impl Control {
     pub fn serve_client(&self, client: &UnixStream) {
         static CLIENTS: AtomicU64 = AtomicU64::new(1);
         let (number, started) = (CLIENTS.fetch_add(1, Ordering::Relaxed), Instant::now());
-        self.setup.registry.crew().join();
+        self.setup.registry.daemon_threads().join();
         let answered = match receive(client) {
             Ok(request) => {
                 log::debug!("control {number}: {}", request.outline());
@@ -195,7 +195,7 @@ impl Control {
 
     fn unpin(&self, collection: &Collection, name: &str) -> Result<()> {
         collection.unpin(name)?;
-        // With no mount, this process ends before the janitor would run, so the garbage is freed now.
+        // With no mount, this process ends before the gc thread would run, so the garbage is freed now.
         if self.mount.is_none()
             && let Err(error) = self.setup.registry.store().collect_garbage(Thoroughness::Economical)
         {
@@ -264,7 +264,7 @@ impl Control {
 
     /// Reads the configuration again, and returns the failures of the collections that changed.
     pub fn reload(&self, warn: Warn<'_>) -> Result<Vec<Error>> {
-        self.setup.registry.crew().join();
+        self.setup.registry.daemon_threads().join();
         let failures = self.setup.registry.reload(Config::load(self.configured()?)?, warn)?;
         log::info!("reloaded the configuration");
         self.setup.stray_pins().iter().for_each(|notice| log::warn!("{notice}"));
@@ -316,7 +316,7 @@ fn receive(client: &UnixStream) -> Result<ControlRequest> {
     }
     client
         .set_read_timeout(Some(Duration::from_secs(10)))
-        .and_then(|()| protocol::receive(&mut BufReader::new(client), LONGEST_REQUEST))
+        .and_then(|()| protocol::receive(&mut BufReader::new(client), MAX_REQUEST_LEN))
         .map_err(|error| Error::usage(format!("the daemon cannot read the request: {error}")))
 }
 

@@ -13,7 +13,7 @@ use crate::collection::{CollectionStatus, StoredCollection};
 use crate::uri::Override;
 
 /// The daemon refuses a request of more bytes.
-pub const LONGEST_REQUEST: u64 = 1 << 20;
+pub const MAX_REQUEST_LEN: u64 = 1 << 20;
 
 /// What a command asks of a daemon. A `path` is a collection's directory, or anything in it, relative to the
 /// mount's root. Each answer is a `Result`, and a variant's comment says what that holds, if anything.

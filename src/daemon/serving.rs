@@ -55,7 +55,7 @@ impl Serving {
         serving.listen(in_store).cannot("start a thread for", &mountpoint)?;
 
         let (mount, sockets) = (serving.mount.clone(), serving.sockets.clone());
-        let closed = registry.crew().keep_out_of(mount.made.device);
+        let closed = registry.daemon_threads().keep_out_of(mount.made.device);
         let serve = move || {
             let served = session.serve();
             drop(closed);

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{IoContext, Result};
-use collectionfs_common::files::{Fence, identity};
+use collectionfs_common::files::{ExcludedPaths, identity};
 
 use crate::fs::fuse::SUBTYPE;
 use crate::local::{MOUNT_TABLE, MountEntry};
@@ -39,8 +39,8 @@ pub fn all() -> Result<Vec<Mounted>> {
 
 /// Resolves links without entering a mount of ours, so it works on one that is dead, or another user's.
 pub fn canonical(path: &Path) -> Result<PathBuf> {
-    let fence = Fence { closed: all()?.into_iter().map(|mount| mount.point).collect() };
-    Ok(fence.trace(&std::path::absolute(path).cannot("find", path)?).target)
+    let excluded_paths = ExcludedPaths { closed: all()?.into_iter().map(|mount| mount.point).collect() };
+    Ok(excluded_paths.trace(&std::path::absolute(path).cannot("find", path)?).target)
 }
 
 /// The mount that `path` is in, and the rest of the path.

@@ -11,26 +11,26 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use collectionfs_common::files::Crew;
+use collectionfs_common::files::DaemonThreads;
 use collectionfs_store::{Cell, Table};
 use parking_lot::Mutex;
 
 use super::files::Files;
 use super::kernel::Kernel;
-use super::windows::{LARGEST_MEMBER, Order, OrderlyReader, WINDOW_BYTES, advance};
+use super::windows::{MAX_MEMBER_SIZE, Order, OrderlyReader, WINDOW_BYTES, advance};
 use crate::snapshot::{Member, Row, Snapshot};
 
 /// The most misses, and the most offers, that wait for the thread.
-const MOST_MISSES: usize = 1024;
-const MOST_SNAPSHOTS: usize = 8;
+const MAX_MISSES: usize = 1024;
+const MAX_SNAPSHOTS: usize = 8;
 /// How far a member may have moved since it was looked up, and still be found.
-const LARGEST_DRIFT: u64 = 512;
+const MAX_DRIFT: u64 = 512;
 /// After this many strays with no pause between them, or more in a large snapshot, a reader is taken to want most
 /// members.
-const FEWEST_STRAYS: u64 = 32;
+const MIN_STRAYS: u64 = 32;
 const STRAYS_PAUSE: Duration = Duration::from_secs(1);
 /// The most members that are offered together to such a reader.
-const LARGEST_BLOCK: u64 = 128;
+const MAX_BLOCK_SIZE: u64 = 128;
 /// How many offers are remembered, so that readers whose windows overlap do not have a member offered twice.
 const REMEMBERED_OFFERS: usize = 16_384;
 
@@ -75,13 +75,13 @@ struct MissFollower {
 }
 
 impl ReadAhead {
-    pub fn new(files: Arc<Files>, kernel: Arc<OnceLock<Box<dyn Kernel>>>, crew: Arc<Crew>) -> Self {
-        let ((misses, missed), recent) = (sync_channel(MOST_MISSES), Arc::<RecentSnapshots>::default());
+    pub fn new(files: Arc<Files>, kernel: Arc<OnceLock<Box<dyn Kernel>>>, daemon_threads: Arc<DaemonThreads>) -> Self {
+        let ((misses, missed), recent) = (sync_channel(MAX_MISSES), Arc::<RecentSnapshots>::default());
         let pending = Arc::<PendingReads>::default();
         let follower = MissFollower { recent: recent.clone(), pending: pending.clone(), files, kernel };
         // Without the thread, reads are only slower.
         let _ = std::thread::Builder::new().name("read-ahead".into()).spawn(move || {
-            crew.join();
+            daemon_threads.join();
             follow(&follower, &missed);
         });
         Self { misses, recent, pending }
@@ -99,7 +99,7 @@ impl ReadAhead {
         if !recent.last().is_some_and(|last| last.ptr_eq(&noted)) {
             recent.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&noted));
             recent.push(noted);
-            let excess = recent.len().saturating_sub(MOST_SNAPSHOTS);
+            let excess = recent.len().saturating_sub(MAX_SNAPSHOTS);
             recent.drain(..excess);
         }
     }
@@ -161,7 +161,7 @@ fn follow(follower: &MissFollower, misses: &Receiver<Cell>) {
             }
             let cells = table_of(&snapshot, order).cells(positions.start as u64..positions.end as u64).flatten();
             cells.for_each(|cell| offer(follower, &snapshot, cell, &mut offered, &mut buffer));
-            misses.try_iter().take(MOST_MISSES).for_each(|missed| forecast.note(follower, &missed));
+            misses.try_iter().take(MAX_MISSES).for_each(|missed| forecast.note(follower, &missed));
         }
         last_busy = Instant::now();
     }
@@ -193,7 +193,7 @@ impl Forecast {
         }
         self.strays.count += u64::from(is_stray);
         // Fetching is costly, so a remote's members are offered only to a reader that goes in order.
-        let wants_most = self.strays.count >= FEWEST_STRAYS.max(orders.listing.len() / 256) && !snapshot.is_remote();
+        let wants_most = self.strays.count >= MIN_STRAYS.max(orders.listing.len() / 256) && !snapshot.is_remote();
         if let Some(block) = block.filter(|_| is_stray && wants_most)
             && self.add(&snapshot, Order::Listing, block.clone())
         {
@@ -203,7 +203,7 @@ impl Forecast {
 
     /// False if there is nothing to offer, or too much is due already.
     fn add(&mut self, snapshot: &Arc<Snapshot>, order: Order, positions: Range<usize>) -> bool {
-        let is_added = !positions.is_empty() && self.due.len() < MOST_MISSES;
+        let is_added = !positions.is_empty() && self.due.len() < MAX_MISSES;
         self.due.extend(is_added.then(|| DueOffer { snapshot: snapshot.clone(), order, positions }));
         is_added
     }
@@ -212,7 +212,7 @@ impl Forecast {
 /// The block of the listing that a position is in. Blocks have fewer members where members are large.
 fn block_around(snapshot: &Snapshot, position: usize) -> Range<usize> {
     let (members, bytes) = snapshot.size();
-    let len = (WINDOW_BYTES / (bytes / members.max(1)).max(1)).clamp(1, LARGEST_BLOCK) as usize;
+    let len = (WINDOW_BYTES / (bytes / members.max(1)).max(1)).clamp(1, MAX_BLOCK_SIZE) as usize;
     position / len * len..(position / len + 1) * len
 }
 
@@ -231,7 +231,7 @@ fn len_in(table: &Table<Row>) -> impl Fn(usize) -> u64 {
 /// Where a member is in a table that is not sorted, given where it was when it was listed.
 fn position_near(table: &Table<Row>, missed: &Cell) -> Option<u64> {
     let was = missed.position;
-    let nearby = table.cells(was..was + LARGEST_DRIFT).chain(table.cells(was.saturating_sub(LARGEST_DRIFT)..was));
+    let nearby = table.cells(was..was + MAX_DRIFT).chain(table.cells(was.saturating_sub(MAX_DRIFT)..was));
     nearby.flatten().find(|cell| cell.key() == missed.key()).map(|cell| cell.position)
 }
 
@@ -239,7 +239,7 @@ fn position_near(table: &Table<Row>, missed: &Cell) -> Option<u64> {
 fn offer(follower: &MissFollower, snapshot: &Snapshot, cell: Cell, offered: &mut HashSet<u64>, buffer: &mut Vec<u8>) {
     // A failure is ignored here: the reader's own read will meet it and log it.
     if let Ok(Some(member)) = snapshot.member(cell)
-        && let len @ 1..=LARGEST_MEMBER = member.document.content.len()
+        && let len @ 1..=MAX_MEMBER_SIZE = member.document.content.len()
         && let Some(inode) = follower.files.number(member.identity())
         && offered.insert(inode)
         && let Some(kernel) = follower.kernel.get()

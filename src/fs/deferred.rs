@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use collectionfs_common::files::Crew;
+use collectionfs_common::files::DaemonThreads;
 use parking_lot::Mutex;
 use rustix::process::Pid;
 
@@ -30,7 +30,7 @@ pub enum Abandoned {
 
 /// The requests that wait for an answer, and the threads that work the answers out.
 pub struct Deferred {
-    crew: Arc<Crew>,
+    daemon_threads: Arc<DaemonThreads>,
     waiting: Mutex<Waiting>,
     pool: Arc<ThreadPool>,
     /// How many more FUSE threads may take on a job that could wait.
@@ -78,10 +78,10 @@ impl<R> Drop for Ticket<R> {
 }
 
 impl Deferred {
-    pub fn new(crew: Arc<Crew>, fuse_threads: usize) -> Arc<Self> {
+    pub fn new(daemon_threads: Arc<DaemonThreads>, fuse_threads: usize) -> Arc<Self> {
         Arc::new(Self {
-            pool: ThreadPool::new(crew.clone()),
-            crew,
+            pool: ThreadPool::new(daemon_threads.clone()),
+            daemon_threads,
             waiting: Mutex::default(),
             spare_threads: AtomicUsize::new(fuse_threads - 1),
         })
@@ -119,7 +119,7 @@ impl Deferred {
         {
             return self.run(job);
         }
-        self.crew.join();
+        self.daemon_threads.join();
         let _ = catch_unwind(AssertUnwindSafe(job.work));
         self.spare_threads.fetch_add(1, Ordering::Relaxed);
     }
@@ -136,16 +136,16 @@ impl Deferred {
             }
             let callers: Vec<_> = waiting.requests.iter().map(|(&id, it)| (id, it.caller, it.is_lookup)).collect();
             drop(waiting);
-            // Finding the crew's descendants takes many reads of /proc, so it is done less often.
-            let (mut own, mut blocks_crew) = (Vec::new(), false);
+            // Finding the daemon threads's descendants takes many reads of /proc, so it is done less often.
+            let (mut own, mut blocks_daemon) = (Vec::new(), false);
             if tick % 5 == 0 {
-                own = self.crew.with_descendants();
+                own = self.daemon_threads.with_descendants();
                 let stuck: Vec<Pid> = own.iter().copied().filter(|&thread| waits_behind_a_lookup(thread)).collect();
-                blocks_crew = stuck.iter().any(|thread| stuck_before.contains(thread));
+                blocks_daemon = stuck.iter().any(|thread| stuck_before.contains(thread));
                 stuck_before = stuck;
             }
             for (request, caller, is_lookup) in callers {
-                if is_lookup && blocks_crew || caller.is_some_and(|caller| own.contains(&caller)) {
+                if is_lookup && blocks_daemon || caller.is_some_and(|caller| own.contains(&caller)) {
                     self.abandon(request, Abandoned::Deadlock);
                 } else if caller.is_some_and(is_interrupted) {
                     self.abandon(request, Abandoned::Interrupted);

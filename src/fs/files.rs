@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_store::{Cell, Hold, Holder, MOST_SLOTS, Need, Object, Store, SupplierTag};
+use collectionfs_store::{Cell, Hold, Holder, MAX_SLOTS, Need, Object, Store, SupplierTag};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::Mutex;
 
@@ -46,7 +46,7 @@ struct KnownLeaf {
     /// makes that store remember where the page's members are.
     remote: Option<(Cell, Arc<Store>, Hold)>,
     /// A bit for each row of the page, set if the kernel knows it.
-    known: [u64; MOST_SLOTS / 64],
+    known: [u64; MAX_SLOTS / 64],
 }
 
 /// A page's hash, whether it is shown as private, and the remote that it came from, if any.
@@ -214,7 +214,7 @@ impl Holder for Files {
             next = some.last().and_then(|(number, _)| number.checked_add(1));
             for (_, KnownLeaf { page, known, .. }) in some.into_iter().filter(|(_, leaf)| leaf.remote.is_none()) {
                 let is_known = |index: &u16| known[usize::from(index / 64)] >> (index % 64) & 1 == 1;
-                each(Need::Slots(page, (0..MOST_SLOTS as u16).filter(is_known).collect()));
+                each(Need::Slots(page, (0..MAX_SLOTS as u16).filter(is_known).collect()));
             }
         }
     }

@@ -13,9 +13,9 @@ use super::pool::Queue;
 use super::tree::Filesystem;
 use crate::resolve::Name;
 use crate::snapshot::path::split;
-use crate::snapshot::{Bookmark, Child, next_serial};
+use crate::snapshot::{Child, DirectoryOffset, next_serial};
 
-/// The offset after `.` and `..`. Past it, an offset is an index into a list of names, or a snapshot's bookmark.
+/// The offset after `.` and `..`. Past it, an offset is an index into a list of names, or a snapshot's directory offset.
 const AFTER_DOTS: u64 = 2;
 
 /// One entry of a listing.
@@ -87,7 +87,7 @@ impl Filesystem {
     pub fn close_directory(&self, handle: u64) {
         let Some(closed) = self.handles.lock().close(handle) else { return };
         if matches!(&closed.contents, DirectoryContents::Snapshot(open) if Arc::strong_count(&open.snapshot) == 1) {
-            self.registry.nudge_janitor();
+            self.registry.nudge_gc_thread();
         }
     }
 
@@ -121,7 +121,7 @@ impl Filesystem {
                 .for_each(|((inode, ..), _)| self.inodes.lock().count(*inode, counted.into()));
             }
             DirectoryContents::Snapshot(open) => {
-                let start = Bookmark::from_number(offset.saturating_sub(AFTER_DOTS));
+                let start = DirectoryOffset::from_number(offset.saturating_sub(AFTER_DOTS));
                 let listed = self.list_children(listing.inode, open, start, counted, offer);
                 // An error would discard the entries that were offered and counted. So it is left for the next request,
                 // which meets it again before any entry.
@@ -135,7 +135,7 @@ impl Filesystem {
         &self,
         parent: u64,
         open: &SnapshotDirectory,
-        start: Bookmark,
+        start: DirectoryOffset,
         counted: bool,
         mut offer: impl FnMut(ListedEntry) -> bool,
     ) -> Result<()> {
@@ -158,7 +158,7 @@ impl Filesystem {
                     (inode, Type::Directory, others.is_empty().then(|| directory_attributes(inode, directory)))
                 }
             };
-            let next = children.bookmark.to_number().saturating_add(AFTER_DOTS);
+            let next = children.directory_offset.to_number().saturating_add(AFTER_DOTS);
             let accepted = offer(ListedEntry { name: split(child.path()).1, next, inode, kind, attributes });
             match kind {
                 _ if accepted && counted => {}

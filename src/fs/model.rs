@@ -345,7 +345,7 @@ fn await_quiet(collection: &Collection, id: &str) {
     let deadline = Instant::now() + Duration::from_secs(30);
     let is_fresh = |row: crate::Result<crate::snapshot::Row>| {
         row.is_ok_and(|row| {
-            row.provenance.stamp == collectionfs_common::files::Stamp::at(row.locator().path().unwrap())
+            row.provenance.fingerprint == collectionfs_common::files::Fingerprint::at(row.locator().path().unwrap())
         })
     };
     let has_caught_up = |snapshot: Arc<Snapshot>| {

@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use collectionfs_common::files::Crew;
+use collectionfs_common::files::DaemonThreads;
 use parking_lot::{Condvar, Mutex};
 
 /// How many jobs of one queue run at once. docs/semantics.md gives this number.
@@ -33,7 +33,7 @@ pub struct DeferredJob {
 }
 
 pub struct ThreadPool {
-    crew: Arc<Crew>,
+    daemon_threads: Arc<DaemonThreads>,
     state: Mutex<PoolState>,
     job_arrived: Condvar,
 }
@@ -54,8 +54,8 @@ struct QueueState {
 }
 
 impl ThreadPool {
-    pub fn new(crew: Arc<Crew>) -> Arc<Self> {
-        Arc::new(Self { crew, state: Mutex::default(), job_arrived: Condvar::new() })
+    pub fn new(daemon_threads: Arc<DaemonThreads>) -> Arc<Self> {
+        Arc::new(Self { daemon_threads, state: Mutex::default(), job_arrived: Condvar::new() })
     }
 
     /// Runs `job` on an idle thread or a new one, once its queue has room. If no thread can be started, it is dropped.
@@ -89,7 +89,7 @@ impl ThreadPool {
     }
 
     fn work(&self, first: DeferredJob) {
-        self.crew.join();
+        self.daemon_threads.join();
         let mut next = Some(first);
         while let Some(DeferredJob { queue, work, .. }) = next {
             let _ = catch_unwind(AssertUnwindSafe(work));

@@ -60,7 +60,7 @@ impl Filesystem {
             inodes: Mutex::new(Inodes::new(only)),
             handles: Mutex::default(),
             uncached_names: Mutex::default(),
-            ahead: ReadAhead::new(files.clone(), kernel.clone(), registry.crew().clone()),
+            ahead: ReadAhead::new(files.clone(), kernel.clone(), registry.daemon_threads().clone()),
             files,
             kernel,
             started: Timestamp::now(),
@@ -121,7 +121,7 @@ impl Filesystem {
             self.inodes.lock().forget(inode, count);
             self.drop_if_unused(inode);
         } else if self.files.forget(inode, count) {
-            self.registry.nudge_janitor();
+            self.registry.nudge_gc_thread();
         }
     }
 
@@ -135,7 +135,7 @@ impl Filesystem {
         };
         if unused.as_ref().is_some_and(is_unwanted) && self.inodes.lock().remove_unused(inode) {
             self.handles.lock().forget_cache(inode);
-            self.registry.nudge_janitor();
+            self.registry.nudge_gc_thread();
         }
     }
 

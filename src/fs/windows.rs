@@ -7,13 +7,13 @@ use std::ops::Range;
 
 /// How far past what was offered a reader may miss and still count as in order.
 const SLACK: usize = 4;
-/// A window is the members that are offered at once. It doubles each time, up to `LARGEST_WINDOW` or `WINDOW_BYTES`.
+/// A window is the members that are offered at once. It doubles each time, up to `MAX_WINDOW_SIZE` or `WINDOW_BYTES`.
 const FIRST_WINDOW: usize = 4;
-const LARGEST_WINDOW: usize = 256;
+const MAX_WINDOW_SIZE: usize = 256;
 pub const WINDOW_BYTES: u64 = 4 << 20;
 /// Larger members are not offered, since one round trip more makes no difference to them.
-pub const LARGEST_MEMBER: u64 = 256 << 10;
-const MOST_READERS: usize = 32;
+pub const MAX_MEMBER_SIZE: u64 = 256 << 10;
+const MAX_READERS: usize = 32;
 
 /// The orders in which programs commonly read: as `find` lists, or as a shell sorts.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,7 +40,7 @@ pub struct OrderlyReader {
 fn window(start: usize, most: usize, len_at: impl Fn(usize) -> u64) -> Range<usize> {
     let mut bytes = 0;
     let within_budget = (start..start + most).take_while(|&position| {
-        bytes += len_at(position).min(LARGEST_MEMBER);
+        bytes += len_at(position).min(MAX_MEMBER_SIZE);
         bytes <= WINDOW_BYTES
     });
     start..start + within_budget.count()
@@ -60,9 +60,9 @@ pub fn advance(
             && (reader.last_miss + 1..reader.frontier + SLACK).contains(&miss)
     };
     let Some(known) = readers.iter().rposition(expects) else {
-        if readers.len() == MOST_READERS {
+        if readers.len() == MAX_READERS {
             // A reader with only one miss is the likeliest to have been a stray.
-            readers.remove(readers[..MOST_READERS / 2].iter().position(|reader| reader.window == 0).unwrap_or(0));
+            readers.remove(readers[..MAX_READERS / 2].iter().position(|reader| reader.window == 0).unwrap_or(0));
         }
         readers.push(OrderlyReader { snapshot, order, last_miss: miss, marker: miss, frontier: miss + 1, window: 0 });
         return None;
@@ -73,7 +73,7 @@ pub fn advance(
     if miss < reader.marker {
         return Some(0..0);
     }
-    reader.window = (reader.window * 2).clamp(FIRST_WINDOW, LARGEST_WINDOW);
+    reader.window = (reader.window * 2).clamp(FIRST_WINDOW, MAX_WINDOW_SIZE);
     let Range { start, end } = window(reader.frontier.max(miss + 1), reader.window, len_at);
     (reader.marker, reader.frontier) = (start, end);
     Some(start + 1..end)

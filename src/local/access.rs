@@ -5,7 +5,7 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use collectionfs_common::files::{Fence, Tracer};
+use collectionfs_common::files::{ExcludedPaths, Tracer};
 use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
@@ -77,15 +77,15 @@ impl Access {
 
 /// Narrows modes for a mount that other users can enter, so that a member's own mode denies all that the directories,
 /// links and access lists on the way to its source deny.
-pub struct Gatekeeper {
+pub struct PermissionMask {
     tracer: Tracer,
     /// The access of each directory that has been looked at.
     gates: Mutex<HashMap<PathBuf, Access>>,
 }
 
-impl Gatekeeper {
-    pub fn new(fence: &Fence) -> Self {
-        Self { tracer: Tracer::new(fence), gates: Mutex::default() }
+impl PermissionMask {
+    pub fn new(excluded_paths: &ExcludedPaths) -> Self {
+        Self { tracer: Tracer::new(excluded_paths), gates: Mutex::default() }
     }
 
     /// `access`, less whoever could not open `path` for reading.
@@ -93,7 +93,7 @@ impl Gatekeeper {
         self.narrow_to_target(access, path).0
     }
 
-    /// [`Gatekeeper::narrow`] for a file that was read. The result is private unless `was_read` confirms that `path`
+    /// [`PermissionMask::narrow`] for a file that was read. The result is private unless `was_read` confirms that `path`
     /// still leads to that file. Otherwise a link that was swapped in just for the read could give a private file the
     /// access of a public one.
     pub fn narrow_read(&self, access: Access, path: &Path, was_read: impl FnOnce(&Metadata) -> bool) -> Access {
@@ -173,10 +173,10 @@ mod tests {
 
     #[test]
     fn a_file_that_its_path_no_longer_leads_to_is_private() {
-        let gatekeeper = Gatekeeper::new(&Fence::default());
+        let permission_mask = PermissionMask::new(&ExcludedPaths::default());
         let (open, path) = (Access::ours(0o444), Path::new("/etc/passwd"));
-        assert_eq!(gatekeeper.narrow_read(open, path, Metadata::is_file), open);
-        assert_eq!(gatekeeper.narrow_read(open, path, |_| false), Access::ours(0o400));
+        assert_eq!(permission_mask.narrow_read(open, path, Metadata::is_file), open);
+        assert_eq!(permission_mask.narrow_read(open, path, |_| false), Access::ours(0o400));
     }
 
     proptest! {

@@ -6,7 +6,7 @@ mod mounts;
 mod nfs4;
 mod threads;
 
-pub use access::{Access, Gatekeeper};
+pub use access::{Access, PermissionMask};
 pub use events::{Event, Events, Listener, Subscription};
 pub use mounts::{MOUNT_TABLE, MountEntry};
 pub use threads::{in_parallel, with_ticker};

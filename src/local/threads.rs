@@ -3,7 +3,7 @@
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
-use collectionfs_common::files::Crew;
+use collectionfs_common::files::DaemonThreads;
 use collectionfs_common::system;
 
 /// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
@@ -13,9 +13,9 @@ pub fn in_parallel<T: Send>(items: usize, are_far: bool, work: impl FnOnce() -> 
         .map_or(1, |cores| cores.get() + 1)
         .max(if are_far { 16 } else { 4 })
         .min(items.max(1));
-    let crew = Crew::current();
+    let daemon_threads = DaemonThreads::current();
     let builder = rayon::ThreadPoolBuilder::new().start_handler(move |_| {
-        crew.iter().for_each(Crew::join);
+        daemon_threads.iter().for_each(DaemonThreads::join);
         system::schedule_as_batch();
     });
     match builder.num_threads(threads).thread_name(|_| "capture".into()).build() {

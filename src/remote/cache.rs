@@ -14,7 +14,7 @@ use collectionfs_common::limits::Limits;
 use collectionfs_store::{PackName, Store};
 use parking_lot::Mutex;
 
-const MOST_IN_MEMORY: u64 = 32 << 20;
+const MAX_IN_MEMORY: u64 = 32 << 20;
 const DIRECTORY: &str = "cache";
 
 /// A pack, and an offset in it.
@@ -165,7 +165,7 @@ impl ExtentCache {
         unwanted.extend(extents.trim(false, limits.cache_size.checked_sub(len).unwrap_or(limits.cache_size)));
         // The extent is served from memory until its file is written.
         let bytes = Arc::new(bytes);
-        extents.trim(true, MOST_IN_MEMORY.saturating_sub(len));
+        extents.trim(true, MAX_IN_MEMORY.saturating_sub(len));
         extents.insert(start, len, Some(bytes.clone()));
         drop(extents);
         self.delete(unwanted);

@@ -1,14 +1,14 @@
-//! Turning a snapshot into packs and a root: its members' bytes first, and then its pages with their guides.
+//! Turning a snapshot into packs and a root: its members' bytes first, and then its pages with their location tables.
 
 use std::collections::HashMap;
 
 use blake3::Hash;
 use collectionfs_common::error::{Error, Result, from_reader};
 use collectionfs_common::text::show;
-use collectionfs_store::{Caching, Cutter, FrameKind, LARGEST_CHUNK, Object, Store};
+use collectionfs_store::{Caching, Cutter, FrameKind, MAX_CHUNK_SIZE, Object, Store};
 
 use super::blocks::{self, BLOCK};
-use super::format::{ChunkMap, Guide, PushedRoot, Spot, TopPage, to_bytes};
+use super::format::{ChunkMap, Location, LocationTable, PushedRoot, TopPage, to_bytes};
 use super::packer::Packer;
 use crate::capture::Progress;
 use crate::snapshot::{Document, DocumentReader, Snapshot};
@@ -51,13 +51,13 @@ impl Exporter {
             let map = self.chunks(DocumentReader::new(snapshot.store().clone(), document.clone()))?;
             (blocks::hash_of(&map.blocks) == Some(object.hash)).then_some(()).ok_or_else(is_wrong)?;
             let (bytes, mut pieces) = (to_bytes(&map), Vec::new());
-            for piece in bytes.chunks(LARGEST_CHUNK) {
+            for piece in bytes.chunks(MAX_CHUNK_SIZE) {
                 pieces.push(blake3::hash(piece));
                 self.packer.add(blake3::hash(piece), piece)?;
             }
             self.maps.insert(object.hash, pieces);
         } else if !object.is_chunked() && object.len > 0 && self.packer.lacks(&object.hash) {
-            let bytes = document.read(snapshot.store(), 0, LARGEST_CHUNK, buffer)?;
+            let bytes = document.read(snapshot.store(), 0, MAX_CHUNK_SIZE, buffer)?;
             (Object::of(bytes) == object).then_some(()).ok_or_else(is_wrong)?;
             self.packer.add(object.hash, bytes)?;
         }
@@ -72,7 +72,7 @@ impl Exporter {
             let hash = blake3::hash(chunk);
             self.packer.add_together(FrameKind::Content, &[(hash, chunk)])?;
             end += chunk.len() as u64;
-            map.chunks.push((end, self.packer.spot(&hash)?));
+            map.chunks.push((end, self.packer.location(&hash)?));
             unhashed.extend_from_slice(chunk);
             let whole = unhashed.len() - unhashed.len() % BLOCK as usize;
             map.add_blocks(&unhashed[..whole]);
@@ -85,26 +85,33 @@ impl Exporter {
     /// Packs a page after all that is below it.
     fn page(&mut self, pages: &Store, object: &Object) -> Result<TopPage> {
         let page = pages.page(object, Caching::Bypass)?;
-        let mut guide = Guide { page: object.hash, slots: Vec::new() };
+        let mut location_table = LocationTable { page: object.hash, slots: Vec::new() };
         for below in page.slots().map(|slot| slot.object.filter(|object| object.len > 0)) {
-            guide.slots.push(match below {
+            location_table.slots.push(match below {
                 None => Vec::new(),
-                Some(lower) if page.level > 0 => vec![self.page(pages, &lower)?.spot],
+                Some(lower) if page.level > 0 => vec![self.page(pages, &lower)?.location],
                 Some(content) => {
                     let hashes =
                         self.maps.get(&content.hash).map_or(std::slice::from_ref(&content.hash), Vec::as_slice);
-                    hashes.iter().map(|hash| self.packer.spot(hash)).collect::<Result<_>>()?
+                    hashes.iter().map(|hash| self.packer.location(hash)).collect::<Result<_>>()?
                 }
             });
         }
-        let guide = to_bytes(&guide);
-        if page.bytes().len() + guide.len() > LARGEST_CHUNK {
+        let location_table = to_bytes(&location_table);
+        if page.bytes().len() + location_table.len() > MAX_CHUNK_SIZE {
             return Err(Error::other("its paths are too long, or its members too large, for a remote's pages"));
         }
-        // A guide names its page and the spots below it, so a remote that has the guide has all of those.
-        let guide_hash = blake3::derive_key("collectionfs remote 1 guide", &guide).into();
-        self.packer.add_together(FrameKind::Structure, &[(object.hash, page.bytes()), (guide_hash, &guide)])?;
-        Ok(TopPage { spot: Spot(self.packer.spot(&guide_hash)?.0, 0), page: page.bytes().into(), guide })
+        // A location table names its page and the locations below it, so a remote that has the location table has all of those.
+        let location_table_hash = blake3::derive_key("collectionfs remote 1 guide", &location_table).into();
+        self.packer.add_together(
+            FrameKind::Structure,
+            &[(object.hash, page.bytes()), (location_table_hash, &location_table)],
+        )?;
+        Ok(TopPage {
+            location: Location(self.packer.location(&location_table_hash)?.0, 0),
+            page: page.bytes().into(),
+            location_table,
+        })
     }
 }
 

@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 
 use super::address::Remote;
 use super::cache::ExtentCache;
-use super::format::{FramePlace, Spot, pack_file};
+use super::format::{FramePlace, Location, pack_file};
 
 /// A window is the number of bytes that one request asks for.
 const FIRST_WINDOW: u64 = 32 << 10;
-const LARGEST_WINDOW: u64 = 8 << 20;
+const MAX_WINDOW_SIZE: u64 = 8 << 20;
 /// After this many requests for scattered parts of one pack, the rest is fetched in large pieces.
-const MOST_SCATTERED: u32 = 8;
+const MAX_SCATTERED: u32 = 8;
 /// The kernel repeats a failed read-ahead as a plain read. After a long wait, the failure stands for this long, so that
 /// the reader does not wait twice.
 const REPEAT_WINDOW: Duration = Duration::from_secs(1);
@@ -72,9 +72,13 @@ impl Fetcher {
         Self { remote, limits: limits.clone(), extents, decoded: cache_of_size(8 << 20), packs, failed, is_streaming }
     }
 
-    /// Fetches the object at a spot, and returns what `check` makes of it and its frame. `check` gives `None` if
+    /// Fetches the object at a location, and returns what `check` makes of it and its frame. `check` gives `None` if
     /// the bytes are wrong.
-    pub fn object<T>(&self, Spot(place, number): Spot, check: impl Fn(&[u8], &DecodedFrame) -> Option<T>) -> Result<T> {
+    pub fn object<T>(
+        &self,
+        Location(place, number): Location,
+        check: impl Fn(&[u8], &DecodedFrame) -> Option<T>,
+    ) -> Result<T> {
         // The cached copy may be what is wrong, so after one failure the frame is fetched anew.
         for _ in 0..2 {
             if let Some(checked) = self.frame(&place)?.and_then(|frame| check(frame.object(number)?, &frame)) {
@@ -153,12 +157,12 @@ impl Fetcher {
         let (start, window) = if !last.is_empty() && (last.start..=last.end).contains(&range.start) {
             (range.start, 4 * (last.end - last.start))
         } else if range.start == 0 && self.is_streaming.swap(false, Ordering::Relaxed) {
-            (0, LARGEST_WINDOW)
-        } else if traffic.requests >= MOST_SCATTERED {
-            (range.start - range.start % LARGEST_WINDOW, LARGEST_WINDOW)
+            (0, MAX_WINDOW_SIZE)
+        } else if traffic.requests >= MAX_SCATTERED {
+            (range.start - range.start % MAX_WINDOW_SIZE, MAX_WINDOW_SIZE)
         } else {
             (range.start, FIRST_WINDOW)
         };
-        start..range.end.max(start.saturating_add(window.min(LARGEST_WINDOW)))
+        start..range.end.max(start.saturating_add(window.min(MAX_WINDOW_SIZE)))
     }
 }

@@ -5,7 +5,7 @@ use collectionfs_store::PackName;
 use collectionfs_transport::storage::{FileInfo, Freshness, WholeFile};
 
 use super::address::Remote;
-use super::format::LARGEST_FILE;
+use super::format::MAX_FILE_SIZE;
 
 impl Remote {
     /// The files whose names start with `prefix`, sorted by name.
@@ -27,6 +27,6 @@ impl Remote {
 
     /// Reads a whole file as it is now, past any cache. `None` if there is no such file.
     pub(super) fn read_current(&self, file: &str) -> Result<Option<WholeFile>> {
-        self.storage.get(file, LARGEST_FILE, Freshness::Current)
+        self.storage.get(file, MAX_FILE_SIZE, Freshness::Current)
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use blake3::Hash;
-use collectionfs_store::{FrameHeader, LARGEST_CHUNK, PackName};
+use collectionfs_store::{FrameHeader, MAX_CHUNK_SIZE, PackName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -27,7 +27,7 @@ pub const LEASES: &str = "pushes/";
 pub const DOOMED: &str = "doomed/";
 
 /// No file but a pack is read if it is larger.
-pub const LARGEST_FILE: u64 = 64 << 20;
+pub const MAX_FILE_SIZE: u64 = 64 << 20;
 const MAGIC: &str = "collectionfs remote ";
 const VERSION: &str = "1\n";
 
@@ -52,40 +52,40 @@ impl FramePlace {
     /// The bytes of the pack that the frame takes. `None` if no frame can be that large.
     pub fn range(&self) -> Option<Range<u64>> {
         let len = u64::from(self.payload_len) + FrameHeader::stored_len(self.objects.into()) as u64;
-        (len <= 2 * LARGEST_CHUNK as u64).then_some(self.offset..self.offset.checked_add(len)?)
+        (len <= 2 * MAX_CHUNK_SIZE as u64).then_some(self.offset..self.offset.checked_add(len)?)
     }
 }
 
 /// Where an object is: a frame, and its number among that frame's objects.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Spot(pub FramePlace, pub u16);
+pub struct Location(pub FramePlace, pub u16);
 
 /// Where the objects of a page's slots are. It follows the page in one frame, so a reader needs no
 /// index. It need not be trusted, since the page has the objects' hashes.
 #[derive(Serialize, Deserialize)]
-pub struct Guide {
-    /// The hash of the page that this guide is for.
+pub struct LocationTable {
+    /// The hash of the page that this location table is for.
     pub page: Hash,
-    /// For each slot: no spot if it has no bytes, the pieces of a [`ChunkMap`] if its object is
+    /// For each slot: no location if it has no bytes, the pieces of a [`ChunkMap`] if its object is
     /// chunked, and otherwise one.
-    pub slots: Vec<Vec<Spot>>,
+    pub slots: Vec<Vec<Location>>,
 }
 
 /// How to read any part of a chunked object, and check it against the object's hash.
 #[derive(Serialize, Deserialize)]
 pub struct ChunkMap {
-    /// For each chunk, the offset in the object at which it ends, and its spot.
-    pub chunks: Vec<(u64, Spot)>,
+    /// For each chunk, the offset in the object at which it ends, and its location.
+    pub chunks: Vec<(u64, Location)>,
     /// The BLAKE3 chaining value of each block.
     pub blocks: Vec<[u8; 32]>,
 }
 
-/// A table's top page with its guide. The root has a copy, which saves a request.
+/// A table's top page with its location table. The root has a copy, which saves a request.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TopPage {
-    pub spot: Spot,
+    pub location: Location,
     pub page: Vec<u8>,
-    pub guide: Vec<u8>,
+    pub location_table: Vec<u8>,
 }
 
 /// A pushed snapshot.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use blake3::Hash;
 
-use super::format::{FramePlace, ShortHash, Spot, short};
+use super::format::{FramePlace, Location, ShortHash, short};
 
 /// A table this small is not worth pruning.
 const MIN_LEN_TO_PRUNE: usize = 1024;
@@ -21,7 +21,7 @@ pub fn prefix(hash: &[u8]) -> HashPrefix {
 pub struct Locations {
     objects: BTreeMap<ShortHash, (u32, u16)>,
     /// For each chunked object, the locations of its map's pieces.
-    map_pieces: BTreeMap<ShortHash, Vec<Spot>>,
+    map_pieces: BTreeMap<ShortHash, Vec<Location>>,
     frames: Vec<FramePlace>,
     frame_numbers: BTreeMap<FramePlace, u32>,
     /// For each page that was loaded, the objects of its slots.
@@ -30,12 +30,12 @@ pub struct Locations {
 }
 
 impl Locations {
-    pub fn insert(&mut self, hash: &Hash, spot: Spot) {
-        let entry = self.entry_for(spot);
+    pub fn insert(&mut self, hash: &Hash, location: Location) {
+        let entry = self.entry_for(location);
         self.objects.insert(short(hash), entry);
     }
 
-    fn entry_for(&mut self, Spot(place, object): Spot) -> (u32, u16) {
+    fn entry_for(&mut self, Location(place, object): Location) -> (u32, u16) {
         let frame = *self.frame_numbers.entry(place).or_insert_with(|| {
             self.frames.push(place);
             self.frames.len() as u32 - 1
@@ -43,7 +43,7 @@ impl Locations {
         (frame, object)
     }
 
-    pub fn insert_chunked(&mut self, hash: &Hash, map_pieces: Vec<Spot>) {
+    pub fn insert_chunked(&mut self, hash: &Hash, map_pieces: Vec<Location>) {
         self.map_pieces.insert(short(hash), map_pieces);
     }
 
@@ -51,12 +51,12 @@ impl Locations {
         self.children.insert(prefix(page.as_bytes()), children.map(|child| prefix(child.as_bytes())).collect());
     }
 
-    pub fn get(&self, hash: &Hash) -> Option<Spot> {
-        self.objects.get(&short(hash)).map(|&(frame, object)| Spot(self.frames[frame as usize], object))
+    pub fn get(&self, hash: &Hash) -> Option<Location> {
+        self.objects.get(&short(hash)).map(|&(frame, object)| Location(self.frames[frame as usize], object))
     }
 
     /// The location of an object or, if it is chunked, those of its map's pieces.
-    pub fn all_of(&self, hash: &Hash) -> Vec<Spot> {
+    pub fn all_of(&self, hash: &Hash) -> Vec<Location> {
         self.map_pieces.get(&short(hash)).cloned().unwrap_or_else(|| self.get(hash).into_iter().collect())
     }
 
@@ -100,7 +100,7 @@ impl Locations {
         objects.retain(|hash, _| reached.contains(&prefix(hash)));
         self.frame_numbers.clear();
         for entry in objects.values_mut() {
-            *entry = self.entry_for(Spot(old_frames[entry.0 as usize], entry.1));
+            *entry = self.entry_for(Location(old_frames[entry.0 as usize], entry.1));
         }
         self.objects = objects;
         self.len_after_pruning = self.len();

@@ -3,7 +3,7 @@
 //! The storage is the only shared part. Its files never change, apart from one for each name.
 //!
 //! `format` defines those files. To write, `push` has `export` walk a snapshot, and `packer` pack what
-//! `stock` says is missing. To read, `reader` opens a root, `supply` checks each object, `locations` says
+//! `remote_index` says is missing. To read, `reader` opens a root, `supply` checks each object, `locations` says
 //! where it is, and `fetch` gets the frames through `cache`.
 
 mod address;
@@ -20,8 +20,8 @@ mod names;
 mod packer;
 mod push;
 mod reader;
+mod remote_index;
 mod source;
-mod stock;
 mod supply;
 #[cfg(test)]
 mod tests;

@@ -7,14 +7,14 @@ use blake3::Hash;
 use collectionfs_common::error::{Error, Result};
 use collectionfs_store::{FULL_FRAME, FrameKind, OpenFrame, PackName};
 
-use super::format::{FramePlace, PackIndex, ShortHash, Spot, short};
-use super::stock::Stock;
+use super::format::{FramePlace, Location, PackIndex, ShortHash, short};
+use super::remote_index::RemoteIndex;
 
 /// The first packs of a push are small, since some servers answer any range with the whole file. Later ones are
 /// larger, so that the list of packs in the root stays short.
 const FIRST_PACK_SIZE: usize = 4 << 20;
 const LATER_PACK_SIZE: usize = 32 << 20;
-const MOST_FIRST_PACKS: usize = 256;
+const MAX_FIRST_PACKS: usize = 256;
 
 /// A pack in memory, with its index.
 pub struct FullPack {
@@ -25,7 +25,7 @@ pub struct FullPack {
 
 /// Gathers the objects that a remote lacks into frames and packs, and queues each full pack for upload.
 pub struct Packer {
-    stock: Stock,
+    remote_index: RemoteIndex,
     uploads: SyncSender<FullPack>,
     /// Small members wait here for their neighbours.
     frame: OpenFrame,
@@ -34,22 +34,22 @@ pub struct Packer {
     /// The pack that is being filled.
     pack: Option<FullPack>,
     packs_sent: usize,
-    /// Every pack that [`Packer::spot`] has pointed into, and so that the new root needs.
+    /// Every pack that [`Packer::location`] has pointed into, and so that the new root needs.
     pub needed: BTreeSet<PackName>,
 }
 
 impl Packer {
-    pub fn new(stock: Stock, uploads: SyncSender<FullPack>) -> Self {
+    pub fn new(remote_index: RemoteIndex, uploads: SyncSender<FullPack>) -> Self {
         let (frame, in_frame, pack, packs_sent, needed) = Default::default();
-        Self { stock, uploads, frame, in_frame, pack, packs_sent, needed }
+        Self { remote_index, uploads, frame, in_frame, pack, packs_sent, needed }
     }
 
     /// Whether an object is neither in the remote nor packed yet.
     pub fn lacks(&self, hash: &Hash) -> bool {
-        self.stock.spot(&short(hash)).is_none() && !self.in_frame.contains(&short(hash))
+        self.remote_index.location(&short(hash)).is_none() && !self.in_frame.contains(&short(hash))
     }
 
-    /// Packs an object, unless the remote has it. The object's spot is known after the next [`Packer::flush`].
+    /// Packs an object, unless the remote has it. The object's location is known after the next [`Packer::flush`].
     pub fn add(&mut self, hash: Hash, bytes: &[u8]) -> Result<()> {
         if !self.lacks(&hash) {
             return Ok(());
@@ -63,7 +63,7 @@ impl Packer {
 
     /// Puts some objects in a frame of their own, unless the remote has the last of them.
     pub fn add_together(&mut self, kind: FrameKind, objects: &[(Hash, &[u8])]) -> Result<()> {
-        if objects.last().is_none_or(|(hash, _)| self.stock.spot(&short(hash)).is_some()) {
+        if objects.last().is_none_or(|(hash, _)| self.remote_index.location(&short(hash)).is_some()) {
             return Ok(());
         }
         let mut frame = OpenFrame::default();
@@ -78,10 +78,11 @@ impl Packer {
     }
 
     /// Where an object is. Its pack is recorded as needed.
-    pub fn spot(&mut self, hash: &Hash) -> Result<Spot> {
-        let spot = self.stock.spot(&short(hash)).ok_or_else(|| Error::other(format!("{hash} was not packed")))?;
-        self.needed.insert(spot.0.pack);
-        Ok(spot)
+    pub fn location(&mut self, hash: &Hash) -> Result<Location> {
+        let location =
+            self.remote_index.location(&short(hash)).ok_or_else(|| Error::other(format!("{hash} was not packed")))?;
+        self.needed.insert(location.0.pack);
+        Ok(location)
     }
 
     fn write(&mut self, frame: OpenFrame, kind: FrameKind) -> Result<()> {
@@ -99,12 +100,12 @@ impl Packer {
         header.payload_offset = offset;
         pack.bytes.extend(payload);
         header.encode(&pack.name.mark(), &mut pack.bytes);
-        self.stock.add(
+        self.remote_index.add(
             FramePlace { pack: pack.name, offset, payload_len: header.payload_len, objects: hashes.len() as u16 },
             &hashes,
         );
         pack.index.frames.push((offset, header.payload_len, hashes));
-        let full = if self.packs_sent < MOST_FIRST_PACKS { FIRST_PACK_SIZE } else { LATER_PACK_SIZE };
+        let full = if self.packs_sent < MAX_FIRST_PACKS { FIRST_PACK_SIZE } else { LATER_PACK_SIZE };
         if pack.bytes.len() >= full { self.send_pack() } else { Ok(()) }
     }
 

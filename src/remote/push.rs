@@ -16,7 +16,7 @@ use super::address::Remote;
 use super::export::export;
 use super::format::{IDS, NAMES, PushedRoot, index_file, pack_file, seal};
 use super::packer::{FullPack, Packer};
-use super::stock::Stock;
+use super::remote_index::RemoteIndex;
 use crate::capture::Progress;
 use crate::snapshot::Snapshot;
 
@@ -35,7 +35,7 @@ impl Remote {
             let same = old.as_ref().map(|old| self.root_with_id(name, old, id, replace)).transpose()?.flatten();
             let listed = self.usable_packs()?;
             let mut packs = listed.clone();
-            let stock = self.stock(&mut packs)?;
+            let remote_index = self.remote_index(&mut packs)?;
             let sound_packs = || {
                 let mut now = self.usable_packs()?;
                 now.retain(|pack, _| packs.contains_key(pack) || !listed.contains_key(pack));
@@ -55,7 +55,7 @@ impl Remote {
                     return self.publish_id(&same, &sound_packs).map(|_| 0);
                 }
             }
-            let (root, sent) = self.send_packs(snapshot, &portable, stock, progress)?;
+            let (root, sent) = self.send_packs(snapshot, &portable, remote_index, progress)?;
 
             renew_lease()?;
             if !root.is_within(&sound_packs()?) {
@@ -111,7 +111,7 @@ impl Remote {
         &self,
         snapshot: &Snapshot,
         portable: &Snapshot,
-        stock: Stock,
+        remote_index: RemoteIndex,
         progress: &Progress,
     ) -> Result<(PushedRoot, u64)> {
         let (uploads, queue) = sync_channel::<FullPack>(1);
@@ -132,7 +132,7 @@ impl Remote {
                     let _ = std::iter::from_fn(next).try_for_each(upload).map_err(|error: Error| failure.set(error));
                 });
             }
-            export(snapshot, portable, Packer::new(stock, uploads), progress)
+            export(snapshot, portable, Packer::new(remote_index, uploads), progress)
         });
         failure.into_inner().map_or(root, Err).map(|root| (root, sent.into_inner()))
     }

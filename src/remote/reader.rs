@@ -12,7 +12,7 @@ use super::cache::ExtentCache;
 use super::fetch::Fetcher;
 use super::format::{IDS, NAMES, PACKS, PushedRoot, TopPage};
 use super::supply::RemoteSupplier;
-use crate::local::{Access, Gatekeeper};
+use crate::local::{Access, PermissionMask};
 use crate::resolve::Environment;
 use crate::snapshot::{Snapshot, Summary};
 
@@ -56,7 +56,7 @@ impl RemoteReader {
         let _opening = self.opening.lock();
         self.supplier.learn_root(tops, packs);
         let held = self.store.held_objects();
-        // A page that an earlier snapshot had too may have a new guide, which is learnt only by loading it again.
+        // A page that an earlier snapshot had too may have a new location table, which is learnt only by loading it again.
         // This comes after `held` is taken, so that no page stays cached whose locations are pruned.
         self.store.forget_pages();
         self.supplier.keep_locations_below(&held);
@@ -78,10 +78,10 @@ impl RemoteReader {
         let Some(directory) = collectionfs_common::uri::file_path(&self.remote().url) else {
             return self.remote().storage.is_anonymous();
         };
-        let (gatekeeper, open) = (Gatekeeper::new(&environment.fence), Access::ours(0o444));
+        let (permission_mask, open) = (PermissionMask::new(&environment.excluded_paths), Access::ours(0o444));
         let by_id = Hash::from_hex(name).ok().map(|id| format!("{IDS}{id}"));
         let files = [by_id.unwrap_or_else(|| format!("{NAMES}{name}")), PACKS.into()];
-        Ok(files.iter().all(|file| gatekeeper.narrow(open, &directory.join(file)) == open))
+        Ok(files.iter().all(|file| permission_mask.narrow(open, &directory.join(file)) == open))
     }
 }
 

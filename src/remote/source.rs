@@ -25,7 +25,7 @@ pub fn is_served_as_pushed(uri: &CollectionUri, environment: &Environment) -> bo
 /// The resolver of `snapshot+` URIs.
 pub struct RemoteResolver {
     environment: Environment,
-    /// A reader for each URI. They are kept so that a later look fetches little.
+    /// A reader for each URI. They are kept so that a later scan fetches little.
     readers: Mutex<HashMap<Url, Arc<RemoteReader>>>,
 }
 
@@ -113,7 +113,7 @@ impl Source for RemoteMember {
         }))
     }
 
-    fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
+    fn source_files(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
         Ok(Some((self.tree.clone(), self.member.path().into())))
     }
 }

@@ -11,19 +11,19 @@ use parking_lot::Mutex;
 
 use super::blocks::{self, BLOCK};
 use super::fetch::Fetcher;
-use super::format::{ChunkMap, Guide, Spot, TopPage};
+use super::format::{ChunkMap, Location, LocationTable, TopPage};
 use super::locations::{Locations, prefix};
 use crate::snapshot::path::is_member_path;
 
 /// Enough for a member of 1 TiB.
-const MOST_MAP_PIECES: usize = 512;
-const LARGEST_MEMBER: u64 = 1 << 50;
-const MOST_OPEN_MAPS: usize = 16;
+const MAX_MAP_PIECES: usize = 512;
+const MAX_MEMBER_SIZE: u64 = 1 << 50;
+const MAX_OPEN_MAPS: usize = 16;
 
 /// Gives a store the pages and members of a remote, each checked against its hash.
 pub struct RemoteSupplier {
     pub fetcher: Fetcher,
-    /// Where objects are, as the guides of the pages loaded so far have said.
+    /// Where objects are, as the location tables of the pages loaded so far have said.
     pub(super) locations: Mutex<Locations>,
     latest_root: Mutex<Arc<LatestRoot>>,
     /// Checked maps of the chunked objects that were read last.
@@ -40,7 +40,7 @@ struct LatestRoot {
 struct OpenMap {
     object: Object,
     /// Where the map was read from. An object that is pushed again has another map, in another place.
-    pieces: Vec<Spot>,
+    pieces: Vec<Location>,
     map: Arc<ChunkMap>,
 }
 
@@ -54,8 +54,8 @@ impl RemoteSupplier {
         let tops = tops.into_iter().map(|top| (Object::of(&top.page), top)).collect();
         let root = LatestRoot { tops, packs: packs.into_iter().collect() };
         for (object, top) in &root.tops {
-            self.locations.lock().insert(&object.hash, top.spot);
-            self.accept(object, &top.page, &top.guide);
+            self.locations.lock().insert(&object.hash, top.location);
+            self.accept(object, &top.page, &top.location_table);
         }
         self.fetcher.forget_traffic_except(&root.packs);
         *self.latest_root.lock() = Arc::new(root);
@@ -67,12 +67,12 @@ impl RemoteSupplier {
         self.locations.lock().prune(pages);
     }
 
-    /// The spot of an object or, if it is chunked, the spots of the pieces of its map.
-    pub fn spots(&self, object: &Object) -> Vec<Spot> {
+    /// The location of an object or, if it is chunked, the locations of the pieces of its map.
+    pub fn locations(&self, object: &Object) -> Vec<Location> {
         self.locations.lock().all_of(&object.hash)
     }
 
-    fn spot(&self, object: &Object) -> Result<Spot> {
+    fn location(&self, object: &Object) -> Result<Location> {
         let unknown = || self.fetcher.remote.damaged(format_args!("nothing says where {} is", object.hash));
         self.locations.lock().get(&object.hash).ok_or_else(unknown)
     }
@@ -80,13 +80,13 @@ impl RemoteSupplier {
     /// Runs `fetch`, and once more if it fails and the object turns out to have moved. An object moves when `gc` deletes
     /// its pack and a later push sends it again.
     fn following_moves<T>(&self, object: &Object, mut fetch: impl FnMut() -> Result<T>) -> Result<T> {
-        let tried = self.spots(object);
+        let tried = self.locations(object);
         fetch().or_else(|error| {
             let root = self.latest_root.lock().clone();
-            if tried.iter().any(|Spot(place, _)| !root.packs.contains(&place.pack)) {
+            if tried.iter().any(|Location(place, _)| !root.packs.contains(&place.pack)) {
                 self.reload_pages_above(object, &root)?;
             }
-            if self.spots(object) == tried { Err(error) } else { fetch() }
+            if self.locations(object) == tried { Err(error) } else { fetch() }
         })
     }
 
@@ -106,30 +106,35 @@ impl RemoteSupplier {
     fn load_page(&self, object: &Object) -> Result<Page> {
         let root = self.latest_root.lock().clone();
         let mut copies = root.tops.iter().filter(|(top, _)| top == object);
-        copies.find_map(|(_, top)| self.accept(object, &top.page, &top.guide)).map_or_else(
-            || self.fetcher.object(self.spot(object)?, |page, frame| self.accept(object, page, frame.object(1)?)),
+        copies.find_map(|(_, top)| self.accept(object, &top.page, &top.location_table)).map_or_else(
+            || self.fetcher.object(self.location(object)?, |page, frame| self.accept(object, page, frame.object(1)?)),
             Ok,
         )
     }
 
-    /// Decodes a page, and learns from its guide where its slots lead. `None` if it is not the page `wanted`, or
+    /// Decodes a page, and learns from its location table where its slots lead. `None` if it is not the page `wanted`, or
     /// has a path or size that is not allowed.
-    fn accept(&self, wanted: &Object, page: &[u8], guide: &[u8]) -> Option<Page> {
+    fn accept(&self, wanted: &Object, page: &[u8], location_table: &[u8]) -> Option<Page> {
         let page = (Object::of(page) == *wanted).then(|| Page::decode(page.into()))??;
-        let guide = postcard::from_bytes::<Guide>(guide).ok().filter(|guide| guide.slots.len() == page.len())?;
+        let location_table = postcard::from_bytes::<LocationTable>(location_table)
+            .ok()
+            .filter(|location_table| location_table.slots.len() == page.len())?;
         let most_slashes = self.fetcher.limits.directory_depth;
         let is_fit = |key: &[u8]| {
             key.is_empty() || is_member_path(key) && memchr::memchr_iter(b'/', key).count() as u64 <= most_slashes
         };
-        if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|object| object.len <= LARGEST_MEMBER)) {
+        if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|object| object.len <= MAX_MEMBER_SIZE))
+        {
             return None;
         }
-        let mut locations = self.locations.lock();
-        locations.insert_children(&wanted.hash, page.slots().filter_map(|slot| Some(slot.object?.hash)));
-        for (object, spots) in page.slots().zip(guide.slots).filter_map(|(slot, spots)| Some((slot.object?, spots))) {
-            match spots.first() {
-                _ if object.is_chunked() => locations.insert_chunked(&object.hash, spots),
-                Some(spot) => locations.insert(&object.hash, *spot),
+        let mut known = self.locations.lock();
+        known.insert_children(&wanted.hash, page.slots().filter_map(|slot| Some(slot.object?.hash)));
+        for (object, locations) in
+            page.slots().zip(location_table.slots).filter_map(|(slot, locations)| Some((slot.object?, locations)))
+        {
+            match locations.first() {
+                _ if object.is_chunked() => known.insert_chunked(&object.hash, locations),
+                Some(location) => known.insert(&object.hash, *location),
                 None => {}
             }
         }
@@ -138,12 +143,12 @@ impl RemoteSupplier {
 
     /// The map of a chunked object, checked against the object's hash.
     fn map_of(&self, object: &Object) -> Result<Arc<ChunkMap>> {
-        let pieces = self.spots(object);
+        let pieces = self.locations(object);
         if let Some(open) = self.maps.lock().iter().find(|open| open.object == *object && open.pieces == pieces) {
             return Ok(open.map.clone());
         }
         let mut bytes = Vec::new();
-        for piece in pieces.iter().take(MOST_MAP_PIECES) {
+        for piece in pieces.iter().take(MAX_MAP_PIECES) {
             bytes.extend(self.fetcher.object(*piece, |piece, _| Some(piece.to_vec()))?);
         }
         let is_right = |map: &ChunkMap| {
@@ -158,7 +163,7 @@ impl RemoteSupplier {
         };
         let mut maps = self.maps.lock();
         maps.push_front(OpenMap { object: *object, pieces, map: map.clone() });
-        maps.truncate(MOST_OPEN_MAPS);
+        maps.truncate(MAX_OPEN_MAPS);
         Ok(map)
     }
 
@@ -168,11 +173,12 @@ impl RemoteSupplier {
         let map = self.map_of(object)?;
         let first = map.chunks.partition_point(|(chunk_end, _)| *chunk_end <= start);
         let (mut chunk_start, mut used) = (first.checked_sub(1).map_or(0, |before| map.chunks[before].0), Vec::new());
-        for &(chunk_end, spot) in map.chunks[first..].iter() {
+        for &(chunk_end, location) in map.chunks[first..].iter() {
             let part = start.saturating_sub(chunk_start) as usize..(end.min(chunk_end) - chunk_start) as usize;
             let whole = |chunk: &[u8]| chunk.len() as u64 == chunk_end - chunk_start;
-            buffer.extend(self.fetcher.object(spot, |chunk, _| whole(chunk).then(|| chunk[part.clone()].to_vec()))?);
-            used.push(spot.0);
+            buffer
+                .extend(self.fetcher.object(location, |chunk, _| whole(chunk).then(|| chunk[part.clone()].to_vec()))?);
+            used.push(location.0);
             if chunk_end >= end {
                 break;
             }
@@ -197,7 +203,7 @@ impl Supplier for RemoteSupplier {
             let part = range.start as usize..range.end as usize;
             let check = |bytes: &[u8]| (Object::of(bytes) == *object).then(|| bytes[part.clone()].into());
             *buffer =
-                self.following_moves(object, || self.fetcher.object(self.spot(object)?, |bytes, _| check(bytes)))?;
+                self.following_moves(object, || self.fetcher.object(self.location(object)?, |bytes, _| check(bytes)))?;
             return Ok(());
         }
         let start = range.start - range.start % BLOCK;

@@ -18,7 +18,7 @@ use crate::capture::Progress;
 use crate::local::Access;
 use crate::resolve::Environment;
 use crate::snapshot::{
-    Content, Document, Ingredients, Locator, Media, Member, Permissions, Provenance, Recipe, Row, Snapshot,
+    Content, Document, Ingredients, Locator, Media, Member, OptionsHash, Permissions, Provenance, Row, Snapshot,
 };
 use crate::uri::Layout;
 
@@ -37,7 +37,7 @@ fn push(remote: &Remote, name: &str, members: &[(&str, &[u8], usize)]) -> Snapsh
             modified: Timestamp::default(),
             access: Access::ours(0o444),
             locator: Locator::None,
-            recipe: Recipe::default(),
+            options_hash: OptionsHash::default(),
         };
         Ok(Row { name: path.as_bytes().into(), outcome: Ok(document), provenance: Provenance::default() })
     };

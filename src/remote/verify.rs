@@ -9,7 +9,7 @@ use collectionfs_common::text::{one_line, show};
 use collectionfs_store::{Audit, Object};
 
 use super::address::Remote;
-use super::format::{IDS, PACKS, Spot, index_file, to_bytes};
+use super::format::{IDS, Location, PACKS, index_file, to_bytes};
 use super::reader::RemoteReader;
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;
@@ -62,7 +62,7 @@ impl Remote {
 fn check_members(
     snapshot: &Snapshot,
     reader: &RemoteReader,
-    sound: &mut HashSet<(Object, Vec<Spot>)>,
+    sound: &mut HashSet<(Object, Vec<Location>)>,
     audit: &mut Audit,
 ) -> Result<()> {
     for member in snapshot.members() {
@@ -70,7 +70,7 @@ fn check_members(
             let content = &member.document.content;
             // Two names may have one object in different packs.
             let object = Object { hash: *content.hash(), len: content.len() };
-            let key = (object, reader.supplier.spots(&object));
+            let key = (object, reader.supplier.locations(&object));
             if !sound.contains(&key) {
                 member.document.stream(snapshot.store(), |_| Ok(())).map_err(|error| error.at(show(member.path())))?;
                 sound.insert(key);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::limits::Limits;
 use collectionfs_transport::http::HostHeaders;
 use url::Url;
@@ -16,7 +16,7 @@ use super::listing::resolver::Resolver;
 pub struct Environment {
     pub base: Option<Url>,
     pub limits: Limits,
-    pub fence: Fence,
+    pub excluded_paths: ExcludedPaths,
     /// Further directories that DTDs, includes and schemas may load from.
     pub allow: Vec<PathBuf>,
     /// Custom resolvers by scheme. One of these wins over a built-in source with the same scheme.

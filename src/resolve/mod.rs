@@ -16,7 +16,7 @@ use collectionfs_common::uri;
 pub use environment::Environment;
 pub(crate) use fetch::compression::unpack_member;
 use fetch::lister::Lister;
-pub(crate) use listing::resolved::{Resolved, Scanned};
+pub(crate) use listing::resolved::{ListedDirectory, Resolved};
 pub use listing::resolver::{Listing, Request, Resolver};
 pub use member::entries::Entries;
 pub use member::entry::{Body, Entry, FileTree, Origin, Source};
@@ -37,8 +37,8 @@ pub(crate) fn resolve(
     session: &Session,
     only: Option<&[Name]>,
 ) -> Result<Resolved> {
-    let look = session.begin_with(environment, collection.options.name_encoding);
-    let request = Request { collection, base: environment.base.as_ref(), look, only };
+    let scan = session.begin_with(environment, collection.options.name_encoding);
+    let request = Request { collection, base: environment.base.as_ref(), scan, only };
     let mut listing = Listing::new(&request);
     let url = &collection.source;
     if let Some(custom) = environment.resolvers.get(url.scheme()) {
@@ -73,8 +73,8 @@ mod tests {
     #[test]
     fn debug_output_shows_no_credentials() {
         let collection = CollectionUri::parse("db://ann:hush@host/books?token=hush", None).unwrap();
-        let look = Session::default().begin_with(&Environment::default(), None);
-        let request = Request { collection: &collection, base: None, look, only: None };
+        let scan = Session::default().begin_with(&Environment::default(), None);
+        let request = Request { collection: &collection, base: None, scan, only: None };
         let mut listing = Listing::new(&request);
         listing.add_uri("https://ann:hush@host/a.xml?token=hush", None).unwrap();
         let expected = r#"Listing { request: Request { uri: "db://host/books", .. }, members: 1, .. }"#;

@@ -4,7 +4,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::one_line;
 use url::Url;
 
-use super::fetch::look::MemberScheme;
+use super::fetch::scan::MemberScheme;
 use super::listing::resolver::{Listing, Request};
 use super::member::href;
 use super::sources::{archive, data, git, local, s3, web};

@@ -1,6 +1,6 @@
 //! Making a snapshot of a draft's rows.
 
-use collectionfs_common::error::{Problem, Result};
+use collectionfs_common::error::{Diagnostic, Result};
 use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Batch, Table, TableBuilder};
 
@@ -20,7 +20,7 @@ pub struct Ingredients<'a> {
     pub extension: Option<&'a str>,
     /// The names are sorted, and are those of files that exist side by side.
     pub from_directory: bool,
-    pub skipped: Vec<Problem>,
+    pub skipped: Vec<Diagnostic>,
     pub permissions: &'a Permissions,
     /// The store has the members' bytes.
     pub copied: bool,

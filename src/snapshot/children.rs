@@ -9,15 +9,15 @@ use super::tree::{Child, Snapshot};
 
 /// A place in a directory's listing, from which it can go on.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bookmark {
+pub struct DirectoryOffset {
     /// The next row to look at in the snapshot's `listing`. `None` before the first entry.
     position: Option<u64>,
     /// A page was passed over because it cannot be read.
     incomplete: bool,
 }
 
-impl Bookmark {
-    /// The bookmark as a number, which is 0 before the first entry.
+impl DirectoryOffset {
+    /// The directory offset as a number, which is 0 before the first entry.
     pub fn to_number(self) -> u64 {
         self.position.map_or(0, |position| position.saturating_add(1).saturating_mul(2) | u64::from(self.incomplete))
     }
@@ -32,34 +32,36 @@ impl Bookmark {
 pub struct Children<'a> {
     snapshot: &'a Snapshot,
     directory: &'a Directory,
-    pub bookmark: Bookmark,
+    pub directory_offset: DirectoryOffset,
     /// The cell that was read last, whose page most often has the next one too.
     last: Option<Cell>,
 }
 
 impl Snapshot {
-    pub fn children<'a>(&'a self, directory: &'a Directory, bookmark: Bookmark) -> Children<'a> {
-        Children { snapshot: self, directory, bookmark, last: None }
+    pub fn children<'a>(&'a self, directory: &'a Directory, directory_offset: DirectoryOffset) -> Children<'a> {
+        Children { snapshot: self, directory, directory_offset, last: None }
     }
 }
 
 impl Children<'_> {
     pub fn next_child(&mut self) -> Result<Option<Child>> {
         let (listing, path) = (&self.snapshot.orders().listing, &*self.directory.path);
-        let mut position = match self.bookmark.position.or(self.directory.start) {
+        let mut position = match self.directory_offset.position.or(self.directory.start) {
             Some(position) => position,
             None if path.is_empty() => 0,
             None => listing.position_of(&bounds_below(path)[0]).or_else(|gap| self.pass_over(gap))?,
         };
         loop {
-            self.bookmark.position = Some(position);
+            self.directory_offset.position = Some(position);
             let cell = match listing.cell_near(position, self.last.take()) {
                 Some(Ok(cell)) if below(path, cell.key()).is_some() => cell,
                 Some(Err(gap)) if below(path, &gap.first_key).is_some() || gap.positions.start < position => {
                     position = self.pass_over(gap)?;
                     continue;
                 }
-                _ if self.bookmark.incomplete => return Err(self.snapshot.store().lacks("a page of this listing")),
+                _ if self.directory_offset.incomplete => {
+                    return Err(self.snapshot.store().lacks("a page of this listing"));
+                }
                 _ => return Ok(None),
             };
             let name = join(path, top_of(below(path, cell.key()).unwrap_or_default()));
@@ -69,7 +71,7 @@ impl Children<'_> {
             };
             (position, self.last) = (next.max(position + 1), Some(cell));
             if child.is_some() {
-                self.bookmark.position = Some(position);
+                self.directory_offset.position = Some(position);
                 return Ok(child);
             }
         }
@@ -97,7 +99,7 @@ impl Children<'_> {
         if !gap.error.is_damage() {
             return Err(gap.error);
         }
-        self.bookmark.incomplete = true;
+        self.directory_offset.incomplete = true;
         Ok(gap.positions.end)
     }
 }

@@ -14,7 +14,7 @@ use collectionfs_common::uri::file_uri;
 use collectionfs_store::{Object, Store};
 use collectionfs_xml::{Kind, Processing};
 
-use super::fingerprints;
+use super::block_hashes;
 use crate::local::Access;
 use crate::resolve::Origin;
 use crate::uri::Options;
@@ -26,7 +26,7 @@ pub struct Document {
     pub modified: Timestamp,
     pub access: Access,
     pub locator: Locator,
-    pub recipe: Recipe,
+    pub options_hash: OptionsHash,
 }
 
 /// Where a document's bytes are.
@@ -38,7 +38,7 @@ pub enum Content {
         /// The hash and length of the bytes.
         whole: Object,
         /// `None` if the bytes are one block, which `whole` is enough to check.
-        fingerprints: Option<Object>,
+        block_hashes: Option<Object>,
     },
 }
 
@@ -59,14 +59,14 @@ pub enum Locator {
 
 /// A hash of the options that decide what a source becomes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Recipe(pub [u8; 8]);
+pub struct OptionsHash(pub [u8; 8]);
 
-/// Equal for documents that are the same to a reader: in source, recipe, bytes and attributes.
+/// Equal for documents that are the same to a reader: in source, options hash, bytes and attributes.
 /// Inode numbers come from it, so they need no memory and outlast the daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity(pub u128);
 
-impl Recipe {
+impl OptionsHash {
     pub fn of(options: &Options) -> Self {
         // Where members are parsed anyway, `on-error` says only what happens to bad ones.
         let processing = Processing { checked: options.processing.parses(), ..options.processing.clone() };
@@ -129,11 +129,11 @@ impl Content {
         self.whole().len
     }
 
-    /// The object that the store keeps for the document: its bytes, or their fingerprints.
+    /// The object that the store keeps for the document: its bytes, or their block hashes.
     pub fn object(&self) -> Option<Object> {
         match *self {
             Self::Stored(object) => Some(object),
-            Self::AtSource { fingerprints, .. } => fingerprints,
+            Self::AtSource { block_hashes, .. } => block_hashes,
         }
     }
 
@@ -145,8 +145,9 @@ impl Content {
 impl Document {
     /// `name` is part of the identity only if the document has no URI.
     pub fn identity(&self, name: &[u8]) -> Identity {
-        let Self { content, media, modified, access, locator, recipe } = self;
-        let fields = (content.hash(), media.kind, &media.media_type, modified, access, locator.key_or(name), recipe.0);
+        let Self { content, media, modified, access, locator, options_hash } = self;
+        let fields =
+            (content.hash(), media.kind, &media.media_type, modified, access, locator.key_or(name), options_hash.0);
         let bytes = postcard::to_extend(&fields, Vec::with_capacity(256)).expect("plain values, into memory");
         Identity(u128::from_le_bytes(blake3::hash(&bytes).as_bytes().as_chunks().0[0]))
     }
@@ -160,8 +161,8 @@ impl Document {
     pub fn read<'a>(&self, store: &Store, offset: u64, size: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
         let read = match (&self.content, &self.locator) {
             (Content::Stored(object), _) => store.read(object, offset, size, buffer),
-            (Content::AtSource { whole, fingerprints }, Locator::File(path)) => {
-                fingerprints::read(store, path, (whole, fingerprints.as_ref()), (offset, size), buffer)
+            (Content::AtSource { whole, block_hashes }, Locator::File(path)) => {
+                block_hashes::read(store, path, (whole, block_hashes.as_ref()), (offset, size), buffer)
             }
             (Content::AtSource { .. }, _) => Err(Error::unstable("its bytes were not kept")),
         };

@@ -3,7 +3,7 @@
 use collectionfs_common::error::Result;
 use collectionfs_store::Cell;
 
-use super::document::{Content, Document, Identity, Locator, Recipe};
+use super::document::{Content, Document, Identity, Locator, OptionsHash};
 use super::row::Row;
 use crate::local::Access;
 
@@ -26,7 +26,7 @@ impl Member {
                 return cell.decode(|_| None);
             }
             document.access = Access::ours(document.portable_mode());
-            (document.locator, document.recipe) = (Locator::None, Recipe(tag));
+            (document.locator, document.options_hash) = (Locator::None, OptionsHash(tag));
         }
         if private {
             document.access = Access::ours(document.access.mode & 0o100 | 0o400);

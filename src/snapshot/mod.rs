@@ -1,11 +1,11 @@
 //! Snapshots: immutable lists of members, kept as tables in the store.
 
 mod assemble;
+pub mod block_hashes;
 mod changes;
 mod children;
 mod directory;
 mod document;
-pub mod fingerprints;
 mod layout;
 mod lists;
 mod manifest;
@@ -19,9 +19,9 @@ mod tree;
 
 pub use assemble::Ingredients;
 pub use changes::{Change, Changes, DirectoryChange};
-pub use children::Bookmark;
+pub use children::DirectoryOffset;
 pub use directory::Directory;
-pub use document::{Content, Document, DocumentReader, Identity, Locator, Media, Recipe};
+pub use document::{Content, Document, DocumentReader, Identity, Locator, Media, OptionsHash};
 pub use layout::PathAssigner;
 pub use lists::{JsonPath, List};
 pub use manifest::RootOwner;

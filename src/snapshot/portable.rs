@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::assemble::Ingredients;
 use super::directory::Directory;
-use super::document::{Content, Document, DocumentReader, Locator, Recipe};
+use super::document::{Content, Document, DocumentReader, Locator, OptionsHash};
 use super::orders::{OrderLinks, Orders};
 use super::permissions::Permissions;
 use super::row::{Provenance, Row};
@@ -87,7 +87,7 @@ impl Snapshot {
         }
     }
 
-    /// A snapshot of the same members without their locators, recipes and provenance, each passed through `remake`.
+    /// A snapshot of the same members without their locators, options hashes and provenance, each passed through `remake`.
     fn rebuilt(
         &self,
         batch: &Batch,
@@ -97,7 +97,8 @@ impl Snapshot {
         let rows = self.members().map(|member| {
             let member = member?;
             let name = member.path().into();
-            let document = remake(Document { locator: Locator::None, recipe: Recipe::default(), ..member.document });
+            let document =
+                remake(Document { locator: Locator::None, options_hash: OptionsHash::default(), ..member.document });
             let outcome = Ok(document.map_err(|error| error.at(show(&name)))?);
             Ok(Row { name, outcome, provenance: Provenance::default() })
         });

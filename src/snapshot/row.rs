@@ -7,13 +7,13 @@ use std::borrow::Cow;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use collectionfs_common::error::{Problem, Warning};
-use collectionfs_common::files::{Stamp, Timestamp, Witness};
+use collectionfs_common::error::{Diagnostic, Position, Severity};
+use collectionfs_common::files::{FileDependency, Fingerprint, Timestamp};
 use collectionfs_store::{Object, Record, Slot, Summable};
 use collectionfs_xml::Kind;
 use serde::{Deserialize, Serialize};
 
-use super::document::{Content, Document, Locator, Media, Recipe};
+use super::document::{Content, Document, Locator, Media, OptionsHash};
 use crate::local::Access;
 use crate::resolve::Name;
 
@@ -28,7 +28,7 @@ pub struct Row {
 /// Something listed that is no member, because it could not be read or processed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dropped {
-    pub problem: Problem,
+    pub error: Diagnostic,
     pub retry: Retry,
     pub locator: Locator,
 }
@@ -38,24 +38,25 @@ pub struct Dropped {
 pub enum Retry {
     /// When something in its provenance has changed. Until then the result would be the same.
     OnChange,
-    /// At every look that covers it.
-    OnLook,
-    /// At every look, and in a live collection also after a while with no event, since the cause may pass.
+    /// At every scan that covers it.
+    OnScan,
+    /// At every scan, and in a live collection also after a while with no event, since the cause may pass.
     Soon,
 }
 
-/// What a row was made from, by which a later look tells whether it is still right.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// What a row was made from, by which a later scan tells whether it is still right.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Provenance {
-    /// The stamp of a local file. `None` if the file was missing, or never held still.
-    pub stamp: Option<Stamp>,
+    /// The fingerprint of a local file. `None` if the file was missing, or never held still.
+    pub fingerprint: Option<Fingerprint>,
     /// The file has other names, through which it can change with no event in its directory.
     pub hard_linked: bool,
     /// For a member that is no local file: its encoded pedigree, which has the version that its source gave.
     pub version: Option<String>,
     /// Other files: the archive that holds it, DTDs, includes and schemas.
-    pub inputs: Vec<Witness>,
-    pub warnings: Vec<Warning>,
+    pub inputs: Vec<FileDependency>,
+    /// The warnings, and the errors after the one that dropped the member.
+    pub diagnostics: Vec<Diagnostic>,
 }
 
 /// Sums over some rows.
@@ -97,13 +98,16 @@ enum StoredOutcome<'a> {
         media_type: &'a str,
         modified: Timestamp,
         access: Access,
-        recipe: [u8; 8],
+        options_hash: [u8; 8],
         /// The hash and length of bytes that `copy=no` left at the source. The slot's object is then their
-        /// fingerprints.
+        /// block hashes.
         at_source: Option<Object>,
     },
-    Dropped(Cow<'a, Problem>, Retry),
+    Dropped(StoredError<'a>, Retry),
 }
+
+/// The place, position and message of the error that dropped a member.
+type StoredError<'a> = (&'a str, Option<Position>, &'a str);
 
 #[derive(Serialize, Deserialize)]
 enum StoredLocator<'a> {
@@ -115,8 +119,35 @@ enum StoredLocator<'a> {
 }
 
 impl Provenance {
-    pub fn has_weak_stamp(&self) -> bool {
-        self.stamp.into_iter().chain(self.inputs.iter().filter_map(|input| input.stamp)).any(Stamp::is_weak)
+    pub fn warnings(&self) -> impl Iterator<Item = &Diagnostic> {
+        self.diagnostics.iter().filter(|diagnostic| diagnostic.severity == Severity::Warning)
+    }
+
+    fn encode(&self, value: Vec<u8>) -> postcard::Result<Vec<u8>> {
+        let no_earlier_warnings: &[(&str, &str)] = &[];
+        let fields = (self.fingerprint, self.hard_linked, &self.version, &self.inputs, no_earlier_warnings);
+        let value = postcard::to_extend(&fields, value)?;
+        if self.diagnostics.is_empty() { Ok(value) } else { postcard::to_extend(&self.diagnostics, value) }
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let ((fingerprint, hard_linked, version, inputs, earlier_warnings), rest): (
+            (_, _, _, _, Vec<(&str, &str)>),
+            _,
+        ) = postcard::take_from_bytes(bytes).ok()?;
+        let warning = |(message, example): (&str, &str)| Diagnostic::warning(message).with_example(example);
+        let diagnostics = match rest {
+            [] => earlier_warnings.into_iter().map(warning).collect(),
+            _ => postcard::from_bytes(rest).ok()?,
+        };
+        Some(Self { fingerprint, hard_linked, version, inputs, diagnostics })
+    }
+
+    pub fn has_weak_fingerprint(&self) -> bool {
+        self.fingerprint
+            .into_iter()
+            .chain(self.inputs.iter().filter_map(|input| input.fingerprint))
+            .any(Fingerprint::is_weak)
     }
 }
 
@@ -145,15 +176,17 @@ impl Row {
             StoredLocator::FileEndingInKey(start) => file([start, slot.key].concat()),
         };
         let outcome = match outcome {
-            StoredOutcome::Member { kind, media_type, modified, access, recipe, at_source } => {
+            StoredOutcome::Member { kind, media_type, modified, access, options_hash, at_source } => {
                 let content = match at_source {
-                    Some(whole) => Content::AtSource { whole, fingerprints: slot.object },
+                    Some(whole) => Content::AtSource { whole, block_hashes: slot.object },
                     None => Content::Stored(slot.object?),
                 };
                 let media = Media { kind, media_type: media_type.to_owned().into() };
-                Ok(Document { content, media, modified, access, locator, recipe: Recipe(recipe) })
+                Ok(Document { content, media, modified, access, locator, options_hash: OptionsHash(options_hash) })
             }
-            StoredOutcome::Dropped(problem, retry) => Err(Dropped { problem: problem.into_owned(), retry, locator }),
+            StoredOutcome::Dropped((place, position, message), retry) => {
+                Err(Dropped { error: Diagnostic::error(message).in_file(place).at(position), retry, locator })
+            }
         };
         Some((outcome, rest))
     }
@@ -180,7 +213,7 @@ impl Record for Row {
     }
 
     fn totals(&self) -> RowTotals {
-        let Provenance { hard_linked, inputs, warnings, .. } = &self.provenance;
+        let Provenance { hard_linked, inputs, .. } = &self.provenance;
         let own = RowTotals { dependent: (*hard_linked || !inputs.is_empty()).into(), ..RowTotals::default() };
         match &self.outcome {
             Ok(Document { content, modified, access, .. }) => {
@@ -188,7 +221,7 @@ impl Record for Row {
                     0o444 => 0,
                     _ => 0o444 & !Access::ours(0o444).limited_to_readers_of(*access).mode,
                 };
-                let warnings = warnings.len() as u64;
+                let warnings = self.provenance.warnings().count() as u64;
                 RowTotals { members: 1, bytes: content.len(), newest: Some(*modified), closed, warnings, ..own }
             }
             Err(dropped) => RowTotals { dropped: 1, retries: (dropped.retry == Retry::Soon).into(), ..own },
@@ -197,15 +230,17 @@ impl Record for Row {
 
     fn encode(&self, value: Vec<u8>) -> postcard::Result<Vec<u8>> {
         let outcome = match &self.outcome {
-            Ok(Document { content, media, modified, access, recipe, .. }) => StoredOutcome::Member {
+            Ok(Document { content, media, modified, access, options_hash, .. }) => StoredOutcome::Member {
                 kind: media.kind,
                 media_type: &media.media_type,
                 modified: *modified,
                 access: *access,
-                recipe: recipe.0,
+                options_hash: options_hash.0,
                 at_source: if let Content::AtSource { whole, .. } = content { Some(*whole) } else { None },
             },
-            Err(dropped) => StoredOutcome::Dropped(Cow::Borrowed(&dropped.problem), dropped.retry),
+            Err(Dropped { error, retry, .. }) => {
+                StoredOutcome::Dropped((&error.place, error.position, &error.message), *retry)
+            }
         };
         let locator = match self.locator() {
             Locator::None => StoredLocator::None,
@@ -215,18 +250,18 @@ impl Record for Row {
                 path.strip_suffix(&*self.name).map_or(StoredLocator::File(path), StoredLocator::FileEndingInKey)
             }
         };
-        postcard::to_extend(&(outcome, locator, &self.provenance), value)
+        self.provenance.encode(postcard::to_extend(&(outcome, locator), value)?)
     }
 
     fn decode(slot: Slot) -> Option<Self> {
         let (outcome, provenance) = Self::decode_outcome(slot)?;
-        Some(Self { name: slot.key.into(), outcome, provenance: postcard::from_bytes(provenance).ok()? })
+        Some(Self { name: slot.key.into(), outcome, provenance: Provenance::decode(provenance)? })
     }
 }
 
 /// What a source has that is no member though it might be taken for one, such as a dangling link.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Skipped(pub Problem);
+pub struct Skipped(pub Diagnostic);
 
 impl Record for Skipped {
     type Totals = ();
@@ -240,7 +275,7 @@ impl Record for Skipped {
     }
 
     fn decode(slot: Slot) -> Option<Self> {
-        let (position, message) = postcard::from_bytes(slot.value).ok()?;
-        Some(Self(Problem { place: String::from_utf8(slot.key.into()).ok()?, position, message }))
+        let (position, message): (Option<Position>, &str) = postcard::from_bytes(slot.value).ok()?;
+        Some(Self(Diagnostic::error(message).in_file(str::from_utf8(slot.key).ok()?).at(position)))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
-use collectionfs_common::error::{Problem, Result};
+use collectionfs_common::error::{Diagnostic, Result};
 use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Cell, Gap, Store, Table};
 use serde::{Deserialize, Serialize};
@@ -193,7 +193,7 @@ impl Snapshot {
     }
 
     /// What was dropped, and then what was skipped.
-    pub fn problems(&self) -> Result<Vec<Problem>> {
+    pub fn problems(&self) -> Result<Vec<Diagnostic>> {
         let (rows, mut dropped) = (&self.orders().in_order, Vec::new());
         // Dropped rows are never pushed, so any in a remote is forged, and its text is not safe to show.
         rows.select(
@@ -202,7 +202,7 @@ impl Snapshot {
             |row| dropped.extend(row.outcome.err()),
         )?;
         let skipped = self.contents.skipped.all().map(|skipped| Ok(skipped?.0));
-        dropped.into_iter().map(|dropped| Ok(dropped.problem)).chain(skipped).collect()
+        dropped.into_iter().map(|dropped| Ok(dropped.error)).chain(skipped).collect()
     }
 
     pub fn problem_count(&self) -> u64 {

@@ -13,7 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use blake3::Hash;
-use collectionfs_common::error::Problem;
+use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_common::files::Timestamp;
 use collectionfs_store::Object;
 use collectionfs_xml::Kind;
@@ -21,7 +21,7 @@ use serde::Deserialize;
 
 use crate::local::Access;
 use crate::resolve::Name;
-use crate::snapshot::{Content, Document, Dropped, Locator, Media, Permissions, Provenance, Recipe, Retry, Row};
+use crate::snapshot::{Content, Document, Dropped, Locator, Media, OptionsHash, Permissions, Provenance, Retry, Row};
 
 const INDEX_ENTRY: usize = 32 + 4 + 8;
 const HAS_OBJECT: u32 = 1 << 31;
@@ -80,7 +80,7 @@ pub struct OldSummary {
 
 /// The directories that mirror one at the source, any other directory, the lists, and whether these are narrowed.
 type OldPermissions = (Vec<(Vec<u8>, Access)>, Access, Access, bool);
-/// A row's witnesses with their stamps, its version, and whether its file is hard-linked.
+/// A row's dependencies with their fingerprints, its version, and whether its file is hard-linked.
 type OldExtras<'a> = (Vec<(&'a [u8], Option<u64>)>, Option<&'a str>, bool);
 
 /// One row of a root. To save room, a `path` or `relative` of `None` means `name`, and a `directory` or `media` of
@@ -111,7 +111,17 @@ enum OldOutcome<'a> {
         #[serde(borrow)]
         media: Option<(Kind, &'a str)>,
     },
-    Dropped(Problem),
+    Dropped(OldError),
+}
+
+/// The place, position and message.
+#[derive(Deserialize)]
+struct OldError(String, Option<Position>, String);
+
+impl From<OldError> for Diagnostic {
+    fn from(OldError(place, position, message): OldError) -> Self {
+        Self::error(message).in_file(place).at(position)
+    }
 }
 
 /// Reads a pin of format 1. As an iterator it gives the rows in collection order, each named by its path.
@@ -125,7 +135,7 @@ pub struct OldRoot {
 pub struct OldHeader {
     pub summary: OldSummary,
     pub permissions: Permissions,
-    pub skipped: Vec<Problem>,
+    pub skipped: Vec<Diagnostic>,
 }
 
 fn malformed() -> io::Error {
@@ -143,8 +153,9 @@ impl OldRoot {
         io::Seek::rewind(&mut file)?;
         let mut root = Self { records: BufReader::new(file).take(len), directory: None, media: None };
         let summary = postcard::from_bytes(&root.record()?.0).map_err(|_| malformed())?;
-        let ((mirrored, directory, lists, narrowed), skipped): (OldPermissions, _) =
+        let ((mirrored, directory, lists, narrowed), skipped): (OldPermissions, Vec<OldError>) =
             postcard::from_bytes(&root.record()?.0).map_err(|_| malformed())?;
+        let skipped = skipped.into_iter().map(Into::into).collect();
         let mirrored = mirrored.into_iter().map(|(path, access)| (Name::from(path), access)).collect();
         Ok((root, OldHeader { summary, permissions: Permissions { mirrored, directory, lists, narrowed }, skipped }))
     }
@@ -175,9 +186,9 @@ impl OldRoot {
                 let media = media.map(|(kind, media_type)| Media { kind, media_type: media_type.to_owned().into() });
                 self.media = media.or(self.media.take());
                 let (content, media) = (Content::Stored(object?), self.media.clone()?);
-                Ok(Document { content, media, modified, access, locator, recipe: Recipe::default() })
+                Ok(Document { content, media, modified, access, locator, options_hash: OptionsHash::default() })
             }
-            OldOutcome::Dropped(problem) => Err(Dropped { problem, retry: Retry::OnLook, locator }),
+            OldOutcome::Dropped(error) => Err(Dropped { error: error.into(), retry: Retry::OnScan, locator }),
         };
         let name = record.path.unwrap_or(record.name);
         let is_path = name.split(|&byte| byte == b'/').all(|part| !part.is_empty());

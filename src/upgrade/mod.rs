@@ -44,7 +44,7 @@ fn upgrade(store: &Arc<Store>, on_step: &mut dyn FnMut()) -> Result<()> {
         names.iter().filter_map(|entry| OldPack::parse(entry.file_name().to_str()?)).collect();
     let (pins, last_snapshots): (Vec<_>, Vec<_>) =
         store.foreign_roots()?.into_iter().partition(|root| root.starts_with(PIN));
-    // Old last snapshots are not converted, since their stamps are of no use now. Removing them first makes room.
+    // Old last snapshots are not converted, since their fingerprints are of no use now. Removing them first makes room.
     last_snapshots.iter().try_for_each(|root| store.remove_root(root).map(drop))?;
     let total = packs.len() + pins.len();
     if total == 0 {

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, IoContext, Result, cause, may_pass};
-use collectionfs_store::{Batch, LARGEST_CHUNK, Object, Store, TableBuilder, failpoint};
+use collectionfs_store::{Batch, MAX_CHUNK_SIZE, Object, Store, TableBuilder, failpoint};
 
 use super::format_1::{OldHeader, OldPack, OldRoot};
 use crate::snapshot::{Ingredients, Snapshot};
@@ -52,7 +52,7 @@ pub fn convert_pack(store: &Arc<Store>, pack: &mut OldPack) -> Result<bool> {
 /// Copies one object into the batch. Returns false if the bytes are not the object's; wrong bytes are put under
 /// their own hash, so they are only garbage.
 fn copy(batch: &Batch, mut file: &File, offset: u64, object: Object, shown: &Path) -> Result<bool> {
-    if object.len > LARGEST_CHUNK as u64 {
+    if object.len > MAX_CHUNK_SIZE as u64 {
         file.seek(io::SeekFrom::Start(offset)).cannot("read", shown)?;
         return match batch.put_large(file.take(object.len)) {
             Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(false),

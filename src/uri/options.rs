@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use collectionfs_common::choice::{Choice, bad_value};
-use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::error::{Diagnostic, Error, Result};
 use collectionfs_common::text::{one_line, suggestion};
 use collectionfs_xml::Processing;
 use serde::{Deserialize, Serialize};
@@ -182,11 +182,11 @@ impl Options {
     }
 
     /// A warning, with the fix, if an option was given that has no effect.
-    pub fn idle(&self) -> Option<Warning> {
+    pub fn idle(&self) -> Option<Diagnostic> {
         let processing = &self.processing;
         let message = "`schema` and `xml-model` do nothing alone, so nothing was validated; add `validation=strict`";
         ((processing.xml_model || processing.schema.is_some()) && !processing.validates())
-            .then(|| Warning { message: message.to_owned(), example: String::new() })
+            .then(|| Diagnostic::warning(message))
     }
 
     /// Whether `select` or `match` lets a file of this name through.

@@ -59,7 +59,7 @@ fn every_command_option_and_limit_is_in_the_reference() {
             help.split([' ', '\n']).filter(|word| word.starts_with("--") && word.len() > 2 && *word != "--help");
         flags.for_each(|flag| assert!(commands.contains(flag.trim_end_matches([',', ';'])), "{command} {flag}"));
     }
-    let limits = include_str!("../../src/config/limits.rs")
+    let limits = include_str!("../../crates/common/src/limits.rs")
         .lines()
         .filter_map(|line| line.strip_prefix("    pub ")?.split_once(": "));
     for key in limits.filter(|(field, _)| !field.starts_with("fn ")).map(|(field, _)| field.replace('_', "-")) {

@@ -103,3 +103,8 @@ pub fn exceeded(what: impl Display, key: &str) -> String {
 pub fn show_size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
+
+/// The refusal of elements, arrays or the like that are nested deeper than `element-depth`.
+pub fn too_deep(what: &str, limits: &Limits) -> String {
+    exceeded(format_args!("{what} are nested more than {} deep", limits.element_depth), "element-depth")
+}

@@ -13,10 +13,10 @@ use collectionfs_common::error::{IoContext, Result, from_reader};
 use parking_lot::Mutex;
 use tempfile::TempPath;
 
-use super::chunk::{ChunkList, Cutter, MOST_ENTRIES, list_hash};
+use super::chunk::{ChunkList, Cutter, MAX_ENTRIES, list_hash};
 use super::folder::TMP;
 use super::frame::{FULL_FRAME, FrameHeader, FrameKind, OpenFrame};
-use super::object::{LARGEST_CHUNK, Object, Prefix};
+use super::object::{MAX_CHUNK_SIZE, Object, Prefix};
 use super::open::Store;
 use super::pack::{Claim, FULL_PACK, Pack, PackName, PackStage, PackWriter};
 
@@ -59,14 +59,14 @@ impl Batch {
     }
 
     pub(super) fn put_as(&self, kind: FrameKind, bytes: &[u8]) -> Result<Object> {
-        if bytes.len() > LARGEST_CHUNK {
+        if bytes.len() > MAX_CHUNK_SIZE {
             return self.put_chunks(kind, bytes);
         }
         let object = Object::of(bytes);
         self.put_under_hash(object.hash, kind, bytes).map(|()| object)
     }
 
-    /// Puts a stream that is longer than [`LARGEST_CHUNK`]. A failure to read it
+    /// Puts a stream that is longer than [`MAX_CHUNK_SIZE`]. A failure to read it
     /// leaves the batch usable.
     pub fn put_large(&self, reader: impl Read) -> Result<Object> {
         self.put_chunks(FrameKind::Content, reader)
@@ -89,7 +89,7 @@ impl Batch {
         }
         let len = file.metadata().cannot("read", self.store.directory())?.len();
         // The source may have shrunk since its size was taken.
-        (len > LARGEST_CHUNK as u64).then(|| self.make_pack_of_file(name, file, path, len)).transpose()
+        (len > MAX_CHUNK_SIZE as u64).then(|| self.make_pack_of_file(name, file, path, len)).transpose()
     }
 
     /// Puts the first `len` bytes of a file that lies in the store, by making a pack of that very
@@ -146,12 +146,12 @@ impl Batch {
     /// Writes the chunk lists of `whole`, whose chunks are `entries`, in as many levels as it takes.
     fn put_lists(&self, whole: Object, mut entries: Vec<Object>) -> Result<Object> {
         let mut level = 0;
-        while entries.len() > MOST_ENTRIES {
+        while entries.len() > MAX_ENTRIES {
             let put_list = |group: &[Object]| {
                 let list = self.put_as(FrameKind::Structure, &ChunkList::encode(level, group))?;
                 Ok(Object { len: group.iter().map(|entry| entry.len).sum(), ..list })
             };
-            entries = entries.chunks(MOST_ENTRIES).map(put_list).collect::<Result<_>>()?;
+            entries = entries.chunks(MAX_ENTRIES).map(put_list).collect::<Result<_>>()?;
             level += 1;
         }
         self.put_under_hash(list_hash(&whole), FrameKind::Structure, &ChunkList::encode(level, &entries))

@@ -7,13 +7,13 @@ use std::io::{self, Read};
 use blake3::{Hash, Hasher};
 use fastcdc::v2020::FastCDC;
 
-use super::object::{LARGEST_CHUNK, Object};
+use super::object::{MAX_CHUNK_SIZE, Object};
 
 /// These sizes are part of the format: an object has one chunk list, so it must always be cut the same way.
-const SMALLEST_CHUNK: usize = 128 << 10;
+const MIN_CHUNK_SIZE: usize = 128 << 10;
 const USUAL_CHUNK: usize = 256 << 10;
 /// The most entries in one chunk list.
-pub const MOST_ENTRIES: usize = 1024;
+pub const MAX_ENTRIES: usize = 1024;
 
 const ENTRY: usize = 32 + 8;
 
@@ -37,8 +37,8 @@ impl<R: Read> Cutter<R> {
     }
 
     pub fn next_chunk(&mut self) -> io::Result<Option<&[u8]>> {
-        const READ: u64 = 4 * LARGEST_CHUNK as u64;
-        if self.buffer.len() - self.given < LARGEST_CHUNK {
+        const READ: u64 = 4 * MAX_CHUNK_SIZE as u64;
+        if self.buffer.len() - self.given < MAX_CHUNK_SIZE {
             self.buffer.drain(..std::mem::take(&mut self.given));
             let known = self.buffer.len();
             self.buffer.reserve(READ as usize);
@@ -47,7 +47,7 @@ impl<R: Read> Cutter<R> {
         }
         let rest = &self.buffer[self.given..];
         let chunk =
-            FastCDC::new(rest, SMALLEST_CHUNK, USUAL_CHUNK, LARGEST_CHUNK).next().map(|cut| &rest[..cut.length]);
+            FastCDC::new(rest, MIN_CHUNK_SIZE, USUAL_CHUNK, MAX_CHUNK_SIZE).next().map(|cut| &rest[..cut.length]);
         self.given += chunk.map_or(0, <[u8]>::len);
         Ok(chunk)
     }

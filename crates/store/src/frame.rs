@@ -13,13 +13,13 @@ use blake3::Hash;
 use zstd::bulk::{Compressor, Decompressor};
 
 use super::cache::Weighed;
-use super::object::LARGEST_CHUNK;
+use super::object::MAX_CHUNK_SIZE;
 
 /// A frame is closed at this many bytes. Larger ones compress better, but each miss costs more.
 pub const FULL_FRAME: usize = 128 << 10;
-const MOST_OBJECTS: usize = 512;
+const MAX_OBJECTS: usize = 512;
 /// What a frame may decode to. A header that claims more is damaged.
-const LARGEST_FRAME: usize = LARGEST_CHUNK;
+const MAX_FRAME_SIZE: usize = MAX_CHUNK_SIZE;
 const ZSTD_LEVEL: i32 = 1;
 
 /// The bytes of a header before its entries: mark, count, offset, length, checksum, kind and codec.
@@ -65,7 +65,7 @@ impl OpenFrame {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= FULL_FRAME || self.entries.len() == MOST_OBJECTS
+        self.bytes.len() >= FULL_FRAME || self.entries.len() == MAX_OBJECTS
     }
 
     /// Compresses the frame, unless it hardly shrinks. Gives its header, which lacks the offset yet, and its payload.
@@ -144,7 +144,7 @@ impl FrameHeader {
         if count.is_none() {
             file.read_exact_at(&mut stated, offset.saturating_add(mark.len() as u64))?;
         }
-        let mut bytes = vec![0; Self::stored_len(count.unwrap_or(u32::from_le_bytes(stated)).min(MOST_OBJECTS as u32))];
+        let mut bytes = vec![0; Self::stored_len(count.unwrap_or(u32::from_le_bytes(stated)).min(MAX_OBJECTS as u32))];
         file.read_exact_at(&mut bytes, offset)?;
         Self::decode(&bytes, mark).ok_or_else(|| io::Error::other("a frame's header is wrong"))
     }
@@ -164,7 +164,7 @@ impl FrameHeader {
         let entries: Vec<_> = (0..count).map(entry).collect::<Option<_>>()?;
         let header = Self { payload_offset, payload_len, payload_checksum, kind, compressed, entries };
         let (stored, decoded) = (payload_len as usize, header.decoded_len());
-        let fits = decoded <= LARGEST_FRAME && if compressed { stored < decoded } else { stored == decoded };
+        let fits = decoded <= MAX_FRAME_SIZE && if compressed { stored < decoded } else { stored == decoded };
         (fits && header.entries.is_sorted_by_key(|(_, end)| *end)).then_some(header)
     }
 

@@ -14,7 +14,7 @@ use super::open::Store;
 use super::pack::{FULL_PACK, Pack, PackName, next_tick};
 
 /// Each live edit makes small packs. They are merged when there are more than this.
-const MOST_SMALL_PACKS: usize = 16;
+const MAX_SMALL_PACKS: usize = 16;
 const SMALL_PACK: u64 = 2 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -176,7 +176,7 @@ fn choose_packs(mut packs: Vec<PackUsage>, thoroughness: Thoroughness, pins: &Pi
     let is_damaged = |usage: &PackUsage| usage.pack.is_flawed() || usage.frames.iter().any(|frame| frame.is_damaged());
     packs.retain(|usage| !usage.has_last_copy && (matches!(pins, PinHealth::Whole) || !is_damaged(usage)));
     let is_small = |usage: &PackUsage| usage.pack.size() < SMALL_PACK && !usage.pack.shares_blocks;
-    let merges = packs.iter().filter(|usage| is_small(usage)).count() > MOST_SMALL_PACKS;
+    let merges = packs.iter().filter(|usage| is_small(usage)).count() > MAX_SMALL_PACKS;
     packs.retain(|usage| {
         let is_wasteful = usage.frames.is_empty() || usage.has_garbage && usage.needed_bytes <= usage.pack.size() / 2;
         let is_imperfect = thoroughness == Thoroughness::Complete && usage.has_garbage && !usage.pack.shares_blocks;

@@ -4,7 +4,7 @@ use blake3::Hash;
 use serde::{Deserialize, Serialize};
 
 /// An object of more bytes than this is cut into chunks.
-pub const LARGEST_CHUNK: usize = 1 << 20;
+pub const MAX_CHUNK_SIZE: usize = 1 << 20;
 
 /// The name of some bytes. It does not keep them in the store: a root or a hold does that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ impl Object {
     }
 
     pub fn is_chunked(&self) -> bool {
-        self.len > LARGEST_CHUNK as u64
+        self.len > MAX_CHUNK_SIZE as u64
     }
 }
 

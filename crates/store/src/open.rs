@@ -24,7 +24,7 @@ use super::page::{Page, SupplierTag};
 use super::supplier::Supplier;
 use super::trailer::Trailer;
 
-const MOST_OPEN_PACKS: usize = 128;
+const MAX_OPEN_PACKS: usize = 128;
 
 /// Objects by hash, in a directory, in memory, or from a supplier. Its methods are spread over this module's files.
 pub struct Store {
@@ -196,7 +196,7 @@ impl Store {
         }
         let file = pack.open(&self.folder)?;
         let mut open = self.open_packs.lock();
-        if open.len() >= MOST_OPEN_PACKS {
+        if open.len() >= MAX_OPEN_PACKS {
             open.clear();
         }
         // A removed pack that stayed open would keep its disk.

@@ -11,9 +11,9 @@ use super::object::Object;
 /// Tells one supplier's pages from another's, and from those of this machine.
 pub type SupplierTag = [u8; 8];
 
-pub const MOST_SLOTS: usize = 512;
+pub const MAX_SLOTS: usize = 512;
 /// One record can hold a whole `data:` URI, so this is a little more than the default `parsed-size`.
-pub const LARGEST_PAGE: u64 = 272 << 20;
+pub const MAX_PAGE_SIZE: u64 = 272 << 20;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Slot<'a> {
@@ -53,7 +53,7 @@ impl Page {
     pub fn decode(bytes: Vec<u8>) -> Option<Self> {
         let (&level, mut rest) = bytes.split_first()?;
         let (mut offsets, mut ends) = (Vec::new(), Vec::<u64>::new());
-        while !rest.is_empty() && offsets.len() < MOST_SLOTS {
+        while !rest.is_empty() && offsets.len() < MAX_SLOTS {
             offsets.push((bytes.len() - rest.len()) as u32);
             let slot: Slot;
             (slot, rest) = postcard::take_from_bytes(rest).ok()?;

@@ -16,10 +16,10 @@ use super::index::Frame;
 use super::object::{Object, Prefix};
 use super::open::Store;
 use super::pack::PackStage;
-use super::page::{LARGEST_PAGE, Page};
+use super::page::{MAX_PAGE_SIZE, Page};
 
 /// No object needs more levels of chunk lists.
-const MOST_LEVELS: u8 = 6;
+const MAX_LEVELS: u8 = 6;
 
 /// Whether what is read is kept for the next reader.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +28,7 @@ pub enum Caching {
     /// Keep nothing: for a long pass, which would only push out what readers need.
     Bypass,
     /// For an object that is read whole: keep its frame for the other objects in it, unless this one is most of it.
-    KeepNeighbours,
+    KeepSourceFiles,
 }
 
 /// One object of a decoded frame.
@@ -68,7 +68,7 @@ impl Store {
         self.parts(object, &wanted, &mut |part| {
             if let Part::Chunk(start, chunk) = part {
                 let (from, to) = (wanted.start.saturating_sub(start), chunk.len.min(wanted.end - start));
-                let caching = if to - from == chunk.len { Caching::KeepNeighbours } else { Caching::Keep };
+                let caching = if to - from == chunk.len { Caching::KeepSourceFiles } else { Caching::Keep };
                 buffer.extend_from_slice(&self.chunk_bytes(&chunk, caching)?[from as usize..to as usize]);
             }
             Ok(())
@@ -95,7 +95,7 @@ impl Store {
         let mut bytes = Vec::new();
         if !object.is_chunked() {
             bytes.extend_from_slice(&self.chunk_bytes(object, Caching::Bypass)?);
-        } else if object.len <= LARGEST_PAGE {
+        } else if object.len <= MAX_PAGE_SIZE {
             self.read(object, 0, usize::MAX, &mut bytes)?;
         }
         Page::decode(bytes).ok_or_else(|| self.damaged(&object.hash, "it is no page"))
@@ -127,7 +127,7 @@ impl Store {
     ) -> Result<()> {
         match object.is_chunked() {
             _ if range.is_empty() => Ok(()),
-            true => self.parts_below(Object { hash: list_hash(object), ..*object }, 0, MOST_LEVELS, range, each),
+            true => self.parts_below(Object { hash: list_hash(object), ..*object }, 0, MAX_LEVELS, range, each),
             false => each(Part::Chunk(0, *object)),
         }
     }
@@ -198,10 +198,10 @@ impl Store {
         let read = || self.read_payload(frame, &header).map(Arc::new);
         let payload = match caching {
             Caching::Bypass => read()?,
-            Caching::KeepNeighbours if range.len() > header.decoded_len() / 2 => {
+            Caching::KeepSourceFiles if range.len() > header.decoded_len() / 2 => {
                 self.payloads.get(&frame.number).map_or_else(read, Ok)?
             }
-            Caching::Keep | Caching::KeepNeighbours => self.payloads.get_or_insert_with(&frame.number, read)?,
+            Caching::Keep | Caching::KeepSourceFiles => self.payloads.get_or_insert_with(&frame.number, read)?,
         };
         // `verify` may have found wrong bytes under a right checksum.
         if frame.is_damaged() && header.kind == FrameKind::Content && blake3::hash(&payload[range.clone()]) != *hash {

@@ -16,7 +16,7 @@ use super::open::Store;
 /// Roots whose names start with this are the user's data. Any other is a cache.
 pub const PIN: &str = "pin.";
 const MAGIC: &[u8] = b"collectionfs root 2\n";
-const LARGEST_ROOT: u64 = 16 << 20;
+const MAX_ROOT_SIZE: u64 = 16 << 20;
 
 /// A root as it was read.
 pub struct Root {
@@ -55,7 +55,8 @@ impl Store {
 
     pub(super) fn read_root_unlocked(&self, name: &str) -> Result<Option<Root>> {
         let (shown, mut bytes) = (self.folder.shown(ROOTS, name), Vec::new());
-        match File::open(self.folder.file(ROOTS, name)).and_then(|file| file.take(LARGEST_ROOT).read_to_end(&mut bytes))
+        match File::open(self.folder.file(ROOTS, name))
+            .and_then(|file| file.take(MAX_ROOT_SIZE).read_to_end(&mut bytes))
         {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             Err(error) if !may_pass(&error) => {

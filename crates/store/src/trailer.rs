@@ -14,7 +14,7 @@ use super::object::Prefix;
 /// The last bytes of a pack: whether it shares its blocks, the length of the list, and a checksum.
 const FOOTER: usize = 1 + 8 + 4;
 /// Enough for one member of 4 TiB. A footer that claims more is damaged.
-const LONGEST_LIST: u64 = 1 << 30;
+const MAX_LIST_LEN: u64 = 1 << 30;
 
 #[derive(Default)]
 pub struct Trailer {
@@ -70,7 +70,7 @@ impl Trailer {
         let list_end = size.checked_sub(FOOTER as u64).ok_or_else(wrong)?;
         let mut len = [0; 8];
         file.read_exact_at(&mut len, list_end + 1)?;
-        let len = Some(u64::from_le_bytes(len)).filter(|&len| len <= list_end.min(LONGEST_LIST)).ok_or_else(wrong)?;
+        let len = Some(u64::from_le_bytes(len)).filter(|&len| len <= list_end.min(MAX_LIST_LEN)).ok_or_else(wrong)?;
         let mut list = vec![0; len as usize + FOOTER];
         file.read_exact_at(&mut list, list_end - len)?;
         list.split_last_chunk().filter(|(checked, sum)| checksum(mark, checked) == **sum).ok_or_else(wrong)?;

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::frame::FrameKind;
 use super::index::Frame;
 use super::mark::Marks;
-use super::object::{LARGEST_CHUNK, Object, Prefix};
+use super::object::{MAX_CHUNK_SIZE, Object, Prefix};
 use super::open::Store;
 
 /// What a check of the store found.
@@ -81,8 +81,8 @@ impl Store {
 
     fn verify_chunked(&self, object: &Object) -> Result<()> {
         let (mut hasher, mut buffer) = (blake3::Hasher::new(), Vec::new());
-        for offset in (0..object.len).step_by(LARGEST_CHUNK) {
-            hasher.update(self.read(object, offset, LARGEST_CHUNK, &mut buffer)?);
+        for offset in (0..object.len).step_by(MAX_CHUNK_SIZE) {
+            hasher.update(self.read(object, offset, MAX_CHUNK_SIZE, &mut buffer)?);
         }
         if hasher.finalize() == object.hash { Ok(()) } else { Err(self.damaged(&object.hash, "its hash is wrong")) }
     }

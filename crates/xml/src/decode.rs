@@ -2,18 +2,21 @@
 
 use std::borrow::Cow;
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::Charset;
 
-use super::fault::Fault;
-
 /// Decodes by the byte-order mark, or else as `unmarked`. A wrong encoding is put right by `fix`.
-pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'a, str>, Fault> {
+pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'a, str>, Diagnostic> {
     let (charset, rest, fix) = match Charset::marked(bytes) {
         Some((charset, rest)) => (charset, rest, "its byte-order mark says that they are, so the file is damaged"),
         None => (unmarked, bytes, fix),
     };
     charset.decode(rest).map_err(|start| {
-        Fault::at_offset(&start, start.len(), format_args!("the bytes here are not {}; {fix}", charset.name()))
+        Diagnostic::error_at_offset(
+            &start,
+            start.len(),
+            format_args!("the bytes here are not {}; {fix}", charset.name()),
+        )
     })
 }
 
@@ -31,7 +34,7 @@ mod tests {
 
     #[test]
     fn wrong_bytes_are_located() {
-        let fault = decode(b"a\n\xc3\xa9\xe9", Charset::UTF_8, "do this").unwrap_err();
-        assert_eq!(fault, Fault::at((2, 2), "the bytes here are not UTF-8; do this"));
+        let error = decode(b"a\n\xc3\xa9\xe9", Charset::UTF_8, "do this").unwrap_err();
+        assert_eq!(error, Diagnostic::error("the bytes here are not UTF-8; do this").at((2, 2)));
     }
 }

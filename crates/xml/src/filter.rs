@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, OnceLock};
 
-use collectionfs_common::error::{Error, Result, Warning, cause, may_pass};
-use collectionfs_common::files::{Fence, Witness};
+use collectionfs_common::error::{Diagnostic, Error, Result, cause, may_pass};
+use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
 use collectionfs_common::program::{Running, Warden};
 use collectionfs_common::text::show_path;
@@ -24,7 +24,7 @@ use crate::options::Filter;
 const QUOTED: u64 = 2048;
 
 /// Why a filter gave no result for a member.
-pub struct FilterFault {
+pub struct FilterFailure {
     pub message: String,
     /// The same input would fail again: the cause was no time-out, and no signal from outside.
     pub repeatable: bool,
@@ -33,53 +33,58 @@ pub struct FilterFault {
 /// The files that the filter declares as its `inputs`, on which each of its results depends.
 #[derive(Default)]
 pub struct FilterInputs {
-    pub witnesses: Vec<Witness>,
-    pub warnings: Vec<Warning>,
+    pub dependencies: Vec<FileDependency>,
+    pub warnings: Vec<Diagnostic>,
 }
 
 /// Runs one collection's filter, once for each member.
 pub struct FilterRunner {
     pub filter: Filter,
-    fence: Fence,
+    excluded_paths: ExcludedPaths,
     inputs: OnceLock<FilterInputs>,
     /// Starting a warden takes as long as a quick command does, so each serves many.
     idle_wardens: Mutex<Vec<Arc<Warden>>>,
 }
 
 impl FilterRunner {
-    pub fn new(filter: Filter, fence: Fence) -> Self {
-        Self { filter, fence, inputs: OnceLock::new(), idle_wardens: Mutex::default() }
+    pub fn new(filter: Filter, excluded_paths: ExcludedPaths) -> Self {
+        Self { filter, excluded_paths, inputs: OnceLock::new(), idle_wardens: Mutex::default() }
     }
 
-    /// The inputs are stamped once, before the first command runs, so that any later edit renews every result.
+    /// The inputs are fingerprinted once, before the first command runs, so that any later edit renews every result.
     pub fn inputs(&self) -> &FilterInputs {
         self.inputs.get_or_init(|| {
             let (mut inputs, mut entered) = (FilterInputs::default(), HashSet::new());
             for path in &self.filter.inputs {
-                if let Err(error) = self.witness(path, &mut inputs.witnesses, &mut entered) {
+                if let Err(error) = self.dependency(path, &mut inputs.dependencies, &mut entered) {
                     let (name, path, why) = (&self.filter.name, show_path(path), cause(&error));
                     let message = format!("the filter `{name}` cannot follow its input {path}: {why}; check `inputs`");
-                    inputs.warnings.push(Warning { message, example: String::new() });
+                    inputs.warnings.push(Diagnostic::warning(message));
                 }
             }
             inputs
         })
     }
 
-    fn witness(&self, path: &Path, found: &mut Vec<Witness>, entered: &mut HashSet<PathBuf>) -> io::Result<()> {
-        let target = self.fence.trace(path).allowed()?.to_owned();
-        found.push(Witness::take(path));
+    fn dependency(
+        &self,
+        path: &Path,
+        found: &mut Vec<FileDependency>,
+        entered: &mut HashSet<PathBuf>,
+    ) -> io::Result<()> {
+        let target = self.excluded_paths.trace(path).allowed()?.to_owned();
+        found.push(FileDependency::take(path));
         if fs::metadata(&target)?.is_dir() && entered.insert(target) {
             let mut below = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
             below.sort();
             // A mount point, a dangling link or a closed directory in there gives the command nothing either.
-            below.iter().for_each(|path| _ = self.witness(path, found, entered));
+            below.iter().for_each(|path| _ = self.dependency(path, found, entered));
         }
         Ok(())
     }
 
     /// The command's output. Fails if the command cannot be started, which is no member's fault.
-    pub fn run(&self, name: &[u8], member: &[u8], limits: &Limits) -> Result<Result<Vec<u8>, FilterFault>> {
+    pub fn run(&self, name: &[u8], member: &[u8], limits: &Limits) -> Result<Result<Vec<u8>, FilterFailure>> {
         let place = format!("the filter `{}`", self.filter.name);
         let (warden, is_charged) = (self.idle_wardens.lock().pop(), Cell::new(false));
         let warden = warden.map_or_else(Warden::new, Ok)?;
@@ -97,18 +102,18 @@ impl FilterRunner {
         drop(running);
         self.idle_wardens.lock().push(warden);
 
-        let fault = |why, repeatable| Err(FilterFault { message: format!("{place}: {why}"), repeatable });
+        let failure = |why, repeatable| Err(FilterFailure { message: format!("{place}: {why}"), repeatable });
         Ok(match read {
             Ok(count) if count <= limits.parsed_size => Ok(output),
-            Ok(_) => fault(
+            Ok(_) => failure(
                 exceeded(format_args!("it wrote more than {}", show_size(limits.parsed_size)), "parsed-size"),
                 true,
             ),
             Err(error) => match String::from_utf8_lossy(&output).trim() {
                 printed if only_checks && !printed.is_empty() => {
-                    fault(format!("{}; it printed: {printed}", cause(&error)), !may_pass(&error))
+                    failure(format!("{}; it printed: {printed}", cause(&error)), !may_pass(&error))
                 }
-                _ => fault(cause(&error), !may_pass(&error)),
+                _ => failure(cause(&error), !may_pass(&error)),
             },
         })
     }

@@ -6,23 +6,22 @@
 
 mod catalog;
 mod decode;
+mod dependencies;
 mod dtd;
-mod evidence;
-mod fault;
 mod filter;
-mod fingerprint;
 mod html;
 mod json;
 mod kind;
 mod libxml;
 mod loader;
 mod member;
-mod neighbours;
 mod notice;
 mod options;
 mod processor;
 mod reach;
 mod reference;
+mod results_version;
+mod source_files;
 #[cfg(test)]
 mod tests;
 mod unparsed;
@@ -33,9 +32,9 @@ mod xml_names;
 mod xml_text;
 
 pub use catalog::remember_working_directory;
-pub use fingerprint::fingerprint;
 pub use kind::{Kind, SNIFFED_BYTES, classify};
 pub use member::Input;
-pub use neighbours::Neighbours;
 pub use options::{Filter, Parser, Processing, StripSpace, Validation};
 pub use processor::{Confinement, Processor};
+pub use results_version::results_version;
+pub use source_files::SourceFiles;

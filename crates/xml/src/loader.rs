@@ -3,44 +3,50 @@
 use std::path::{Component, Path, PathBuf};
 
 use collectionfs_common::error::cause;
-use collectionfs_common::files::{Fence, Witness};
+use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
 use collectionfs_common::text::show_path;
 use collectionfs_common::uri::{file_path, file_uri, redact, show_url};
 use url::Url;
 
 use super::catalog::Catalogs;
+use super::dependencies::{Dependencies, is_absent};
 use super::dtd::DtdCache;
-use super::evidence::{Evidence, is_absent};
-use super::neighbours::{NeighbourAnswer, STAND_IN};
 use super::notice::{Notice, Notices};
 use super::reach::Reach;
+use super::source_files::{STAND_IN, SourceFileAnswer};
 
 /// The base URI of a member that has no hierarchical one.
 pub const NO_BASE: &str = "no-base:///";
 
 /// Asks the worker's parent for the neighbour with a stand-in URL.
-pub type NeighbourRequester = Box<dyn Fn(&str) -> std::io::Result<(NeighbourAnswer, Vec<u8>)>>;
+pub type SourceFileRequester = Box<dyn Fn(&str) -> std::io::Result<(SourceFileAnswer, Vec<u8>)>>;
 
 /// The limits, permissions and caches that all loaders of one worker share.
 pub struct LoaderSettings {
     pub limits: Limits,
     pub dtds: DtdCache,
-    fence: Fence,
+    excluded_paths: ExcludedPaths,
     catalogs: Catalogs,
     /// The canonical paths of the directories that files may be loaded from.
     allowed: Vec<PathBuf>,
-    ask: NeighbourRequester,
+    ask: SourceFileRequester,
 }
 
 impl LoaderSettings {
-    pub fn new(allowed: &[PathBuf], fence: Fence, catalogs: Catalogs, limits: Limits, ask: NeighbourRequester) -> Self {
-        let allowed = allowed.iter().map(|directory| fence.trace(directory).target).collect();
-        Self { allowed, fence, catalogs, limits, ask, dtds: DtdCache::default() }
+    pub fn new(
+        allowed: &[PathBuf],
+        excluded_paths: ExcludedPaths,
+        catalogs: Catalogs,
+        limits: Limits,
+        ask: SourceFileRequester,
+    ) -> Self {
+        let allowed = allowed.iter().map(|directory| excluded_paths.trace(directory).target).collect();
+        Self { allowed, excluded_paths, catalogs, limits, ask, dtds: DtdCache::default() }
     }
 
     pub fn canonical(&self, path: &Path) -> PathBuf {
-        self.fence.trace(path).target
+        self.excluded_paths.trace(path).target
     }
 }
 
@@ -69,10 +75,10 @@ pub struct Loaded {
     pub bytes: Vec<u8>,
 }
 
-/// Loads files for one member or one schema, and collects the evidence and notices of its result.
+/// Loads files for one member or one schema, and collects the dependencies and notices of its result.
 pub struct Loader<'a> {
     pub rules: &'a LoaderSettings,
-    pub evidence: Evidence,
+    pub dependencies: Dependencies,
     pub notices: Notices,
     reach: Reach,
     /// The directories of files that the catalog named, whose modules lie beside them or are linked from there.
@@ -81,7 +87,13 @@ pub struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub fn new(rules: &'a LoaderSettings, reach: Reach) -> Self {
-        Self { rules, evidence: Evidence::default(), notices: Notices::default(), reach, catalogued: Vec::new() }
+        Self {
+            rules,
+            dependencies: Dependencies::default(),
+            notices: Notices::default(),
+            reach,
+            catalogued: Vec::new(),
+        }
     }
 
     /// This loader's reach as a cache key, which is equal for all members that may read the same files.
@@ -98,14 +110,14 @@ impl<'a> Loader<'a> {
         let url = Url::parse(reference).ok();
         let direct = match url.as_ref().filter(|url| url.host().is_none()).and_then(file_path) {
             Some(path) => self.read(&path),
-            None if reference.starts_with(STAND_IN) => self.neighbour(reference),
+            None if reference.starts_with(STAND_IN) => self.source_file(reference),
             None => Err(not_local(reference, url.as_ref())),
         };
         direct.or_else(|mut failure| {
-            let (LoaderSettings { catalogs, fence, .. }, spelled) =
+            let (LoaderSettings { catalogs, excluded_paths, .. }, spelled) =
                 (self.rules, url.as_ref().map_or(reference, Url::as_str));
-            let answer = catalogs.resolve(spelled, public_id, fence, &mut self.evidence);
-            if self.evidence.setback.is_some() {
+            let answer = catalogs.resolve(spelled, public_id, excluded_paths, &mut self.dependencies);
+            if self.dependencies.transient_error.is_some() {
                 return Err(LoadFailure { obstacle: Obstacle::Fatal, ..failure });
             }
             if let Some(broken) = answer.skipped.iter().find(|skipped| !skipped.is_absent) {
@@ -124,33 +136,35 @@ impl<'a> Loader<'a> {
     fn read(&mut self, path: &Path) -> Result<Loaded, LoadFailure> {
         let failure =
             |obstacle, why: &str| LoadFailure { obstacle, message: format!("cannot load {}: {why}", show_path(path)) };
-        let route = self.rules.fence.trace(path);
+        let route = self.rules.excluded_paths.trace(path);
         let target = route.allowed().map_err(|error| {
-            self.evidence.incomplete = true;
+            self.dependencies.incomplete = true;
             failure(Obstacle::Barred, &cause(&error))
         })?;
         if !self.is_catalogued(path) && !self.reaches(target) {
             // A link that leads out today may lead elsewhere tomorrow.
             if self.reaches(path) || route.steps.iter().any(|step| step.is_symlink() && self.reaches(step)) {
-                self.evidence.add(Witness::take(path));
+                self.dependencies.add(FileDependency::take(path));
             }
             return Err(failure(Obstacle::Barred, &self.refusal(target)));
         }
         let limit = self.rules.limits.parsed_size;
-        match (self.evidence.read(path, target, limit), Url::parse(&file_uri(path))) {
+        match (self.dependencies.read(path, target, limit), Url::parse(&file_uri(path))) {
             (Ok(Some(bytes)), Ok(url)) => Ok(Loaded { url, bytes }),
             (Ok(None), _) => {
                 let why = exceeded(format_args!("it is larger than {}", show_size(limit)), "parsed-size");
                 Err(failure(Obstacle::Fatal, &why))
             }
-            (Err(error), _) if self.evidence.setback.is_some() => Err(failure(Obstacle::Fatal, &cause(&error))),
+            (Err(error), _) if self.dependencies.transient_error.is_some() => {
+                Err(failure(Obstacle::Fatal, &cause(&error)))
+            }
             (Err(error), _) if is_absent(&error) => Err(failure(Obstacle::Absent, &cause(&error))),
             (Err(error), _) => Err(failure(Obstacle::Barred, &cause(&error))),
             (_, Err(error)) => Err(failure(Obstacle::Barred, &error.to_string())),
         }
     }
 
-    fn neighbour(&mut self, reference: &str) -> Result<Loaded, LoadFailure> {
+    fn source_file(&mut self, reference: &str) -> Result<Loaded, LoadFailure> {
         let failure = |obstacle, why: &str| LoadFailure {
             obstacle,
             message: format!("cannot load {}: {why}", redact(reference)),
@@ -158,19 +172,19 @@ impl<'a> Loader<'a> {
         // In a `file:` URL a backslash is a slash, and a source must behave as its directory would.
         let asked = Url::parse(&reference.replace('\\', "/")).map_or_else(|_| reference.to_owned(), String::from);
         let (answer, bytes) = (self.rules.ask)(&asked).map_err(|error| failure(Obstacle::Fatal, &cause(&error)))?;
-        self.evidence.neighbours.insert(asked);
+        self.dependencies.source_files.insert(asked);
         Err(match answer {
-            NeighbourAnswer::Found(url) => match Url::parse(&url) {
+            SourceFileAnswer::Found(url) => match Url::parse(&url) {
                 Ok(url) => return Ok(Loaded { url, bytes }),
                 Err(error) => failure(Obstacle::Barred, &error.to_string()),
             },
-            NeighbourAnswer::Absent => failure(Obstacle::Absent, "the member's source has no such file"),
-            NeighbourAnswer::Outside => failure(
+            SourceFileAnswer::Absent => failure(Obstacle::Absent, "the member's source has no such file"),
+            SourceFileAnswer::Outside => failure(
                 Obstacle::NotLocal,
                 "it lies outside the archive, git revision or S3 prefix that holds the member",
             ),
-            NeighbourAnswer::Unreadable(why) => failure(Obstacle::Barred, &why),
-            NeighbourAnswer::Fatal(why) => failure(Obstacle::Fatal, &why),
+            SourceFileAnswer::Unreadable(why) => failure(Obstacle::Barred, &why),
+            SourceFileAnswer::Fatal(why) => failure(Obstacle::Fatal, &why),
         })
     }
 

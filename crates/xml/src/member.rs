@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use collectionfs_common::error::{Problem, Warning};
-use collectionfs_common::files::Witness;
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::files::FileDependency;
 
 use super::kind::Kind;
-use super::neighbours::Neighbours;
+use super::source_files::SourceFiles;
 
 /// One member to process.
 pub struct Input<'a> {
@@ -21,7 +21,7 @@ pub struct Input<'a> {
     pub media_type: &'a str,
     pub bytes: &'a [u8],
     /// The files beside a member that is not a local file. Relative references lead to these, and not to `uri`.
-    pub neighbours: Option<&'a dyn Neighbours>,
+    pub source_files: Option<&'a dyn SourceFiles>,
 }
 
 /// A member in a new form.
@@ -34,13 +34,13 @@ pub struct Transformed {
 /// What became of a member.
 pub struct Outcome {
     /// `None` if the member is sound and keeps its bytes.
-    pub result: Result<Option<Transformed>, Problem>,
+    pub result: Result<Option<Transformed>, Diagnostic>,
     /// Every other file that was read, or looked for in vain, on the way to either result.
-    pub inputs: Vec<Witness>,
+    pub inputs: Vec<FileDependency>,
     /// The paths of the neighbours that were read, or looked for in vain.
-    pub neighbours: Vec<Vec<u8>>,
+    pub source_files: Vec<Vec<u8>>,
     /// The same inputs would give the same result: it was no crash or time-out.
     pub repeatable: bool,
-    /// At most one of each message.
-    pub warnings: Vec<Warning>,
+    /// The warnings, and any errors after the one in `result`.
+    pub diagnostics: Vec<Diagnostic>,
 }

@@ -1,6 +1,6 @@
 //! Warnings about a member that is served although some of its processing was skipped or guessed.
 
-use collectionfs_common::error::Warning;
+use collectionfs_common::error::Diagnostic;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,10 +108,10 @@ impl Notices {
         });
     }
 
-    pub fn into_warnings(self, place: &str) -> Vec<Warning> {
-        let warning = |(notice, detail): (Notice, String)| Warning {
-            message: notice.message().to_owned(),
-            example: if detail.is_empty() { place.to_owned() } else { format!("{place}: {detail}") },
+    pub fn into_warnings(self, place: &str) -> Vec<Diagnostic> {
+        let warning = |(notice, detail): (Notice, String)| {
+            let example = if detail.is_empty() { place.to_owned() } else { format!("{place}: {detail}") };
+            Diagnostic::warning(notice.message()).with_example(example)
         };
         self.0.into_iter().map(warning).collect()
     }

@@ -2,16 +2,15 @@
 
 use std::path::PathBuf;
 
-use collectionfs_common::error::{Error, Problem, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::error::{Diagnostic, Error, Result};
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::limits::Limits;
 use collectionfs_common::text::Charset;
 
-use super::fault::Fault;
-use super::filter::{FilterFault, FilterRunner};
+use super::filter::{FilterFailure, FilterRunner};
 use super::kind::{Kind, classify, essence};
 use super::member::{Input, Outcome, Transformed};
-use super::neighbours::NeighbourServer;
+use super::source_files::SourceFileServer;
 use super::worker::{Job, Pool, SentPath, Verdict, WorkerSetup};
 use super::{catalog, json, unparsed};
 use crate::options::{Parser, Processing};
@@ -22,7 +21,7 @@ use crate::options::{Parser, Processing};
 pub struct Confinement {
     /// The collection's directory and the `allow` directories.
     pub allowed: Vec<PathBuf>,
-    pub fence: Fence,
+    pub excluded_paths: ExcludedPaths,
 }
 
 /// Processes the members of one collection, from any number of threads. Its workers end when it is dropped.
@@ -34,9 +33,9 @@ pub struct Processor {
 impl Processor {
     /// Starts no worker and does no I/O: a capture may find nothing to process.
     pub fn new(options: &Processing, confinement: Confinement, limits: &Limits) -> Self {
-        let filter = options.filter.clone().map(|filter| FilterRunner::new(filter, confinement.fence.clone()));
-        let [allowed, closed] =
-            [confinement.allowed, confinement.fence.closed].map(|paths| paths.into_iter().map(SentPath).collect());
+        let filter = options.filter.clone().map(|filter| FilterRunner::new(filter, confinement.excluded_paths.clone()));
+        let [allowed, closed] = [confinement.allowed, confinement.excluded_paths.closed]
+            .map(|paths| paths.into_iter().map(SentPath).collect());
         let catalogs = catalog::CatalogSetting::from_environment();
         Self {
             pool: Pool::new(WorkerSetup {
@@ -75,8 +74,8 @@ impl Processor {
         let mut outcome = self.built_in_steps(input)?;
         let (Some(runner), Ok(transformed)) = (&self.filter, &mut outcome.result) else { return Ok(outcome) };
         let inputs = runner.inputs();
-        outcome.inputs.extend_from_slice(&inputs.witnesses);
-        outcome.warnings.extend_from_slice(&inputs.warnings);
+        outcome.inputs.extend_from_slice(&inputs.dependencies);
+        outcome.diagnostics.extend_from_slice(&inputs.warnings);
         let member = transformed.as_ref().map_or(input.bytes, |transformed| &transformed.bytes);
         match runner.run(input.name, member, &self.pool.setup.limits)? {
             Ok(_) if runner.filter.only_checks => {}
@@ -90,8 +89,8 @@ impl Processor {
                 };
                 *transformed = Some(Transformed { bytes, kind, media_type });
             }
-            Err(FilterFault { message, repeatable }) => {
-                outcome.result = Err(Problem::new(input.place, message));
+            Err(FilterFailure { message, repeatable }) => {
+                outcome.result = Err(Diagnostic::error(message).in_file(input.place));
                 outcome.repeatable &= repeatable;
             }
         }
@@ -101,7 +100,7 @@ impl Processor {
     fn built_in_steps(&self, input: &Input) -> Result<Outcome> {
         let WorkerSetup { options, limits, .. } = &self.pool.setup;
         let (mut inputs, mut repeatable, mut warnings) = (Vec::new(), true, Vec::new());
-        let (server, mut neighbours) = (NeighbourServer::new(input.neighbours, limits.parsed_size), Vec::new());
+        let (server, mut source_files) = (SourceFileServer::new(input.source_files, limits.parsed_size), Vec::new());
         let result = if !self.has_steps_for(input.kind) {
             Ok(None)
         } else if options.unparsed {
@@ -117,10 +116,10 @@ impl Processor {
                 is_html,
             };
             let (reply, bytes) = self.pool.run(&job, input.bytes, input.place, &server)?;
-            server.setback.take().map_or(Ok(()), |error| Err(error.at(input.place)))?;
-            neighbours.extend(reply.neighbours.iter().filter_map(|url| server.path_of(url)));
+            server.transient_error.take().map_or(Ok(()), |error| Err(error.at(input.place)))?;
+            source_files.extend(reply.source_files.iter().filter_map(|url| server.path_of(url)));
             (inputs, repeatable) = (reply.inputs, reply.repeatable);
-            if !matches!(reply.verdict, Verdict::Faulty(_)) {
+            if !matches!(reply.verdict, Verdict::Refused(_)) {
                 warnings = reply.notices.into_warnings(input.place);
             }
             match reply.verdict {
@@ -129,20 +128,19 @@ impl Processor {
                     let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
                     Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
                 }
-                Verdict::Faulty(fault) => Err(fault),
+                Verdict::Refused(error) => Err(error),
                 Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
-                Verdict::Setback(setback) => return Err(setback.into_error().at(input.place)),
+                Verdict::TransientError(transient_error) => return Err(transient_error.into_error().at(input.place)),
             }
         };
-        let placed = |Fault { position, message }| Problem { place: input.place.to_owned(), position, message };
-        let mut result = result.map_err(placed);
+        let mut result = result.map_err(|error: Diagnostic| error.in_file(input.place));
         let examples = warnings.iter_mut().map(|warning| &mut warning.example);
         examples.chain(result.as_mut().err().map(|problem| &mut problem.message)).for_each(|text| server.reword(text));
-        Ok(Outcome { result, inputs, neighbours, repeatable, warnings })
+        Ok(Outcome { result, inputs, source_files, repeatable, diagnostics: warnings })
     }
 }
 
-fn as_text(input: &Input, options: &Processing) -> Result<Transformed, Fault> {
+fn as_text(input: &Input, options: &Processing) -> Result<Transformed, Diagnostic> {
     let given = options.encoding.as_deref().and_then(Charset::labelled);
     let charset = given.or_else(|| Charset::of_media_type(input.media_type)).unwrap_or(Charset::UTF_8);
     let bytes = unparsed::text(input.bytes, charset, "the option `encoding`")?.into_owned().into_bytes();

@@ -15,7 +15,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use collectionfs_common::error::Result;
-use collectionfs_common::files::{Fence, Witness};
+use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::limits::Limits;
 use collectionfs_common::uri::file_uri;
 use url::Url;
@@ -58,8 +58,8 @@ impl TestSite {
     }
 
     fn processor(&self, query: &str) -> Processor {
-        let fence = Fence { closed: vec![self.root.join("d/store")] };
-        let confinement = Confinement { allowed: vec![self.root.join("d"), self.root.join("allowed")], fence };
+        let excluded_paths = ExcludedPaths { closed: vec![self.root.join("d/store")] };
+        let confinement = Confinement { allowed: vec![self.root.join("d"), self.root.join("allowed")], excluded_paths };
         Processor::new(&self.options(query), confinement, &self.limits)
     }
 
@@ -68,7 +68,7 @@ impl TestSite {
         let bytes = bytes.as_ref();
         let (kind, media_type) = classify(processor.options(), None, name.as_bytes(), bytes);
         processor.process(&Input {
-            neighbours: None,
+            source_files: None,
             uri: Some(&uri),
             place: name,
             name: name.as_bytes(),

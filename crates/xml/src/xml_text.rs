@@ -5,11 +5,11 @@
 
 use std::borrow::Cow;
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::{Charset, declared_encoding};
 use encoding_rs::{EUC_JP, Encoding};
 
 use super::decode::decode;
-use super::fault::Fault;
 
 pub const DECLARE_ENCODING: &str = r#"declare its encoding, as in <?xml version="1.0" encoding="windows-1252"?>"#;
 
@@ -32,7 +32,7 @@ const EUC_TILDE: &[u8] = b"\x8f\xa2\xb7";
 
 /// The bytes for libxml2: as they are if it reads them rightly, or else as UTF-8 that says so.
 /// `given` counts if they name no encoding themselves.
-pub fn prepare(bytes: &[u8], given: Option<Charset>) -> Result<Cow<'_, [u8]>, Fault> {
+pub fn prepare(bytes: &[u8], given: Option<Charset>) -> Result<Cow<'_, [u8]>, Diagnostic> {
     Ok(match decode_unless_plain(bytes, given)?.map(declare_utf8) {
         None => bytes.into(),
         Some(Cow::Borrowed(text)) => text.as_bytes().into(),
@@ -59,12 +59,12 @@ fn declare_utf8(text: Cow<'_, str>) -> Cow<'_, str> {
     }
 }
 
-fn decode_unless_plain(bytes: &[u8], given: Option<Charset>) -> Result<Option<Cow<'_, str>>, Fault> {
+fn decode_unless_plain(bytes: &[u8], given: Option<Charset>) -> Result<Option<Cow<'_, str>>, Diagnostic> {
     let charset = match (Charset::marked(bytes), declared_encoding(bytes)) {
         (Some((charset, rest)), _) if charset == Charset::UTF_8 => match declared_encoding(rest) {
             Some(label) if Charset::labelled_inside(label) != Some(charset) && !rest.is_ascii() => {
                 let message = format!("it has a UTF-8 byte-order mark but declares `{label}`; correct one of them");
-                return Err(Fault::at((1, 1), message));
+                return Err(Diagnostic::error(message).at((1, 1)));
             }
             _ => Some(charset),
         },
@@ -75,10 +75,10 @@ fn decode_unless_plain(bytes: &[u8], given: Option<Charset>) -> Result<Option<Co
     charset.map(|charset| decode(bytes, charset, DECLARE_ENCODING)).transpose()
 }
 
-fn as_declared<'a>(bytes: &'a [u8], label: &str) -> Result<Option<Cow<'a, str>>, Fault> {
+fn as_declared<'a>(bytes: &'a [u8], label: &str) -> Result<Option<Cow<'a, str>>, Diagnostic> {
     let Some((encoding, differences)) = superset(label) else { return Ok(None) };
     if (label.ends_with("ascii") || label.starts_with("ansi_")) && looks_like_utf8(bytes) {
-        return Err(Fault::at((1, 1), format_args!("it declares `{label}` but is UTF-8; declare that")));
+        return Err(Diagnostic::error(format_args!("it declares `{label}` but is UTF-8; declare that")).at((1, 1)));
     }
     match decode(bytes, Charset::Whatwg(encoding), DECLARE_ENCODING) {
         // These standards have a few rare sequences that browsers refuse, such as two escapes in a row.

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use crate::daemon::control::LOG_FILE;
 
 /// A log file is started anew at this size, and one older file is kept.
-const LARGEST_LOG: u64 = 4 << 20;
+const MAX_LOG_SIZE: u64 = 4 << 20;
 
 /// Where log lines are written.
 enum LogDestination {
@@ -68,7 +68,7 @@ pub fn write(level: Level, message: &str) {
         }
         LogDestination::Journal => std::io::stderr().write_all(format!("<{priority}>{message}\n").as_bytes()),
         LogDestination::File(path, file) => {
-            if file.as_ref().is_none_or(|file| file.metadata().is_ok_and(|found| found.len() >= LARGEST_LOG)) {
+            if file.as_ref().is_none_or(|file| file.metadata().is_ok_and(|found| found.len() >= MAX_LOG_SIZE)) {
                 let _ = std::fs::rename(&*path, path.with_extension("1"));
                 *file = open(path);
             }

@@ -7,7 +7,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{count, show_path};
 use sd_notify::NotifyState;
@@ -126,7 +126,7 @@ impl Daemon {
         if uri.is_some() {
             config.collections.values_mut().for_each(|definition| definition.preload = false);
         }
-        let environment = environment(&config, Fence { closed: site.closed.clone() }, allow_other);
+        let environment = environment(&config, ExcludedPaths { closed: site.closed.clone() }, allow_other);
         let registry = Registry::new(site.store.clone(), config, environment)?;
         let only = uri.map(|uri| registry.select(Some(&uri))).transpose()?;
         // A run's command is promised one snapshot, so nothing may refresh it.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::show_path;
 use collectionfs_store::{PIN, Store, Thoroughness};
 
@@ -38,8 +38,8 @@ impl Site {
     pub fn at(mountpoint: &Path, store: Option<&Path>, on_step: &mut dyn FnMut()) -> Result<Self> {
         let mountpoint = Mountpoint::prepare(mountpoint)?;
         let store = store.map_or_else(|| stores::default_for(&mountpoint.path()), |store| Ok(store.into()))?;
-        let fence = Fence { closed: vec![mountpoint.path()] };
-        if fence.trace(&std::path::absolute(&store).cannot("find", &store)?).fenced {
+        let excluded_paths = ExcludedPaths { closed: vec![mountpoint.path()] };
+        if excluded_paths.trace(&std::path::absolute(&store).cannot("find", &store)?).excluded {
             return Err(Error::usage(format!(
                 "the store {} would be hidden by the mount; give --store a directory outside it",
                 show_path(&store)
@@ -96,7 +96,7 @@ impl Site {
             && self.store.root_names().is_ok_and(|roots| !roots.iter().any(|root| root.starts_with(PIN)))
     }
 
-    /// Removes the mount point of a `run`, and frees garbage, since the run may have ended before the janitor ran.
+    /// Removes the mount point of a `run`, and frees garbage, since the run may have ended before the gc thread ran.
     pub fn tidy(&self) -> Result<()> {
         let _ = fs::remove_dir(self.mountpoint.path());
         if stores::main_store(self.store.directory()).is_some() {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::{one_line, shell_word, show_path};
 
 use crate::collection::{SavedRoot, StoredCollection, environment, key_of_source, stores};
@@ -60,7 +60,7 @@ pub fn collection_called(store: &Path, text: &str, config: &Config) -> Result<St
         Some(_) => Err(undecided(store, &format!("has several collections of `{shown}`"), &roots)),
         None => Err(undecided(store, &format!("has nothing of `{shown}`"), &roots)),
     };
-    collection.map(|it| it.with_options_of(&definition, &environment(config, Fence::default(), false)))
+    collection.map(|it| it.with_options_of(&definition, &environment(config, ExcludedPaths::default(), false)))
 }
 
 /// The collections that these roots belong to, each once.

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::show_path;
 use collectionfs_store::Store;
 use serde::de::DeserializeOwned;
@@ -154,7 +154,7 @@ fn answer_here(directory: &Path) -> Result<UnixStream> {
         return Err(Error::other(format!("the store {store} belongs to another user; run this command as that user")));
     }
     let (store, config) = (crate::upgrade::open_store(directory, &mut || ())?, Config::default());
-    let environment = environment(&config, Fence::default(), false);
+    let environment = environment(&config, ExcludedPaths::default(), false);
     let registry = Registry::new(store, config, environment)?;
     let setup = Setup { registry, only: None, mountpoint: directory.into(), sources: None, no_exec: false };
     let control = Control::new(setup, None);
@@ -174,7 +174,7 @@ mod tests {
         let uri = format!("{}?stable=yes", collectionfs_common::uri::file_uri(&source));
         std::fs::create_dir(&source).and_then(|()| std::fs::write(source.join("a"), "one")).unwrap();
         {
-            let environment = environment(&config, Fence::default(), false);
+            let environment = environment(&config, ExcludedPaths::default(), false);
             let registry = Registry::new(Store::open(&store).unwrap(), config.clone(), environment).unwrap();
             let collection = registry.select(Some(&uri)).unwrap();
             collection.pin("v1", &collection.open().unwrap(), crate::collection::LOG_WARNING).unwrap();

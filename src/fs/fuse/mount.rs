@@ -49,7 +49,7 @@ impl FuseSession {
         let threads = std::thread::available_parallelism().map_or(1, usize::from).clamp(2, 8) + 1;
         config.n_threads = Some(threads);
         let basic = std::env::var_os(BASIC_VARIABLE).is_some();
-        let deferred = Deferred::new(filesystem.registry.crew().clone(), threads);
+        let deferred = Deferred::new(filesystem.registry.daemon_threads().clone(), threads);
         let notifier = Arc::new(OnceLock::new());
         let handler = RequestHandler {
             filesystem: filesystem.clone(),

@@ -65,7 +65,7 @@ impl RequestHandler {
         answer: impl FnOnce(&Filesystem, Pending<R>) + Send + 'static,
     ) {
         let number = request.request_id().0;
-        if calling_thread(request).is_some_and(|thread| self.filesystem.registry.crew().includes(thread)) {
+        if calling_thread(request).is_some_and(|thread| self.filesystem.registry.daemon_threads().includes(thread)) {
             log::debug!("request {number}: refused, as its caller works for this mount");
             return reply.abandon(Abandoned::Deadlock);
         }

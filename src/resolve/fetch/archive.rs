@@ -21,13 +21,13 @@ pub enum ArchiveIndex {
     Tar(Arc<TarIndex>, TarBytes),
 }
 
-/// A tar archive's decompressed bytes. If the index was kept from an earlier look, they are decoded on first use.
+/// A tar archive's decompressed bytes. If the index was kept from an earlier scan, they are decoded on first use.
 pub struct TarBytes {
     decoded: OnceLock<Result<Window>>,
     limits: Limits,
 }
 
-/// The version, limits and index of the last compressed tar archive, so that a look at an unchanged one decodes
+/// The version, limits and index of the last compressed tar archive, so that a scan of an unchanged one decodes
 /// nothing.
 #[derive(Default)]
 struct LastTar(Mutex<Option<(blake3::Hash, Limits, Arc<TarIndex>)>>);
@@ -49,7 +49,11 @@ impl ArchiveIndex {
             return Ok(Some(Self::Tar(index, TarBytes { decoded: OnceLock::new(), limits })));
         }
         let Some((index, bytes)) = TarIndex::read(&archive.bytes, &limits)? else { return Ok(None) };
-        let is_weak = archive.witness.as_ref().and_then(|witness| witness.stamp).is_some_and(|stamp| stamp.is_weak());
+        let is_weak = archive
+            .dependency
+            .as_ref()
+            .and_then(|dependency| dependency.fingerprint)
+            .is_some_and(|fingerprint| fingerprint.is_weak());
         let index = Arc::new(index);
         *last.0.lock() = (index.is_compressed && !is_weak).then(|| (archive.version, limits.clone(), index.clone()));
         Ok(Some(Self::Tar(index, TarBytes { decoded: Ok(bytes).into(), limits })))

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::{Fence, Stamp, Witness, open_regular};
+use collectionfs_common::files::{ExcludedPaths, FileDependency, Fingerprint, open_regular};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
 use collectionfs_transport::http::{HttpClient, Referral};
 use url::Url;
@@ -22,7 +22,7 @@ pub struct Container {
     /// Changes whenever the bytes, or who may read them, might have.
     pub version: blake3::Hash,
     /// The local file, as it was before it was read.
-    pub witness: Option<Witness>,
+    pub dependency: Option<FileDependency>,
     pub download: Option<Download>,
 }
 
@@ -44,18 +44,18 @@ pub struct Download {
 }
 
 impl Container {
-    /// Opens the container at `path`, unless the path leads behind the fence.
-    pub fn local(path: &Path, fence: &Fence) -> Result<Self> {
+    /// Opens the container at `path`, unless the path leads behind the excluded paths.
+    pub fn local(path: &Path, excluded_paths: &ExcludedPaths) -> Result<Self> {
         let (file, metadata) =
-            fence.trace(path).allowed().and_then(|_| open_regular(path)).map_err(Error::unreadable)?;
-        let stamp = Stamp::trusted(path, &metadata);
+            excluded_paths.trace(path).allowed().and_then(|_| open_regular(path)).map_err(Error::unreadable)?;
+        let fingerprint = Fingerprint::trusted(path, &metadata);
         let bytes = Window::of(file, metadata.len());
         let head = head(&mut bytes.clone()).map_err(Error::unreadable)?;
         Ok(Self {
             format: format_by_either_end(format_by_start(&[path.as_os_str().as_encoded_bytes()], &head), &bytes)?,
             bytes,
-            version: blake3::hash(&postcard::to_stdvec(&stamp).map_err(Error::other)?),
-            witness: Some(Witness { path: path.into(), stamp: Some(stamp) }),
+            version: blake3::hash(&postcard::to_stdvec(&fingerprint).map_err(Error::other)?),
+            dependency: Some(FileDependency { path: path.into(), fingerprint: Some(fingerprint) }),
             download: None,
         })
     }
@@ -96,7 +96,7 @@ impl Container {
             format: format_by_either_end(format, &bytes)?,
             bytes,
             version,
-            witness: None,
+            dependency: None,
             download: Some(download),
         })
     }
@@ -106,7 +106,7 @@ impl Container {
         self.download.as_ref()?.validator.as_deref()
     }
 
-    /// Whether other users may read the container. For a local one, the mode of its witness also applies.
+    /// Whether other users may read the container. For a local one, the mode of its dependency also applies.
     pub fn is_public(&self) -> bool {
         self.download.as_ref().is_none_or(|download| download.referral.public)
     }

@@ -1,4 +1,4 @@
-//! What sources keep from one look to the next, such as connections.
+//! What sources keep from one scan to the next, such as connections.
 
 use std::any::Any;
 use std::sync::Arc;

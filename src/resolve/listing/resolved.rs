@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use collectionfs_common::error::{Problem, Warning};
-use collectionfs_common::files::{FileIdentity, Witness};
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::files::{FileDependency, FileIdentity};
 
 use crate::local::Access;
 use crate::resolve::member::entries::Entries;
@@ -12,10 +12,10 @@ use crate::uri::{Layout, Options};
 
 /// A source directory that was read.
 #[derive(Clone, Debug)]
-pub(crate) struct Scanned {
+pub(crate) struct ListedDirectory {
     /// The directory's path in the collection: empty for the top.
     pub name: Name,
-    pub witness: Witness,
+    pub dependency: FileDependency,
     pub identity: FileIdentity,
     pub canonical: PathBuf,
     pub access: Access,
@@ -33,21 +33,21 @@ pub(crate) struct Resolved {
     pub live: bool,
     /// The source can change with no local file changing, so a live collection must poll it.
     pub silent: bool,
-    /// Other users may see the list of members. The modes of any witnesses also apply.
+    /// Other users may see the list of members. The modes of any dependencies also apply.
     pub public: bool,
     /// The directory from which members may load DTDs, includes and schemas.
     pub home: Option<PathBuf>,
     /// The catalog or archive that the list was read from.
-    pub witnesses: Vec<Witness>,
+    pub dependencies: Vec<FileDependency>,
     /// For a directory source, the directories that were read.
-    pub directories: Vec<Scanned>,
-    /// For a directory source, the symbolic links that were met. A target can change while no directory's stamp does.
-    pub links: Vec<Witness>,
+    pub directories: Vec<ListedDirectory>,
+    /// For a directory source, the symbolic links that were met. A target can change while no directory's fingerprint does.
+    pub links: Vec<FileDependency>,
     /// What was left out though a user might expect it as a member, such as a dangling link, by its path in the
     /// collection.
-    pub skipped: Vec<(Name, Problem)>,
+    pub skipped: Vec<(Name, Diagnostic)>,
     /// The ways in which the list falls short of what was asked for.
-    pub warnings: Vec<Warning>,
+    pub warnings: Vec<Diagnostic>,
 }
 
 impl Resolved {

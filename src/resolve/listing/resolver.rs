@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use collectionfs_common::error::{Problem, Result, Warning};
+use collectionfs_common::error::{Diagnostic, Result};
 use collectionfs_common::text::show;
 use collectionfs_common::uri::show_without_query;
 use url::Url;
@@ -17,7 +17,7 @@ use super::stamped::StampedSource;
 use super::unmatched::Unmatched;
 use crate::resolve::fetch::container::Container;
 use crate::resolve::fetch::lister::Lister;
-use crate::resolve::fetch::look::Look;
+use crate::resolve::fetch::scan::Scan;
 use crate::resolve::member::entries::Entries;
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::href;
@@ -42,7 +42,7 @@ pub trait Resolver: Send + Sync {
 pub struct Request<'a> {
     pub(crate) collection: &'a CollectionUri,
     pub(crate) base: Option<&'a Url>,
-    pub(crate) look: Arc<Look>,
+    pub(crate) scan: Arc<Scan>,
     /// A directory source lists only what is at or below these relative paths, of which none is below another.
     pub(crate) only: Option<&'a [Name]>,
 }
@@ -109,14 +109,14 @@ impl<'a> Listing<'a> {
     /// It is called `name`, or else by the last part of its URI.
     pub fn add_uri(&mut self, uri: &str, name: Option<&str>) -> Result<()> {
         let url = href::resolve(uri, self.request.base)?;
-        let name = name.map_or_else(|| Ok(self.request.look.name_of(&url, None)), |name| contained(name.as_bytes()))?;
+        let name = name.map_or_else(|| Ok(self.request.scan.name_of(&url, None)), |name| contained(name.as_bytes()))?;
         self.add_url(&name, &url)
     }
 
     /// Adds a member that has no URI.
     pub fn add_bytes(&mut self, name: &str, bytes: impl Into<Vec<u8>>) -> Result<()> {
         match self.add_if_selected(&contained(name.as_bytes())?)? {
-            true => self.backlog.push_bytes(&bytes.into(), self.request.look.limits.min_free),
+            true => self.backlog.push_bytes(&bytes.into(), self.request.scan.limits.min_free),
             false => Ok(()),
         }
     }
@@ -162,7 +162,7 @@ impl<'a> Listing<'a> {
 
     pub(crate) fn add_url(&mut self, name: &[u8], url: &Url) -> Result<()> {
         match self.add_if_selected(name)? {
-            true => self.backlog.push_uri(url, self.request.look.limits.min_free),
+            true => self.backlog.push_uri(url, self.request.scan.limits.min_free),
             false => Ok(()),
         }
     }
@@ -181,20 +181,21 @@ impl<'a> Listing<'a> {
         let resolved = &mut self.resolved;
         resolved.public = container.is_public();
         resolved.silent = container.download.is_some();
-        resolved.home = container.witness.as_ref().and_then(|witness| witness.path.parent()).map(PathBuf::from);
-        resolved.witnesses.extend(container.witness.clone());
+        resolved.home =
+            container.dependency.as_ref().and_then(|dependency| dependency.path.parent()).map(PathBuf::from);
+        resolved.dependencies.extend(container.dependency.clone());
     }
 
     /// Ends a listing whose members were added as URIs or inline bytes.
     pub(crate) fn finish_listed_by(&mut self, lister: Lister) {
         let (backlog, public) = (std::mem::take(&mut self.backlog), self.resolved.public);
-        let (look, stamped) = (self.request.look.clone(), std::mem::take(&mut self.stamped));
+        let (scan, stamped) = (self.request.scan.clone(), std::mem::take(&mut self.stamped));
         self.finish(move |position, _| {
             if let Some(origin) = stamped.get(&position) {
                 return Ok(origin.clone());
             }
             Ok(match backlog.get(position)? {
-                BacklogRecord::Uri(url) => look.entry(&url, &lister).origin,
+                BacklogRecord::Uri(url) => scan.entry(&url, &lister).origin,
                 BacklogRecord::Bytes(content) => Origin::Other(Arc::new(Inline { content, public })),
             })
         });
@@ -234,17 +235,17 @@ impl<'a> Listing<'a> {
 
     /// Records something that is left out though a user might expect it as a member.
     pub(crate) fn skip(&mut self, name: &[u8], place: String, reason: &str) {
-        self.resolved.skipped.push((name.into(), Problem::new(place, format_args!("skipped: {reason}"))));
+        self.resolved.skipped.push((name.into(), Diagnostic::error(format_args!("skipped: {reason}")).in_file(place)));
     }
 
     /// Records a warning that is about no member in particular.
     pub(crate) fn warn(&mut self, message: String) {
-        self.resolved.warnings.push(Warning { message, example: String::new() });
+        self.resolved.warnings.push(Diagnostic::warning(message));
     }
 
     /// Adds the name of a member that the options admit, unless that would pass a limit.
     pub(crate) fn add(&mut self, name: &[u8]) -> Result<()> {
-        let limits = &self.request.look.limits;
+        let limits = &self.request.scan.limits;
         limits.check_members(self.names.len() + 1)?;
         let depth = name.iter().filter(|&&byte| byte == b'/').count();
         limits.check_directory_depth(depth).map_err(|error| error.at(show(name)))?;

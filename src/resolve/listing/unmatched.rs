@@ -1,6 +1,6 @@
 //! Explains a listing that the options leave empty, and a pattern that matches nothing.
 
-use collectionfs_common::error::Warning;
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::show;
 
 use crate::uri::{Options, Pattern};
@@ -20,11 +20,11 @@ pub struct Unmatched {
 
 impl Unmatched {
     /// Warnings about `recurse`, `select` and `exclude`, given whether the listing `is_empty`.
-    pub fn warnings(&self, options: &Options, is_empty: bool) -> Vec<Warning> {
+    pub fn warnings(&self, options: &Options, is_empty: bool) -> Vec<Diagnostic> {
         let warning = |pattern: &Pattern, fault: &str, example: &Option<Vec<u8>>| {
             let (keyword, written) = pattern.as_option();
             let example = example.as_ref().map(|name| format!("the source has `{}`", show(name)));
-            Warning { message: format!("`{keyword}={written}` {fault}"), example: example.unwrap_or_default() }
+            Diagnostic::warning(format_args!("`{keyword}={written}` {fault}")).with_example(example.unwrap_or_default())
         };
         let mut warnings = Vec::new();
         if let Some(select) = options.select.as_ref().filter(|_| is_empty) {
@@ -39,8 +39,8 @@ impl Unmatched {
             && self.has_subdirectory
             && !warnings.iter().any(|warning| warning.message.contains("`recurse=yes`"))
         {
-            let message = "it has no members, but it has subdirectories; to look in those, add `recurse=yes`".into();
-            warnings.push(Warning { message, example: String::new() });
+            let message = "it has no members, but it has subdirectories; to look in those, add `recurse=yes`";
+            warnings.push(Diagnostic::warning(message));
         }
         match (&options.exclude, &self.excluded) {
             (Some(exclude), Some(_)) if is_empty && options.select.is_none() => {

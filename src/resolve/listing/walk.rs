@@ -36,7 +36,7 @@ impl<'a, T> LinkWalk<'a, T> {
         for (path, node) in self.files.below(directory) {
             if !prefix.is_empty() {
                 self.seen_through_links += 1;
-                listing.request.look.limits.check_candidates(self.seen_through_links)?;
+                listing.request.scan.limits.check_candidates(self.seen_through_links)?;
             }
             let name = [prefix, &path[directory.len()..]].concat();
             let is_in_ancestor = |above: &Vec<u8>| above.len() > directory.len() && path.starts_with(above);
@@ -80,7 +80,7 @@ impl<'a, T> LinkWalk<'a, T> {
             return Ok(());
         }
         let depth = name.iter().filter(|&&byte| byte == b'/').count();
-        listing.request.look.limits.check_directory_depth(depth).map_err(|error| error.at(show(name)))?;
+        listing.request.scan.limits.check_directory_depth(depth).map_err(|error| error.at(show(name)))?;
         let before = self.ancestors.len();
         let ends = (start..=parent.len()).filter(|&end| end == start || parent[end - 1] == b'/');
         self.ancestors.extend(ends.map(|end| parent[..end].to_vec()));

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use collectionfs_common::error::{Error, Result, Warning};
-use collectionfs_common::files::{Timestamp, Witness};
+use collectionfs_common::error::{Diagnostic, Error, Result};
+use collectionfs_common::files::{FileDependency, Timestamp};
 use collectionfs_common::text::{one_line, show, show_path};
 use collectionfs_common::uri::file_uri;
 
@@ -96,12 +96,12 @@ pub trait Source: Send + Sync {
     }
 
     /// How the bytes that [`Source::open`] gave fall short of what was asked for, if they do.
-    fn warning(&self) -> Result<Option<Warning>> {
+    fn warning(&self) -> Result<Option<Diagnostic>> {
         Ok(None)
     }
 
     /// The files that the member's relative references can lead to, and its own path among them.
-    fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
+    fn source_files(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
         Ok(None)
     }
 }
@@ -128,7 +128,7 @@ pub struct Body<'a> {
     pub executable: bool,
     /// The local file that holds the bytes. The member gets its owner and mode, and is fetched
     /// again when it changes.
-    pub container: Option<Witness>,
+    pub container: Option<FileDependency>,
     /// For a member with no container: whether other users could have fetched it themselves.
     pub public: bool,
 }

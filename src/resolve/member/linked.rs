@@ -8,8 +8,8 @@ use collectionfs_common::error::{Error, Result};
 use super::path::Name;
 
 /// Linux's own limits on the links in one path, and on the text of one.
-const MOST_LINKS: usize = 40;
-pub const LONGEST_LINK: u64 = 4096;
+const MAX_LINKS: usize = 40;
+pub const MAX_LINK_LEN: u64 = 4096;
 
 pub enum PathNode<T> {
     File(T),
@@ -47,7 +47,7 @@ impl<T> LinkedFiles<T> {
             match self.0.get(&reached[..]) {
                 Some(PathNode::File(file)) if ahead.is_empty() => return Destination::File(file),
                 Some(PathNode::Link(target)) if target.starts_with(b"/") => return Destination::Outside,
-                Some(PathNode::Link(target)) if links < MOST_LINKS && !target.is_empty() => {
+                Some(PathNode::Link(target)) if links < MAX_LINKS && !target.is_empty() => {
                     links += 1;
                     reached.truncate(directory);
                     ahead.extend(target.rsplit(|&byte| byte == b'/'));

@@ -4,12 +4,12 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::Witness;
+use collectionfs_common::files::FileDependency;
 use data_url::DataUrl;
 use url::Url;
 
 use crate::resolve::fetch::lister::Lister;
-use crate::resolve::fetch::look::MemberScheme;
+use crate::resolve::fetch::scan::MemberScheme;
 use crate::resolve::member::entry::{Body, Origin, Source, declared_type};
 use crate::resolve::member::path::Name;
 
@@ -22,14 +22,14 @@ pub const MEMBERS: MemberScheme = MemberScheme {
 struct DataMember {
     uri: String,
     /// The local catalog that holds the URI, and so the bytes.
-    container: Option<Witness>,
+    container: Option<FileDependency>,
     public: bool,
 }
 
 impl DataMember {
     fn new(url: &Url, lister: &Lister) -> Self {
         let container = match lister {
-            Lister::Catalog { container, .. } => container.witness.clone(),
+            Lister::Catalog { container, .. } => container.dependency.clone(),
             Lister::User { .. } => None,
         };
         Self { uri: url.to_string(), container, public: lister.referral().public }

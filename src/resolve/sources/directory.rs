@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use collectionfs_common::error::{Error, Result, may_pass};
-use collectionfs_common::files::{FileIdentity, Stamp, Witness};
+use collectionfs_common::files::{FileDependency, FileIdentity, Fingerprint};
 use collectionfs_common::text::show_path;
 use collectionfs_common::uri::file_uri;
 use rustix::fs::{FileType, Mode, OFlags, RawDir};
 
 use crate::local::Access;
-use crate::resolve::listing::resolved::Scanned;
+use crate::resolve::listing::resolved::ListedDirectory;
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::budget::ListBudget;
 use crate::resolve::member::entry::{LocalFile, Origin};
@@ -30,10 +30,10 @@ pub fn list(path: PathBuf, request: &Request<'_>, listing: &mut Listing<'_>) -> 
     listing.resolved.public = true;
     listing.resolved.home = Some(path.clone());
     let top = Arc::new(path.clone());
-    let ((ancestors, unread, visited), budget) = (Default::default(), ListBudget::for_links(&request.look.limits));
+    let ((ancestors, unread, visited), budget) = (Default::default(), ListBudget::for_links(&request.scan.limits));
     let mut walk = DirectoryWalk { top, request, listing, ancestors, unread, visited, budget };
     match request.only {
-        None => walk.directory(b"", request.look.fence.trace(&path).target)?,
+        None => walk.directory(b"", request.scan.excluded_paths.trace(&path).target)?,
         Some(names) => names.iter().try_for_each(|name| walk.revisit(name))?,
     }
     let DirectoryWalk { top, unread, .. } = walk;
@@ -74,9 +74,9 @@ impl DirectoryWalk<'_, '_> {
         let (Some(parent), Some(file_name)) = (path.parent(), path.file_name()) else {
             return Ok(());
         };
-        let fence = &self.request.look.fence;
-        let route = fence.trace(parent);
-        if route.fenced || fence.closes(&route.target.join(file_name)) {
+        let excluded_paths = &self.request.scan.excluded_paths;
+        let route = excluded_paths.trace(parent);
+        if route.excluded || excluded_paths.closes(&route.target.join(file_name)) {
             return Ok(());
         }
         let above = parent.ancestors().take_while(|above| above.starts_with(&*self.top));
@@ -93,7 +93,7 @@ impl DirectoryWalk<'_, '_> {
         }
     }
 
-    /// Reads the directory with this path in the collection. `canonical` is its real path, for the fence.
+    /// Reads the directory with this path in the collection. `canonical` is its real path, for the excluded paths.
     fn directory(&mut self, name: &[u8], canonical: PathBuf) -> Result<()> {
         let path = self.path_of(name);
         let metadata = match fs::metadata(&path) {
@@ -105,13 +105,13 @@ impl DirectoryWalk<'_, '_> {
             self.skip(name, "it leads back to a directory above it");
             return Ok(());
         }
-        let limits = &self.request.look.limits;
+        let limits = &self.request.scan.limits;
         limits.check_directory_depth(self.ancestors.len()).map_err(|error| error.at(show_path(&path)))?;
-        let stamp = Some(Stamp::trusted(&path, &metadata));
+        let fingerprint = Some(Fingerprint::trusted(&path, &metadata));
         let children = children(&path);
-        self.listing.resolved.directories.push(Scanned {
+        self.listing.resolved.directories.push(ListedDirectory {
             name: name.into(),
-            witness: Witness { path, stamp },
+            dependency: FileDependency { path, fingerprint },
             identity,
             canonical: canonical.clone(),
             access: Access::of(&metadata),
@@ -148,7 +148,7 @@ impl DirectoryWalk<'_, '_> {
 
     /// Adds, enters or skips one entry of the directory whose real path is `parent`.
     fn entry(&mut self, name: &[u8], file_name: &OsStr, parent: &Path, file_type: FileType) -> Result<()> {
-        let (options, fence) = (self.request.options(), &self.request.look.fence);
+        let (options, excluded_paths) = (self.request.options(), &self.request.scan.excluded_paths);
         if file_type.is_file() {
             return self.file(name, file_name);
         }
@@ -158,20 +158,20 @@ impl DirectoryWalk<'_, '_> {
         let mut canonical = parent.join(file_name);
         let mut file_type = Ok(file_type);
         if matches!(file_type, Ok(FileType::Symlink)) {
-            let route = fence.trace(&canonical);
-            if route.fenced {
+            let route = excluded_paths.trace(&canonical);
+            if route.excluded {
                 self.skip(name, "it leads into the mount point or the store");
                 return Ok(());
             }
-            let link = Witness::take(self.path_of(name));
+            let link = FileDependency::take(self.path_of(name));
             file_type = fs::metadata(&link.path).map(|target| FileType::from_raw_mode(target.mode()));
             self.listing.resolved.links.push(link);
             canonical = route.target;
         }
         match file_type {
             Ok(found) if found.is_dir() => {
-                self.listing.unmatched.has_subdirectory |= !options.recurse && !fence.closes(&canonical);
-                if options.recurse && !fence.closes(&canonical) {
+                self.listing.unmatched.has_subdirectory |= !options.recurse && !excluded_paths.closes(&canonical);
+                if options.recurse && !excluded_paths.closes(&canonical) {
                     self.directory(name, canonical)?;
                 }
             }

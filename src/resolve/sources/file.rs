@@ -13,13 +13,13 @@ use crate::resolve::member::href;
 
 /// Lists the catalog or archive at a `file:` or `http(s):` URI.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
-    let container = request.look.container(request.url(), Referral::DIRECT);
+    let container = request.scan.container(request.url(), Referral::DIRECT);
     list_container(container.map_err(|error| error.at(show_url(request.url())))?, request, listing)
 }
 
 /// Lists an open container: as an archive if it is one, and otherwise as a catalog.
 pub fn list_container(container: Container, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
-    let (look, in_file) = (&request.look, |error: Error| error.at(show_url(request.url())));
+    let (scan, in_file) = (&request.scan, |error: Error| error.at(show_url(request.url())));
     listing.comes_from(&container);
     if container.format.is_none() {
         let head = head(&mut container.bytes.clone()).map_err(|error| in_file(Error::unreadable(error)))?;
@@ -28,7 +28,7 @@ pub fn list_container(container: Container, request: &Request<'_>, listing: &mut
             if is_neither { neither_catalog_nor_archive(request, "it is", "") } else { error }
         });
     }
-    match ArchiveIndex::read(&container, request.options().name_encoding, &look.limits, &look.memory)
+    match ArchiveIndex::read(&container, request.options().name_encoding, &scan.limits, &scan.memory)
         .map_err(in_file)?
     {
         Some(index) => archive::list(container, index, request, listing).map_err(in_file),

@@ -9,16 +9,16 @@ use collectionfs_common::uri::file_path;
 use url::Url;
 
 use super::{directory, file};
-use crate::resolve::fetch::look::MemberScheme;
+use crate::resolve::fetch::scan::MemberScheme;
 use crate::resolve::listing::resolver::{Listing, Request};
 use crate::resolve::member::entry::Origin;
 use crate::resolve::member::href;
 
 pub const MEMBERS: MemberScheme = MemberScheme {
     name: href::name_of,
-    origin: |look, url, name, lister| {
+    origin: |scan, url, name, lister| {
         lister.may_name_local_files()?;
-        look.local_file(&path_of(url)?, name).map(Origin::File)
+        scan.local_file(&path_of(url)?, name).map(Origin::File)
     },
     silent: false,
 };
@@ -26,7 +26,7 @@ pub const MEMBERS: MemberScheme = MemberScheme {
 /// Lists the directory, catalog or archive at a `file:` URI.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let path = path_of(request.url())?;
-    match request.look.fence.trace(&path).allowed().and_then(|_| fs::metadata(&path)) {
+    match request.scan.excluded_paths.trace(&path).allowed().and_then(|_| fs::metadata(&path)) {
         Ok(found) if found.is_dir() => directory::list(path, request, listing),
         Ok(_) => file::list(request, listing),
         Err(error) => {

@@ -7,22 +7,22 @@ use collectionfs_transport::http::Referral;
 use url::Url;
 
 pub use super::file::list;
-use crate::resolve::fetch::look::{Look, MemberScheme};
+use crate::resolve::fetch::scan::{MemberScheme, Scan};
 use crate::resolve::member::entry::{Body, Origin, Source, declared_type};
 use crate::resolve::member::href;
 
 pub const MEMBERS: MemberScheme = MemberScheme {
     name: href::name_of,
-    origin: |look, url, _, lister| {
-        let (look, url, referral) = (look.clone(), lister.authorize(url), lister.referral());
-        Ok(Origin::Other(Arc::new(HttpMember { uri: href::shown(&url), look, url, referral })))
+    origin: |scan, url, _, lister| {
+        let (scan, url, referral) = (scan.clone(), lister.authorize(url), lister.referral());
+        Ok(Origin::Other(Arc::new(HttpMember { uri: href::shown(&url), scan, url, referral })))
     },
     silent: true,
 };
 
 /// A member at an `http:` or `https:` URI.
 struct HttpMember {
-    look: Arc<Look>,
+    scan: Arc<Scan>,
     url: Url,
     referral: Referral,
     uri: String,
@@ -30,7 +30,7 @@ struct HttpMember {
 
 impl HttpMember {
     /// Whether the server's type is worth keeping. Servers guess types from names too, and worse than we do, so theirs
-    /// counts only where the name is no guide.
+    /// counts only where the name is no location table.
     fn is_informative(&self, media_type: &str) -> bool {
         let name_is_a_guide = self.url.query().is_none() && !mime_guess::from_path(self.url.path()).is_empty();
         !name_is_a_guide && !matches!(media_type, "text/plain" | "application/octet-stream" | "binary/octet-stream")
@@ -48,7 +48,7 @@ impl Source for HttpMember {
     }
 
     fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
-        let Some(response) = self.look.client.get(&self.url, self.referral, has)? else { return Ok(None) };
+        let Some(response) = self.scan.client.get(&self.url, self.referral, has)? else { return Ok(None) };
         let informative_type = response.media_type.as_deref().filter(|media_type| self.is_informative(media_type));
         let is_gzip_file =
             self.has_gzip_name() || matches!(informative_type, Some("application/gzip" | "application/x-gzip"));

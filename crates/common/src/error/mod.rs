@@ -1,7 +1,7 @@
-//! What goes wrong: the error of an operation, and the problems and warnings of single members.
+//! What goes wrong. An [`Error`] fails an operation; a [`Diagnostic`] is about one member, and the rest go on.
 
+mod diagnostic;
 mod failure;
-mod problem;
 
+pub use diagnostic::{Diagnostic, Position, Severity, Tally, tally};
 pub use failure::{Error, ErrorKind, IoContext, Result, carried, cause, from_reader, is_shortage, may_pass};
-pub use problem::{Problem, Tally, Warning, tally};

@@ -1,15 +1,15 @@
 //! Reading local files safely: whether they have changed, and where their paths lead.
 
-mod crew;
-mod fence;
+mod daemon_threads;
+mod excluded_paths;
+mod fingerprint;
 mod open;
-mod stamp;
 mod timestamp;
 mod volume;
 
-pub use crew::{Crew, identity};
-pub use fence::{Fence, Tracer};
+pub use daemon_threads::{DaemonThreads, identity};
+pub use excluded_paths::{ExcludedPaths, Tracer};
+pub use fingerprint::{FileDependency, FileIdentity, Fingerprint, path_bytes};
 pub use open::open_regular;
-pub use stamp::{FileIdentity, Stamp, Witness, path_bytes};
 pub use timestamp::Timestamp;
 pub use volume::Volume;

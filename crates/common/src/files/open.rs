@@ -7,7 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicI32, Ordering};
 
-use super::crew::is_own_file;
+use super::daemon_threads::is_own_file;
 
 /// Opens a regular file. Anything else is refused without blocking, as opening a pipe would.
 pub fn open_regular(path: &Path) -> io::Result<(File, Metadata)> {

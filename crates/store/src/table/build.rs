@@ -11,10 +11,10 @@ use super::read::{Table, links_overlapping};
 use super::record::{Record, Summable};
 use crate::batch::Batch;
 use crate::frame::FrameKind;
-use crate::page::{LARGEST_PAGE, Link, MOST_SLOTS, Slot};
+use crate::page::{Link, MAX_PAGE_SIZE, MAX_SLOTS, Slot};
 
-const FEWEST_SLOTS: usize = 32;
-/// The chance in 256 that a key after the first [`FEWEST_SLOTS`] ends its page. A page then has about 117 slots.
+const MIN_SLOTS: usize = 32;
+/// The chance in 256 that a key after the first [`MIN_SLOTS`] ends its page. A page then has about 117 slots.
 const PAGE_END_CHANCE: u8 = 3;
 const FULL_PAGE: usize = 128 << 10;
 
@@ -145,14 +145,14 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         page.count += slot.count;
         page.totals.add(totals);
 
-        let is_full = page.slots == MOST_SLOTS || page.bytes.len() >= FULL_PAGE && page.slots > 1;
+        let is_full = page.slots == MAX_SLOTS || page.bytes.len() >= FULL_PAGE && page.slots > 1;
         let key_ends_it = || blake3::hash(slot.key).as_bytes()[level % blake3::OUT_LEN] < PAGE_END_CHANCE;
-        if is_full || page.slots >= FEWEST_SLOTS && key_ends_it() { self.close(level) } else { Ok(()) }
+        if is_full || page.slots >= MIN_SLOTS && key_ends_it() { self.close(level) } else { Ok(()) }
     }
 
     fn close(&mut self, level: usize) -> Result<()> {
         let OpenPage { bytes, first_key, count, totals, .. } = std::mem::take(&mut self.levels[level]);
-        if bytes.len() as u64 > LARGEST_PAGE {
+        if bytes.len() as u64 > MAX_PAGE_SIZE {
             return Err(Error::other("a member's URI is too long for the store; keep its bytes in a file"));
         }
         let page = self.batch.put_as(FrameKind::Structure, &bytes)?;

@@ -25,11 +25,11 @@ use super::resume::ResumingBody;
 use super::retry::Retries;
 use super::validator;
 
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 /// Fewer than storage gets, since a catalog may name thousands of members on a server that fails them all.
 const MAX_RETRIES: u32 = 3;
-/// After this many requests in a row cannot connect to a server, the look stops trying it.
-const MOST_UNREACHED: usize = 3;
+/// After this many requests in a row cannot connect to a server, the scan stops trying it.
+const MAX_UNREACHED: usize = 3;
 
 /// The header of a conditional request.
 type Condition = (HeaderName, HeaderValue);
@@ -78,7 +78,7 @@ pub struct Response {
     pub body: EncodedBody,
 }
 
-/// Makes the requests of one look.
+/// Makes the requests of one scan.
 pub struct HttpClient {
     connections: Arc<Connections>,
     credentials: Credentials,
@@ -138,7 +138,7 @@ impl HttpClient {
         let (mut url, mut cookies) = (url.clone(), Cookies::default());
         // A query may be a signature or a token.
         referral.public &= url.query().is_none();
-        for redirects in 0..=MOST_REDIRECTS {
+        for redirects in 0..=MAX_REDIRECTS {
             let here = |error: Error| match redirects {
                 0 => error,
                 _ => error.at(format_args!("redirected to {}", show_without_query(&url))),
@@ -161,7 +161,7 @@ impl HttpClient {
             }
             url = target;
         }
-        Err(Error::unavailable(format!("the server redirects more than {MOST_REDIRECTS} times")).into())
+        Err(Error::unavailable(format!("the server redirects more than {MAX_REDIRECTS} times")).into())
     }
 
     /// Makes a conditional request. `None` if the answer that gave the `condition` is still current.
@@ -186,7 +186,7 @@ impl HttpClient {
     /// Asks until the answer is a success or a redirect, or the tries are spent.
     fn get_with_retries(&self, hop: &Hop<'_>, condition: Option<&Condition>) -> Result<HttpAnswer> {
         let server = hop.url.origin();
-        if let Some(reason) = self.unreached.lock().get(&server).and_then(|all| all.get(MOST_UNREACHED - 1)) {
+        if let Some(reason) = self.unreached.lock().get(&server).and_then(|all| all.get(MAX_UNREACHED - 1)) {
             return Err(reason.clone());
         }
         let attempt = |_| {
@@ -299,7 +299,7 @@ mod tests {
                 .get_with_retries(&Hop { url: &url, headers: HeaderMap::new(), referral: Referral::DIRECT }, None)
                 .unwrap_err()
         };
-        let refusals: Vec<Error> = (0..MOST_UNREACHED).map(|_| refusal()).collect();
+        let refusals: Vec<Error> = (0..MAX_UNREACHED).map(|_| refusal()).collect();
         assert_eq!(refusals[0].message(), "cannot connect: Connection refused");
         assert!(refusals[0].may_pass() && refusals[0].raw_os_error() == Some(libc::ECONNREFUSED));
 

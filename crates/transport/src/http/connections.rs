@@ -21,9 +21,9 @@ use super::wire::Wire;
 use crate::variables::Variables;
 
 /// How many permits there are: as many connections as a browser opens to one server.
-const MOST_AT_ONCE: usize = 6;
+const MAX_AT_ONCE: usize = 6;
 /// How many idle connections are kept. Storage takes no permits, so each of its threads needs one to come back to.
-const MOST_IDLE: usize = 32;
+const MAX_IDLE: usize = 32;
 /// A time-out that is as good as none, and can still be added to a clock.
 const FOREVER: Duration = Duration::from_secs(1 << 30);
 
@@ -100,17 +100,17 @@ impl Connections {
                 // The client follows redirects itself, to choose credentials and a proxy for each hop.
                 .max_redirects(0)
                 .proxy(None)
-                .max_idle_connections(MOST_IDLE)
-                .max_idle_connections_per_host(MOST_IDLE)
+                .max_idle_connections(MAX_IDLE)
+                .max_idle_connections_per_host(MAX_IDLE)
                 .build();
             Agent::with_parts(config, Dialer { tls: Tls::new(self.ca_bundle.clone()) }, DefaultResolver::default())
         })
     }
 
-    /// Waits until fewer than [`MOST_AT_ONCE`] permits are out, and takes one.
+    /// Waits until fewer than [`MAX_AT_ONCE`] permits are out, and takes one.
     pub fn wait_for_permit(self: &Arc<Self>) -> ConnectionPermit {
         let mut in_use = self.in_use.lock();
-        self.freed.wait_while(&mut in_use, |in_use| *in_use >= MOST_AT_ONCE);
+        self.freed.wait_while(&mut in_use, |in_use| *in_use >= MAX_AT_ONCE);
         *in_use += 1;
         ConnectionPermit(self.clone())
     }

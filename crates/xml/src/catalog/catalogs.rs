@@ -5,14 +5,14 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use collectionfs_common::error::cause;
-use collectionfs_common::files::Fence;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::uri::{file_path, show_url};
 use url::Url;
 
 use super::entries::{self, CatalogEntry};
 use super::search;
 use super::setting::{self, CatalogSetting};
-use crate::evidence::{Evidence, is_absent};
+use crate::dependencies::{Dependencies, is_absent};
 
 /// Why a catalog has no entries.
 #[derive(Clone)]
@@ -24,7 +24,7 @@ pub struct UnusableCatalog {
 #[derive(Clone)]
 struct CatalogFile {
     entries: Result<Rc<[CatalogEntry]>, UnusableCatalog>,
-    evidence: Rc<Evidence>,
+    dependencies: Rc<Dependencies>,
 }
 
 /// What the catalogs say of one resource.
@@ -45,18 +45,18 @@ impl Catalogs {
         Self { setting, files: RefCell::default() }
     }
 
-    /// Each catalog that is consulted, or looked for in vain, is added to `evidence`.
+    /// Each catalog that is consulted, or looked for in vain, is added to `dependencies`.
     pub fn resolve(
         &self,
         reference: &str,
         public_id: Option<&str>,
-        fence: &Fence,
-        evidence: &mut Evidence,
+        excluded_paths: &ExcludedPaths,
+        dependencies: &mut Dependencies,
     ) -> CatalogLookup {
-        let list = self.setting.choose(fence, evidence);
+        let list = self.setting.choose(excluded_paths, dependencies);
         let mut skipped = Vec::new();
         let url = search::resolve(list, reference, public_id, &mut |url| {
-            self.open(url, fence, evidence).unwrap_or_else(|unusable| {
+            self.open(url, excluded_paths, dependencies).unwrap_or_else(|unusable| {
                 // Many systems have no catalog at all.
                 if !unusable.is_absent || url.path() != setting::DEFAULT {
                     skipped.push(unusable);
@@ -67,34 +67,47 @@ impl Catalogs {
         CatalogLookup { url, skipped }
     }
 
-    fn open(&self, url: &Url, fence: &Fence, evidence: &mut Evidence) -> Result<Rc<[CatalogEntry]>, UnusableCatalog> {
-        let is_fenced = || file_path(url).is_some_and(|path| fence.trace(&path).fenced);
-        let is_current =
-            |file: &CatalogFile| evidence.covers(&file.evidence) || (!is_fenced() && file.evidence.still_holds());
+    fn open(
+        &self,
+        url: &Url,
+        excluded_paths: &ExcludedPaths,
+        dependencies: &mut Dependencies,
+    ) -> Result<Rc<[CatalogEntry]>, UnusableCatalog> {
+        let is_excluded = || file_path(url).is_some_and(|path| excluded_paths.trace(&path).excluded);
+        let is_current = |file: &CatalogFile| {
+            dependencies.covers(&file.dependencies) || (!is_excluded() && file.dependencies.still_holds())
+        };
         let known = self.files.borrow().get(url).cloned();
         let file = known.filter(is_current).unwrap_or_else(|| {
-            let mut evidence = Evidence::default();
-            let file = CatalogFile { entries: read(url, fence, &mut evidence), evidence: Rc::new(evidence) };
+            let mut dependencies = Dependencies::default();
+            let file = CatalogFile {
+                entries: read(url, excluded_paths, &mut dependencies),
+                dependencies: Rc::new(dependencies),
+            };
             self.files.borrow_mut().insert(url.clone(), file.clone());
             file
         });
-        evidence.extend(&file.evidence);
+        dependencies.extend(&file.dependencies);
         file.entries
     }
 }
 
-fn read(url: &Url, fence: &Fence, evidence: &mut Evidence) -> Result<Rc<[CatalogEntry]>, UnusableCatalog> {
+fn read(
+    url: &Url,
+    excluded_paths: &ExcludedPaths,
+    dependencies: &mut Dependencies,
+) -> Result<Rc<[CatalogEntry]>, UnusableCatalog> {
     let unusable = |is_absent, why: &str| UnusableCatalog {
         is_absent,
         message: format!("the XML catalog {} cannot be used: {why}", show_url(url)),
     };
     let path = file_path(url).ok_or_else(|| unusable(true, "only local files are loaded"))?;
-    let route = fence.trace(&path);
-    evidence.incomplete |= route.fenced;
-    let bytes = route.allowed().and_then(|canonical| evidence.read(&path, canonical, u64::MAX));
+    let route = excluded_paths.trace(&path);
+    dependencies.incomplete |= route.excluded;
+    let bytes = route.allowed().and_then(|canonical| dependencies.read(&path, canonical, u64::MAX));
     let bytes = bytes.map_err(|error| unusable(is_absent(&error), &cause(&error)))?.unwrap_or_default();
-    entries::parse(&bytes, url).map(Rc::from).map_err(|fault| match fault.position {
-        Some((line, _)) => unusable(false, &format!("line {line}: {}", fault.message)),
-        None => unusable(false, &fault.message),
+    entries::parse(&bytes, url).map(Rc::from).map_err(|error| match error.position {
+        Some((line, _)) => unusable(false, &format!("line {line}: {}", error.message)),
+        None => unusable(false, &error.message),
     })
 }

@@ -1,9 +1,9 @@
 //! Reads the entries of one catalog file.
 
+use collectionfs_common::error::Diagnostic;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::fault::Fault;
 use crate::libxml::{Handled, Handler, Resource, StartTag};
 use crate::{libxml, xml_text};
 
@@ -61,10 +61,10 @@ fn syntax(element: &[u8]) -> Option<(Rule, &'static str, &'static str)> {
     })
 }
 
-pub fn parse(bytes: &[u8], url: &Url) -> Result<Vec<CatalogEntry>, Fault> {
+pub fn parse(bytes: &[u8], url: &Url) -> Result<Vec<CatalogEntry>, Diagnostic> {
     let mut reader = EntryReader { bases: vec![Some(url.clone())], entries: Vec::new() };
     libxml::parse(&xml_text::prepare(bytes, None)?, url.as_str(), &mut reader)
-        .map_err(|failure| Fault { position: failure.position, message: failure.message })?;
+        .map_err(|failure| Diagnostic::error(failure.message).at(failure.position))?;
     Ok(reader.entries)
 }
 

@@ -5,13 +5,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use collectionfs_common::files::{Fence, Witness};
+use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::uri::{file_path, file_uri, resolve};
 use percent_encoding::percent_decode;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::evidence::Evidence;
+use crate::dependencies::Dependencies;
 
 pub const DEFAULT: &str = "/etc/xml/catalog";
 
@@ -43,12 +43,15 @@ impl CatalogSetting {
         Self(lists)
     }
 
-    /// The list that counts. The files that decide it are added to `evidence`.
-    pub fn choose(&self, fence: &Fence, evidence: &mut Evidence) -> &[Url] {
+    /// The list that counts. The files that decide it are added to `dependencies`.
+    pub fn choose(&self, excluded_paths: &ExcludedPaths, dependencies: &mut Dependencies) -> &[Url] {
         let Some((last, others)) = self.0.split_last() else { return &[] };
         let mut exists = |url: &Url| {
-            let witness = file_path(url).filter(|path| !fence.trace(path).fenced).map(Witness::take);
-            witness.inspect(|witness| evidence.add(witness.clone())).is_some_and(|witness| witness.stamp.is_some())
+            let dependency =
+                file_path(url).filter(|path| !excluded_paths.trace(path).excluded).map(FileDependency::take);
+            dependency
+                .inspect(|dependency| dependencies.add(dependency.clone()))
+                .is_some_and(|dependency| dependency.fingerprint.is_some())
         };
         others.iter().find(|list| list.iter().all(&mut exists)).unwrap_or(last)
     }

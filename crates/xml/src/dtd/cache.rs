@@ -7,7 +7,7 @@ use std::rc::Rc;
 use url::Url;
 
 use super::flat::FlatDtd;
-use crate::evidence::Evidence;
+use crate::dependencies::Dependencies;
 use crate::libxml::{Declaration, Subject};
 use crate::reach::Reach;
 
@@ -46,18 +46,18 @@ impl SharedDtd {
 }
 
 /// A DTD with the files that it was read from. A faulty DTD is `None`, so that each member reads it and reports why.
-type CachedDtd = (Option<Rc<SharedDtd>>, Rc<Evidence>);
+type CachedDtd = (Option<Rc<SharedDtd>>, Rc<Dependencies>);
 
 #[derive(Default)]
 pub struct DtdCache(RefCell<HashMap<DtdKey, CachedDtd>>);
 
 impl DtdCache {
-    /// Calls `read` unless the DTD is known and its files are unchanged. Those files are added to `evidence`.
+    /// Calls `read` unless the DTD is known and its files are unchanged. Those files are added to `dependencies`.
     pub fn get(
         &self,
         key: &DtdKey,
-        evidence: &mut Evidence,
-        read: impl FnOnce() -> (Option<SharedDtd>, Evidence),
+        dependencies: &mut Dependencies,
+        read: impl FnOnce() -> (Option<SharedDtd>, Dependencies),
     ) -> Option<Rc<SharedDtd>> {
         let known = self.0.borrow().get(key).cloned();
         let (dtd, files) = known.filter(|(_, files)| files.still_holds()).unwrap_or_else(|| {
@@ -69,6 +69,6 @@ impl DtdCache {
             kept.insert(key.clone(), fresh.clone());
             fresh
         });
-        dtd.inspect(|_| evidence.extend(&files))
+        dtd.inspect(|_| dependencies.extend(&files))
     }
 }

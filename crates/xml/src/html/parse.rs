@@ -4,7 +4,8 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
 
-use collectionfs_common::limits::Limits;
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::limits::{Limits, too_deep};
 use collectionfs_common::text::Charset;
 use encoding_rs::WINDOWS_1252;
 use html5ever::tendril::TendrilSink;
@@ -15,7 +16,6 @@ use markup5ever_rcdom::{Handle, Node, RcDom};
 
 use super::xhtml;
 use crate::decode::decode;
-use crate::fault::{Fault, too_deep};
 use crate::notice::{Notice, Notices};
 use crate::xml::source::XmlSource;
 use crate::xml::tree::XmlTree;
@@ -36,7 +36,7 @@ pub fn parse(
     given: Option<Charset>,
     limits: &Limits,
     notices: &mut Notices,
-) -> Result<XmlTree, Fault> {
+) -> Result<XmlTree, Diagnostic> {
     let bytes = source.bytes;
     let certain = Charset::marked(bytes).map(|marked| marked.0).or(given).or_else(|| Charset::wide(bytes));
     let guess = || if str::from_utf8(bytes).is_ok() { Charset::UTF_8 } else { Charset::Whatwg(WINDOWS_1252) };
@@ -87,7 +87,7 @@ struct ParsedHtml {
     has_unclosed_tag: bool,
 }
 
-fn build(text: &str, limits: &Limits) -> Result<ParsedHtml, Fault> {
+fn build(text: &str, limits: &Limits) -> Result<ParsedHtml, Diagnostic> {
     // With scripting on, the content of `noscript` would be text.
     let tree_builder = TreeBuilderOpts { scripting_enabled: false, ..TreeBuilderOpts::default() };
     // The mark is gone already, and the tokenizer would drop a U+FEFF wherever it resumes.
@@ -107,7 +107,7 @@ fn build(text: &str, limits: &Limits) -> Result<ParsedHtml, Fault> {
         let held = HeldNodes::default();
         parser.tokenizer.sink.trace_handles(&held);
         if held.0.borrow().len() as u64 > limits.element_depth.saturating_add(HELD_BUT_NOT_OPEN) {
-            return Err(Fault::at_offset(text, end, too_deep("elements", limits)));
+            return Err(Diagnostic::error_at_offset(text, end, too_deep("elements", limits)));
         }
         has_unclosed_tag |= parser.tokenizer.sink.sink.errors.take().iter().any(|error| error.contains("self-closing"));
         fed = end;

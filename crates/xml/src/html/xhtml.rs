@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use collectionfs_common::limits::Limits;
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::limits::{Limits, too_deep};
 use html5ever::QualName;
 use markup5ever_rcdom::{Handle, NodeData};
 
-use crate::fault::{Fault, too_deep};
 use crate::kind::essence;
 use crate::libxml::AttributeType;
 use crate::xml::builder::Builder;
@@ -16,7 +16,7 @@ use crate::xml_names::{Namespaces, XML_NAMESPACE, is_name_char, is_name_start, i
 
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 
-pub fn convert(document: &Handle, limits: &Limits) -> Result<XmlTree, Fault> {
+pub fn convert(document: &Handle, limits: &Limits) -> Result<XmlTree, Diagnostic> {
     let mut converter = Converter { builder: Builder::default(), scope: Namespaces::default(), limits };
     converter.children(document)?;
     Ok(converter.builder.finish())
@@ -29,7 +29,7 @@ struct Converter<'a> {
 }
 
 impl Converter<'_> {
-    fn children(&mut self, parent: &Handle) -> Result<(), Fault> {
+    fn children(&mut self, parent: &Handle) -> Result<(), Diagnostic> {
         for child in parent.children.borrow().iter() {
             match &child.data {
                 NodeData::Text { contents } => self.builder.text(&characters(&contents.borrow())),
@@ -37,7 +37,7 @@ impl Converter<'_> {
                 NodeData::Element { name, attrs, template_contents, .. } => {
                     self.scope.enter();
                     if self.scope.depth() > self.limits.element_depth {
-                        return Err(Fault::new(too_deep("elements", self.limits)));
+                        return Err(Diagnostic::error(too_deep("elements", self.limits)));
                     }
                     let tag = self.tag(name, &attrs.borrow());
                     self.builder.start(tag);

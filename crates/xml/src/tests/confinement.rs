@@ -105,6 +105,6 @@ fn files_looked_for_in_vain_are_inputs() {
     for member in loaders("later") {
         let outcome = site.outcome(EXPAND, "a.xml", member);
         assert_eq!(site.inputs(&outcome), ["d/later"]);
-        assert!(outcome.repeatable && outcome.inputs.iter().all(Witness::still_holds));
+        assert!(outcome.repeatable && outcome.inputs.iter().all(FileDependency::still_holds));
     }
 }

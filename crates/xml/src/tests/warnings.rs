@@ -14,9 +14,9 @@ fn warnings(query: &str, name: &str, member: impl AsRef<[u8]>) -> Vec<String> {
     let outcome = site().outcome(query, name, member);
     assert_eq!(outcome.result.err(), None);
     assert!(
-        outcome.warnings.iter().all(|warning| warning.example.starts_with(name) && !warning.message.contains(name))
+        outcome.diagnostics.iter().all(|warning| warning.example.starts_with(name) && !warning.message.contains(name))
     );
-    collectionfs_common::error::tally(&outcome.warnings)
+    collectionfs_common::error::tally(&outcome.diagnostics)
 }
 
 #[track_caller]

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::redact;
 use quick_xml::events::attributes::Attributes;
 use url::Url;
 
-use crate::fault::Fault;
 use crate::reference::resolve;
 use crate::xml::tree::{Element, Node, XmlTree, elements};
 use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE, XSI_NAMESPACE};
@@ -36,7 +36,7 @@ pub enum SchemaModel {
 }
 
 /// The models in a document's prolog.
-pub fn models(document: &XmlTree, base: &Url) -> Result<Vec<SchemaModel>, Fault> {
+pub fn models(document: &XmlTree, base: &Url) -> Result<Vec<SchemaModel>, Diagnostic> {
     let prolog = document.children.iter().take_while(|node| !matches!(node, Node::Element(_)));
     let instructions = prolog.filter_map(|node| match node {
         Node::Instruction(text) => {
@@ -44,8 +44,8 @@ pub fn models(document: &XmlTree, base: &Url) -> Result<Vec<SchemaModel>, Fault>
         }
         _ => None,
     });
-    let fault = |data, why| Fault::new(format_args!("in `<?xml-model{}?>`: {why}", redact(data)));
-    instructions.map(|data| model(data, base).map_err(|why| fault(data, why))).collect()
+    let error = |data, why| Diagnostic::error(format_args!("in `<?xml-model{}?>`: {why}", redact(data)));
+    instructions.map(|data| model(data, base).map_err(|why| error(data, why))).collect()
 }
 
 fn model(data: &str, base: &Url) -> Result<SchemaModel, String> {
@@ -70,25 +70,25 @@ fn model(data: &str, base: &Url) -> Result<SchemaModel, String> {
 }
 
 /// The first `xsi:` hint for each namespace.
-pub fn hints(document: &XmlTree, base: &Url) -> Result<Vec<SchemaLocation>, Fault> {
+pub fn hints(document: &XmlTree, base: &Url) -> Result<Vec<SchemaLocation>, Diagnostic> {
     let mut found = Vec::new();
     elements(&document.children).try_for_each(|root| collect_hints(root, base, &mut found))?;
     Ok(found)
 }
 
-fn collect_hints(element: &Element, base: &Url, found: &mut Vec<SchemaLocation>) -> Result<(), Fault> {
+fn collect_hints(element: &Element, base: &Url, found: &mut Vec<SchemaLocation>) -> Result<(), Diagnostic> {
     let tag = &element.tag;
     let base = tag.included_from.as_ref().map_or(base, |from| &from.0);
-    let fault = |message| Fault { position: tag.position, message };
+    let error = |message| Diagnostic::error(message).at(tag.position);
     let qualified = tag.attribute(XSI_NAMESPACE, "schemaLocation").unwrap_or_default();
     let words: Vec<&str> = qualified.split_ascii_whitespace().collect();
     let (pairs, []) = words.as_chunks() else {
-        return Err(fault("`xsi:schemaLocation` must hold pairs of a namespace and a location".to_owned()));
+        return Err(error("`xsi:schemaLocation` must hold pairs of a namespace and a location".to_owned()));
     };
     let unqualified = tag.attribute(XSI_NAMESPACE, "noNamespaceSchemaLocation").map(|location| ["", location.trim()]);
     for [namespace, location] in pairs.iter().copied().chain(unqualified) {
         if !found.iter().any(|known| known.namespace.as_deref() == Some(namespace)) {
-            let url = resolve(location, base).map_err(fault)?;
+            let url = resolve(location, base).map_err(error)?;
             found.push(SchemaLocation { url, namespace: Some(namespace.to_owned()), is_compact: false });
         }
     }

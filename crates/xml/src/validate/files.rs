@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 
+use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_common::text::{Charset, normalized};
 use collectionfs_common::uri::show_url;
 use url::Url;
 
 use crate::decode::decode;
-use crate::fault::{Fault, Position};
 use crate::loader::{Loader, Obstacle};
 use crate::options::StripSpace;
 use crate::xml::source::XmlSource;
@@ -27,8 +27,8 @@ pub struct SchemaFile {
 }
 
 impl SchemaFile {
-    pub fn fault(&self, position: Option<Position>, message: String) -> Fault {
-        Fault { position, message }.inside(&show_url(&self.url), None)
+    pub fn error(&self, position: Option<Position>, message: String) -> Diagnostic {
+        Diagnostic::error(message).at(position).inside(&show_url(&self.url), None)
     }
 
     /// The position in the file of the element that starts on this line of [`one_tag_a_line`].
@@ -54,13 +54,13 @@ impl<'a> SchemaFiles<'a> {
     }
 
     /// The inner error says why there is no such local file, which some references are allowed.
-    pub fn read(&mut self, url: &str, is_compact: bool) -> Result<Result<Rc<SchemaFile>, String>, Fault> {
+    pub fn read(&mut self, url: &str, is_compact: bool) -> Result<Result<Rc<SchemaFile>, String>, Diagnostic> {
         let loaded = match self.loader.load(url, None) {
             Ok(loaded) => loaded,
             Err(failure) if matches!(failure.obstacle, Obstacle::Absent | Obstacle::NotLocal) => {
                 return Ok(Err(failure.message));
             }
-            Err(failure) => return Err(Fault::new(failure.message)),
+            Err(failure) => return Err(Diagnostic::error(failure.message)),
         };
         if let Some(known) = self.read.iter().find(|file| file.url == loaded.url) {
             return Ok(Ok(known.clone()));
@@ -72,10 +72,13 @@ impl<'a> SchemaFiles<'a> {
         } else {
             let source = XmlSource { bytes: &loaded.bytes, url: &loaded.url, charset: None, needs_dtd: false };
             read::parse(&source, &mut self.loader).and_then(|document| {
-                document.root().map(|root| Syntax::Xml(without_comments(root))).ok_or(Fault::new("it has no root"))
+                document
+                    .root()
+                    .map(|root| Syntax::Xml(without_comments(root)))
+                    .ok_or(Diagnostic::error("it has no root"))
             })
         };
-        let syntax = syntax.map_err(|fault| fault.inside(&show_url(&loaded.url), None))?;
+        let syntax = syntax.map_err(|error| error.inside(&show_url(&loaded.url), None))?;
         let file = Rc::new(SchemaFile { url: loaded.url, syntax });
         self.read.push(file.clone());
         Ok(Ok(file))

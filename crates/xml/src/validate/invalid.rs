@@ -1,8 +1,8 @@
 //! The error that every validator gives for an invalid document, and how it is traced to a file and line.
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
 
-use crate::fault::Fault;
 use crate::xml::tree::XmlTree;
 use crate::xml::xpointer;
 
@@ -17,13 +17,13 @@ pub struct Invalid {
 
 impl Invalid {
     /// A fault at the element, which may be from an included file.
-    pub fn located(self, document: &XmlTree) -> Fault {
+    pub fn located(self, document: &XmlTree) -> Diagnostic {
         let lineage = xpointer::follow(document, &self.path);
-        let fault = Fault { position: lineage.last().and_then(|element| element.tag.position), message: self.message };
+        let error = Diagnostic::error(self.message).at(lineage.last().and_then(|element| element.tag.position));
         let mut includes = lineage.iter().filter_map(|element| element.tag.included_from.as_deref());
         match includes.next() {
-            Some(first) => fault.inside(&show_url(&includes.next_back().unwrap_or(first).0), Some(first.1)),
-            None => fault,
+            Some(first) => error.inside(&show_url(&includes.next_back().unwrap_or(first).0), Some(first.1)),
+            None => error,
         }
     }
 }

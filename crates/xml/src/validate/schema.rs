@@ -1,13 +1,13 @@
 //! Tells a schema's language by its root, and compiles it.
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
 
 use super::choice::SchemaLocation;
 use super::files::{SchemaFiles, Syntax};
 use super::relaxng::Grammar;
 use super::xsd::{self, Xsd};
-use crate::evidence::Evidence;
-use crate::fault::Fault;
+use crate::dependencies::Dependencies;
 use crate::loader::{Loader, LoaderSettings};
 use crate::reach::Reach;
 use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE};
@@ -23,12 +23,12 @@ pub enum Schema {
     Foreign(String),
 }
 
-/// The result of compiling a schema, with the key and the evidence by which a worker reuses it.
+/// The result of compiling a schema, with the key and the dependencies by which a worker reuses it.
 pub struct CachedSchema {
     pub locations: Vec<SchemaLocation>,
     pub reach: Reach,
-    pub evidence: Evidence,
-    pub schema: Result<Schema, Fault>,
+    pub dependencies: Dependencies,
+    pub schema: Result<Schema, Diagnostic>,
     /// Why a hinted or imported schema is not part of it.
     pub skipped: Option<String>,
 }
@@ -37,11 +37,11 @@ impl CachedSchema {
     pub fn new(locations: Vec<SchemaLocation>, reach: Reach, rules: &LoaderSettings) -> Self {
         let mut files = SchemaFiles::new(Loader::new(rules, reach.clone()));
         let schema = compile(&locations, &mut files);
-        Self { locations, reach, evidence: files.loader.evidence, schema, skipped: files.skipped }
+        Self { locations, reach, dependencies: files.loader.dependencies, schema, skipped: files.skipped }
     }
 }
 
-fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Schema, Fault> {
+fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Schema, Diagnostic> {
     let [SchemaLocation { namespace: None, url, is_compact }] = locations else {
         return xsd::compile(locations, files).map(Schema::Xsd);
     };

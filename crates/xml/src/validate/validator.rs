@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::{file_path, show_url};
 use url::Url;
 
 use super::authored::as_authored;
 use super::choice::{self, SchemaLocation, SchemaModel};
 use super::schema::{CachedSchema, Schema};
-use crate::fault::Fault;
 use crate::loader::Loader;
 use crate::notice::{Notice, Notices};
 use crate::reach::Reach;
@@ -40,11 +40,11 @@ impl Validator {
     }
 
     /// The schema that the user named, which may load what lies beside it.
-    pub fn named(&mut self, url: &Url, loader: &mut Loader) -> Result<Schemas, Fault> {
+    pub fn named(&mut self, url: &Url, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
         let reach = file_path(url).map_or(Reach::Allowed, |path| Reach::Beside(loader.rules.canonical(&path)));
         let compiled = self.compiled(vec![SchemaLocation::of_any_language(url.clone(), false)], reach, loader);
-        match compiled.schema.as_ref().map_err(Fault::clone)? {
-            Schema::Missing(why) | Schema::Foreign(why) => Err(Fault::new(why)),
+        match compiled.schema.as_ref().map_err(Diagnostic::clone)? {
+            Schema::Missing(why) | Schema::Foreign(why) => Err(Diagnostic::error(why)),
             _ => Ok(Schemas(vec![compiled])),
         }
     }
@@ -56,7 +56,7 @@ impl Validator {
         url: &Url,
         models: Vec<SchemaModel>,
         loader: &mut Loader,
-    ) -> Result<Schemas, Fault> {
+    ) -> Result<Schemas, Diagnostic> {
         let mut schemas = Vec::new();
         for model in models {
             let location = match model {
@@ -80,7 +80,7 @@ impl Validator {
         Ok(Schemas(schemas))
     }
 
-    pub fn validate(&self, document: &XmlTree, schemas: &Schemas, notices: &mut Notices) -> Result<(), Fault> {
+    pub fn validate(&self, document: &XmlTree, schemas: &Schemas, notices: &mut Notices) -> Result<(), Diagnostic> {
         let authored = as_authored(document, false);
         for compiled in &schemas.0 {
             let verdict = self.against(authored.as_ref().unwrap_or(document), compiled, notices);
@@ -92,11 +92,11 @@ impl Validator {
         Ok(())
     }
 
-    fn against(&self, document: &XmlTree, compiled: &CachedSchema, notices: &mut Notices) -> Result<(), Fault> {
+    fn against(&self, document: &XmlTree, compiled: &CachedSchema, notices: &mut Notices) -> Result<(), Diagnostic> {
         let Some(root) = document.root() else { return Ok(()) };
-        let at_root = |message: &str| Fault { position: root.tag.position, message: message.to_owned() };
+        let at_root = |message: &str| Diagnostic::error(message).at(root.tag.position);
         let CachedSchema { schema, skipped, locations, .. } = compiled;
-        match schema.as_ref().map_err(|fault| at_root(&fault.message))? {
+        match schema.as_ref().map_err(|error| at_root(&error.message))? {
             Schema::Missing(why) if self.is_lax => notices.add(Notice::SkippedSchema, why),
             Schema::Missing(why) | Schema::Foreign(why) => return Err(at_root(why)),
             Schema::RelaxNg(grammar) => {
@@ -120,7 +120,8 @@ impl Validator {
 
     fn compiled(&mut self, locations: Vec<SchemaLocation>, reach: Reach, loader: &mut Loader) -> Rc<CachedSchema> {
         let index = self.compiled.iter().position(|known| known.locations == locations && known.reach == reach);
-        let known = index.and_then(|index| self.compiled.remove(index)).filter(|known| known.evidence.still_holds());
+        let known =
+            index.and_then(|index| self.compiled.remove(index)).filter(|known| known.dependencies.still_holds());
         let compiled = known.unwrap_or_else(|| {
             let names: Vec<String> = locations.iter().map(|location| show_url(&location.url)).collect();
             (self.announce)(Some(names.join(" and ")).filter(|names| !names.is_empty()));
@@ -128,7 +129,7 @@ impl Validator {
             (self.announce)(None);
             Rc::new(compiled)
         });
-        loader.evidence.extend(&compiled.evidence);
+        loader.dependencies.extend(&compiled.dependencies);
         self.compiled.push_front(compiled.clone());
         self.compiled.truncate(KEPT);
         compiled

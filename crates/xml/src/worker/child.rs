@@ -16,7 +16,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use super::entry::MARKER;
 use super::protocol::{Channel, Job, JobReply, WorkerMessage, WorkerSetup};
 use crate::libxml::OUT_OF_MEMORY_EXIT;
-use crate::neighbours::NeighbourServer;
+use crate::source_files::SourceFileServer;
 
 /// Starting is no member's fault, so it does not count against `process-time`.
 const START_TIME: Duration = Duration::from_secs(60);
@@ -88,7 +88,7 @@ impl WorkerProcess {
     pub fn receive(
         &mut self,
         limits: &Limits,
-        server: &NeighbourServer,
+        server: &SourceFileServer,
         instead: impl Fn(&str) -> Option<JobReply>,
     ) -> io::Result<(JobReply, Vec<u8>)> {
         // The worker's own time, which leaves out that of fetching neighbours.

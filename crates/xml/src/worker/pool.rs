@@ -4,16 +4,15 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
-use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::error::{Diagnostic, Error, Result, cause};
 use log::debug;
 use parking_lot::Mutex;
 
 use super::child::{Death, WorkerProcess};
 use super::protocol::{Job, JobReply, Verdict, WorkerSetup};
-use super::roster::{PoolSeats, Seat};
-use crate::fault::Fault;
-use crate::neighbours::NeighbourServer;
+use super::roster::{Permit, PoolPermits};
 use crate::notice::Notices;
+use crate::source_files::SourceFileServer;
 
 /// The pauses, in milliseconds, before each new try at a member. Longer waits are left to the collection.
 const PAUSES: [u64; 4] = [10, 50, 250, 750];
@@ -29,34 +28,34 @@ fn unrepeatable(verdict: Verdict) -> JobReply {
     JobReply {
         verdict,
         inputs: Vec::new(),
-        neighbours: Default::default(),
+        source_files: Default::default(),
         repeatable: false,
         notices: Notices::default(),
     }
 }
 
 fn died(message: String) -> Result<(JobReply, Vec<u8>)> {
-    Ok((unrepeatable(Verdict::Faulty(Fault::new(message))), Vec::new()))
+    Ok((unrepeatable(Verdict::Refused(Diagnostic::error(message))), Vec::new()))
 }
 
 pub struct Pool {
     pub setup: WorkerSetup,
-    seats: PoolSeats,
+    permits: PoolPermits,
     /// The schemas that a worker died of, each with its message, so that no other member waits for them.
     fatal_schemas: Mutex<HashMap<String, String>>,
 }
 
 impl Pool {
     pub fn new(setup: WorkerSetup) -> Self {
-        Self { setup, seats: PoolSeats::default(), fatal_schemas: Mutex::default() }
+        Self { setup, permits: PoolPermits::default(), fatal_schemas: Mutex::default() }
     }
 
     /// Tries again after what is no fault of the member. Fails only if no worker can be started; one
     /// that dies gives a fault that is not repeatable.
-    pub fn run(&self, job: &Job, member: &[u8], place: &str, server: &NeighbourServer) -> Result<(JobReply, Vec<u8>)> {
-        let (mut seat, mut pauses) = (self.seats.take(), PAUSES.into_iter().map(Duration::from_millis));
+    pub fn run(&self, job: &Job, member: &[u8], place: &str, server: &SourceFileServer) -> Result<(JobReply, Vec<u8>)> {
+        let (mut permit, mut pauses) = (self.permits.take(), PAUSES.into_iter().map(Duration::from_millis));
         loop {
-            match (self.try_once(&mut seat, job, member, place, server), pauses.next()) {
+            match (self.try_once(&mut permit, job, member, place, server), pauses.next()) {
                 (JobAttempt::Again(why, _), Some(pause)) => {
                     debug!("{place}: {why}; trying again in {pause:?}");
                     std::thread::sleep(pause);
@@ -66,10 +65,17 @@ impl Pool {
         }
     }
 
-    fn try_once(&self, seat: &mut Seat, job: &Job, member: &[u8], place: &str, server: &NeighbourServer) -> JobAttempt {
+    fn try_once(
+        &self,
+        permit: &mut Permit,
+        job: &Job,
+        member: &[u8],
+        place: &str,
+        server: &SourceFileServer,
+    ) -> JobAttempt {
         let limits = &self.setup.limits;
-        let was_idle = seat.worker.is_some();
-        let mut child = match seat.worker.take().map_or_else(|| WorkerProcess::start(&self.setup), Ok) {
+        let was_idle = permit.worker.is_some();
+        let mut child = match permit.worker.take().map_or_else(|| WorkerProcess::start(&self.setup), Ok) {
             Ok(child) => child,
             Err(error) => return not_started(error),
         };
@@ -77,9 +83,11 @@ impl Pool {
         let error =
             match child.send(job, member).and_then(|()| child.receive(limits, server, |schema| self.blame(schema))) {
                 Ok(answer) => {
-                    seat.worker = Some(child).filter(WorkerProcess::is_idle);
+                    permit.worker = Some(child).filter(WorkerProcess::is_idle);
                     return match &answer.0.verdict {
-                        Verdict::Setback(setback) => JobAttempt::Again(setback.message.clone(), Ok(answer)),
+                        Verdict::TransientError(transient_error) => {
+                            JobAttempt::Again(transient_error.message.clone(), Ok(answer))
+                        }
                         _ => JobAttempt::Final(Ok(answer)),
                     };
                 }
@@ -97,7 +105,7 @@ impl Pool {
             }
             Death::BySchema { schema, message } => {
                 self.fatal_schemas.lock().insert(schema, message.clone());
-                JobAttempt::Final(Ok((self.schema_fault(message), Vec::new())))
+                JobAttempt::Final(Ok((self.schema_error(message), Vec::new())))
             }
             Death::ByMember(message) if was_dead => JobAttempt::Again("its worker had died".to_owned(), died(message)),
             Death::ByMember(message) => {
@@ -109,13 +117,13 @@ impl Pool {
 
     /// The reply for a member that needs `schema`, if a worker has already died of compiling that.
     fn blame(&self, schema: &str) -> Option<JobReply> {
-        self.fatal_schemas.lock().get(schema).cloned().map(|message| self.schema_fault(message))
+        self.fatal_schemas.lock().get(schema).cloned().map(|message| self.schema_error(message))
     }
 
     /// With the option `schema` no other schema is compiled, so the fault is then the option's and not the member's.
-    fn schema_fault(&self, message: String) -> JobReply {
+    fn schema_error(&self, message: String) -> JobReply {
         let is_named = self.setup.options.schema.is_some();
-        unrepeatable(if is_named { Verdict::BadSchema(message) } else { Verdict::Faulty(Fault::new(message)) })
+        unrepeatable(if is_named { Verdict::BadSchema(message) } else { Verdict::Refused(Diagnostic::error(message)) })
     }
 }
 

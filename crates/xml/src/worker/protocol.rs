@@ -7,7 +7,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use collectionfs_common::files::{Witness, path_bytes};
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::files::{FileDependency, path_bytes};
 use collectionfs_common::limits::Limits;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
@@ -15,8 +16,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog;
-use crate::evidence::Setback;
-use crate::fault::Fault;
+use crate::dependencies::TransientError;
 use crate::notice::Notices;
 use crate::options::Processing;
 
@@ -50,18 +50,18 @@ pub enum Verdict {
     Sound,
     /// The body is the document to serve.
     Transformed,
-    Faulty(Fault),
+    Refused(Diagnostic),
     /// No member can be validated.
     BadSchema(String),
     /// A file could not be read for now, so the member is to be tried again.
-    Setback(Setback),
+    TransientError(TransientError),
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct JobReply {
     pub verdict: Verdict,
-    pub inputs: Vec<Witness>,
-    pub neighbours: BTreeSet<String>,
+    pub inputs: Vec<FileDependency>,
+    pub source_files: BTreeSet<String>,
     pub repeatable: bool,
     pub notices: Notices,
 }

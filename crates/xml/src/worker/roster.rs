@@ -13,13 +13,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::child::WorkerProcess;
 
 /// A pool's most workers: one more than there are cores, so that no core idles while a worker waits for a member.
-static MOST_FOR_ONE_POOL: LazyLock<usize> =
+static MAX_FOR_ONE_POOL: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get) + 1);
 /// The process's most workers: one more again, so that a pool whose members all hang cannot hold up the others.
-static MOST: LazyLock<usize> = LazyLock::new(|| *MOST_FOR_ONE_POOL + 1);
+static MAX_COUNT: LazyLock<usize> = LazyLock::new(|| *MAX_FOR_ONE_POOL + 1);
 
 /// The least time for which a pool keeps its last worker while other pools wait.
-const SHORTEST_TURN: Duration = Duration::from_secs(1);
+const MIN_TURN: Duration = Duration::from_secs(1);
 /// How often the first in the queue looks for an idle worker whose turn has ended.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -42,25 +42,25 @@ struct IdleWorker {
 }
 
 struct Roster {
-    /// The pool of each seat that is in use.
+    /// The pool of each permit that is in use.
     lent: Vec<PoolSignal>,
     idle: Vec<IdleWorker>,
-    /// The pools that have no seat and want one, in the order of their asking.
+    /// The pools that have no permit and want one, in the order of their asking.
     queue: VecDeque<PoolSignal>,
 }
 
 impl Roster {
-    fn seats_of(&self, pool: &PoolSignal) -> usize {
+    fn permits_of(&self, pool: &PoolSignal) -> usize {
         self.lent.iter().chain(self.idle.iter().map(|worker| &worker.pool)).filter(|holder| *holder == pool).count()
     }
 
     fn has_room(&self) -> bool {
-        self.lent.len() + self.idle.len() < *MOST
+        self.lent.len() + self.idle.len() < *MAX_COUNT
     }
 
     /// Ends an idle worker that its pool must give up, if a pool waits and there is no room.
     fn make_room(&mut self) {
-        let must_yield = |worker: &IdleWorker| self.seats_of(&worker.pool) > 1 || worker.turn_ends <= Instant::now();
+        let must_yield = |worker: &IdleWorker| self.permits_of(&worker.pool) > 1 || worker.turn_ends <= Instant::now();
         if !self.queue.is_empty()
             && !self.has_room()
             && let Some(position) = self.idle.iter().position(must_yield)
@@ -71,8 +71,8 @@ impl Roster {
 
     /// Whether `pool` may start a worker now. If it has none and may not, it joins the queue.
     fn admits(&mut self, pool: &PoolSignal) -> bool {
-        if let seats @ 1.. = self.seats_of(pool) {
-            return seats < *MOST_FOR_ONE_POOL && self.queue.is_empty() && self.has_room();
+        if let permits @ 1.. = self.permits_of(pool) {
+            return permits < *MAX_FOR_ONE_POOL && self.queue.is_empty() && self.has_room();
         }
         if !self.queue.contains(pool) {
             self.queue.push_back(pool.clone());
@@ -100,19 +100,19 @@ impl Roster {
 
 /// One pool's part in the roster. Its workers end when it is dropped.
 #[derive(Default)]
-pub struct PoolSeats(PoolSignal);
+pub struct PoolPermits(PoolSignal);
 
 /// The right to run one worker, with that worker if it has been started.
-pub struct Seat<'a> {
+pub struct Permit<'a> {
     pool: &'a PoolSignal,
     pub worker: Option<WorkerProcess>,
     taken: Instant,
     turn_ends: Option<Instant>,
 }
 
-impl PoolSeats {
+impl PoolPermits {
     /// Waits until this pool has an idle worker, or may start one.
-    pub fn take(&self) -> Seat<'_> {
+    pub fn take(&self) -> Permit<'_> {
         let (pool, mut roster) = (&self.0, ROSTER.lock());
         let idle = loop {
             if let Some(position) = roster.idle.iter().rposition(|worker| worker.pool == *pool) {
@@ -124,7 +124,7 @@ impl PoolSeats {
         };
         roster.lent.push(pool.clone());
         let (worker, turn_ends) = idle.map(|idle| (idle.process, idle.turn_ends)).unzip();
-        Seat { pool, worker, taken: Instant::now(), turn_ends }
+        Permit { pool, worker, taken: Instant::now(), turn_ends }
     }
 }
 
@@ -136,10 +136,10 @@ fn wait(pool: &PoolSignal, roster: &mut MutexGuard<'_, Roster>) {
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         // The turn lasts as long as the first member took, so that at most half of the time goes to starting workers.
-        let turn_ends = self.turn_ends.unwrap_or_else(|| Instant::now() + self.taken.elapsed().max(SHORTEST_TURN));
+        let turn_ends = self.turn_ends.unwrap_or_else(|| Instant::now() + self.taken.elapsed().max(MIN_TURN));
         let mut roster = ROSTER.lock();
         if let Some(position) = roster.lent.iter().position(|holder| holder == self.pool) {
             roster.lent.swap_remove(position);
@@ -159,7 +159,7 @@ impl Drop for Seat<'_> {
     }
 }
 
-impl Drop for PoolSeats {
+impl Drop for PoolPermits {
     fn drop(&mut self) {
         let mut roster = ROSTER.lock();
         roster.idle.retain(|worker| worker.pool != self.0);

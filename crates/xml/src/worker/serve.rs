@@ -5,15 +5,15 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
-use collectionfs_common::files::Fence;
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::Charset;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use url::Url;
 
 use super::protocol::{Channel, Job, JobReply, SentPath, Verdict, WorkerMessage, WorkerSetup};
 use crate::catalog::Catalogs;
-use crate::evidence::Evidence;
-use crate::fault::Fault;
+use crate::dependencies::Dependencies;
 use crate::loader::{Loader, LoaderSettings, NO_BASE};
 use crate::options::{Processing, StripSpace, Validation};
 use crate::reach::Reach;
@@ -39,8 +39,13 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
         let mut line = line.borrow_mut();
         line.send(&WorkerMessage::Wants(url.into()), &[]).and_then(|()| line.receive(u64::MAX))
     });
-    let rules =
-        LoaderSettings::new(&paths(allowed), Fence { closed: paths(closed) }, Catalogs::new(catalogs), limits, ask);
+    let rules = LoaderSettings::new(
+        &paths(allowed),
+        ExcludedPaths { closed: paths(closed) },
+        Catalogs::new(catalogs),
+        limits,
+        ask,
+    );
     channel.borrow_mut().send(&(), &[])?;
     for (resource, cap) in [(Resource::Core, 0), (Resource::Stack, STACK), (Resource::Data, memory)] {
         let mut limit = getrlimit(resource);
@@ -80,19 +85,19 @@ impl Worker {
 
         let schema = self.options.schema.as_ref().filter(|_| self.options.validates());
         let (verdict, body) = match schema.map(|schema| self.validator.named(schema, &mut loader)).transpose() {
-            Err(fault) => (Verdict::BadSchema(fault.message), String::new()),
+            Err(error) => (Verdict::BadSchema(error.message), String::new()),
             Ok(schemas) => match self.process(&source, job.is_html, schemas, &mut loader) {
                 Ok(Some(text)) => (Verdict::Transformed, text),
                 Ok(None) => (Verdict::Sound, String::new()),
-                Err(fault) => (Verdict::Faulty(fault), String::new()),
+                Err(error) => (Verdict::Refused(error), String::new()),
             },
         };
-        let Evidence { inputs, neighbours, incomplete, setback, .. } = loader.evidence;
+        let Dependencies { inputs, source_files, incomplete, transient_error, .. } = loader.dependencies;
         if matches!(verdict, Verdict::Sound) {
             loader.notices.keep_those_of_validation();
         }
-        let verdict = setback.map_or(verdict, Verdict::Setback);
-        Ok((JobReply { verdict, inputs, neighbours, repeatable: !incomplete, notices: loader.notices }, body))
+        let verdict = transient_error.map_or(verdict, Verdict::TransientError);
+        Ok((JobReply { verdict, inputs, source_files, repeatable: !incomplete, notices: loader.notices }, body))
     }
 
     fn process(
@@ -101,7 +106,7 @@ impl Worker {
         is_html: bool,
         schemas: Option<Schemas>,
         loader: &mut Loader,
-    ) -> Result<Option<String>, Fault> {
+    ) -> Result<Option<String>, Diagnostic> {
         let options = &self.options;
         let transforms = is_html || options.xinclude || options.strip_space != StripSpace::No;
         let needs_tree = is_html || options.xinclude || options.validates() || options.dtd_validation;

@@ -12,7 +12,7 @@ const REPEATED_LOAD_COST: u64 = 4096;
 const TAG_OR_ATTRIBUTE_COST: u64 = 32;
 
 /// libxml2 refuses entities that nest deeper.
-const DEEPEST_ENTITY: u32 = 1024;
+const MAX_ENTITY_DEPTH: u32 = 1024;
 
 pub fn too_much_added(limits: &Limits) -> String {
     let limit = show_size(limits.entity_expansion);
@@ -74,7 +74,7 @@ impl<'a> Expansion<'a> {
         if let Some(known) = self.costs.get(name) {
             return Some(*known);
         }
-        let text = text_of(name).filter(|_| depth <= DEEPEST_ENTITY)?;
+        let text = text_of(name).filter(|_| depth <= MAX_ENTITY_DEPTH)?;
         // This ends a loop, which libxml2 then reports.
         self.costs.insert(name.to_owned(), Cost::default());
         let (mut own, mut nested) = (weight(&text), 0u64);

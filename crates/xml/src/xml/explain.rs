@@ -1,15 +1,15 @@
 //! Puts libxml2's messages in words that name the file and the fix.
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
 use url::Url;
 
-use crate::fault::Fault;
 use crate::libxml::ParseFailure;
 use crate::xml_names::is_ncname;
 use crate::xml_text::DECLARE_ENCODING;
 
 /// Adds the file at fault, and the fix, to libxml2's message.
-pub fn explain(ParseFailure { message, position, within, .. }: ParseFailure) -> Fault {
+pub fn explain(ParseFailure { message, position, within, .. }: ParseFailure) -> Diagnostic {
     let has = |words: &str| message.contains(words);
     let message = if has("not proper UTF-8") || has("Invalid bytes in character encoding") {
         format!("the bytes here are not in its encoding (UTF-8 unless it names one); {DECLARE_ENCODING}")
@@ -25,8 +25,8 @@ pub fn explain(ParseFailure { message, position, within, .. }: ParseFailure) -> 
         without_function_name(&message).to_owned()
     };
     match within.and_then(|(url, line)| Some((Url::parse(&url).ok()?, line))) {
-        Some((url, line)) => Fault::new(message).inside(&format!("{}:{line}", show_url(&url)), position),
-        None => Fault { position, message },
+        Some((url, line)) => Diagnostic::error(message).inside(&format!("{}:{line}", show_url(&url)), position),
+        None => Diagnostic::error(message).at(position),
     }
 }
 

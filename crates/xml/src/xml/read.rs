@@ -1,44 +1,45 @@
 //! The ways to parse XML: to check it, to write it again, into a tree, or against its DTD.
 
+use collectionfs_common::error::Diagnostic;
+
 use super::builder::Builder;
-use super::reader::{Doctype, ExternalSubset, PlacedFault, Purpose, read};
+use super::reader::{Doctype, ElementError, ExternalSubset, Purpose, read};
 use super::source::XmlSource;
 use super::tree::XmlTree;
 use super::write::Writer;
-use crate::fault::Fault;
 use crate::loader::Loader;
 use crate::options::StripSpace;
 
-pub fn check(source: &XmlSource, loader: &mut Loader) -> Result<(), Fault> {
-    read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop).map_err(|(fault, _)| fault)
+pub fn check(source: &XmlSource, loader: &mut Loader) -> Result<(), Diagnostic> {
+    read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop).map_err(|(error, _)| error)
 }
 
 /// Writes a document as it is read, with no tree in between.
-pub fn rewrite(source: &XmlSource, loader: &mut Loader, strip: StripSpace) -> Result<String, Fault> {
+pub fn rewrite(source: &XmlSource, loader: &mut Loader, strip: StripSpace) -> Result<String, Diagnostic> {
     let mut writer = Writer::new(strip);
     let parsed = read(source, loader, Purpose::Content, ExternalSubset::Cached, Some(&mut writer));
-    Ok(writer.finish(&parsed.map_err(|(fault, _)| fault)?.facts.into_unparsed_entities()))
+    Ok(writer.finish(&parsed.map_err(|(error, _)| error)?.facts.into_unparsed_entities()))
 }
 
-pub fn parse(source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Fault> {
+pub fn parse(source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Diagnostic> {
     tree(source, loader, Purpose::Content).map(|(tree, _)| tree)
 }
 
 /// Parses a document whose whole DTD must be readable, and gives that DTD too.
-pub fn parse_with_dtd(source: &XmlSource, loader: &mut Loader) -> Result<(XmlTree, Doctype), Fault> {
+pub fn parse_with_dtd(source: &XmlSource, loader: &mut Loader) -> Result<(XmlTree, Doctype), Diagnostic> {
     tree(source, loader, Purpose::Declarations)
 }
 
 /// Validates a document, which has been parsed before, against its DTD. A `stand_in` replaces the external subset.
-pub fn validate(source: &XmlSource, loader: &mut Loader, stand_in: Option<&str>) -> Result<(), PlacedFault> {
+pub fn validate(source: &XmlSource, loader: &mut Loader, stand_in: Option<&str>) -> Result<(), ElementError> {
     let external = stand_in.map_or(ExternalSubset::FromFiles, ExternalSubset::StandIn);
     read(source, loader, Purpose::Validity, external, None).map(drop)
 }
 
-fn tree(source: &XmlSource, loader: &mut Loader, purpose: Purpose) -> Result<(XmlTree, Doctype), Fault> {
+fn tree(source: &XmlSource, loader: &mut Loader, purpose: Purpose) -> Result<(XmlTree, Doctype), Diagnostic> {
     let mut builder = Builder::default();
     let parsed =
-        read(source, loader, purpose, ExternalSubset::Cached, Some(&mut builder)).map_err(|(fault, _)| fault)?;
+        read(source, loader, purpose, ExternalSubset::Cached, Some(&mut builder)).map_err(|(error, _)| error)?;
     let (unparsed_entities, added) = (parsed.facts.into_unparsed_entities(), parsed.added);
     Ok((XmlTree { unparsed_entities, added, ..builder.finish() }, parsed.doctype))
 }

@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::rc::Rc;
 
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::limits::too_deep;
 use collectionfs_common::uri::show_url;
 use url::Url;
 
@@ -12,9 +14,8 @@ use super::explain::explain;
 use super::sink::Sink;
 use super::source::XmlSource;
 use super::tree::{Attribute, ExternalId, Node, QName, Tag};
+use crate::dependencies::Dependencies;
 use crate::dtd::{DtdKey, FlatDtd, SharedDtd};
-use crate::evidence::Evidence;
-use crate::fault::{Fault, too_deep};
 use crate::libxml;
 use crate::libxml::{AttributeType, Declaration, Handled, Handler, RawName, Resource, StartTag};
 use crate::loader::{Loaded, Loader, Obstacle};
@@ -64,7 +65,7 @@ pub struct Parsed {
 }
 
 /// A fault, with the path of the invalid element if there is one.
-pub type PlacedFault = (Fault, Vec<usize>);
+pub type ElementError = (Diagnostic, Vec<usize>);
 
 pub fn read(
     source: &XmlSource,
@@ -72,12 +73,12 @@ pub fn read(
     purpose: Purpose,
     external: ExternalSubset,
     sink: Option<&mut dyn Sink>,
-) -> Result<Parsed, PlacedFault> {
-    let alone = |fault| (fault, Vec::new());
+) -> Result<Parsed, ElementError> {
+    let alone = |error| (error, Vec::new());
     let document = &*prepare(source.bytes, source.charset).map_err(alone)?;
     note_doubt(source.bytes, source.url, loader);
     if document.trim_ascii_start().is_empty() {
-        return Err(alone(Fault::at((1, 1), "it is empty, and XML needs a root element")));
+        return Err(alone(Diagnostic::error("it is empty, and XML needs a root element").at((1, 1))));
     }
     let mut reader = Reader {
         expansion: Expansion::new(&loader.rules.limits),
@@ -98,7 +99,7 @@ pub fn read(
         (explain(failure), path)
     })?;
     if let Some(why) = reader.unread_dtd.filter(|_| source.needs_dtd) {
-        return Err(alone(Fault::new(format_args!("`strip-space=ignorable` needs the DTD: {why}"))));
+        return Err(alone(Diagnostic::error(format_args!("`strip-space=ignorable` needs the DTD: {why}"))));
     }
     let Reader { doctype, facts, expansion, expanded, .. } = reader;
     Ok(Parsed { doctype, facts, added: expansion.added, expanded })
@@ -129,12 +130,12 @@ fn note_doubt(bytes: &[u8], url: &Url, loader: &mut Loader) {
 
 /// A DTD or an entity, as UTF-8 wherever libxml2 would misread it.
 fn external_entity(Loaded { url, bytes }: Loaded, of_dtd: bool) -> Handled<Resource> {
-    let in_file = |fault: Fault| fault.inside(&show_url(&url), None).message;
+    let in_file = |error: Diagnostic| error.inside(&show_url(&url), None).message;
     let bytes = prepare(&bytes, None).map_err(in_file)?;
     let bytes = if of_dtd { libxml::escape_parameter_entities(&bytes).into_owned() } else { bytes.into_owned() };
     // libxml2 would take it for the end of the file.
     if bytes.contains(&0) {
-        return Err(in_file(Fault::new("XML forbids the character U+0000")));
+        return Err(in_file(Diagnostic::error("XML forbids the character U+0000")));
     }
     Ok(Resource { url: url.into(), bytes })
 }
@@ -200,13 +201,13 @@ impl Reader<'_, '_> {
     fn cached(&mut self, reference: &str, public_id: Option<&str>) -> Option<Rc<SharedDtd>> {
         let (url, rules) = (self.loader.load(reference, public_id).ok()?.url, self.loader.rules);
         let key = DtdKey { url, reach: self.loader.shared_reach(), validates: self.purpose != Purpose::Content };
-        rules.dtds.get(&key, &mut self.loader.evidence, || {
+        rules.dtds.get(&key, &mut self.loader.dependencies, || {
             let mut own = Loader::new(rules, key.reach.clone());
             // If a catalog leads to the DTD, looking it up grants the files beside it. Each member does that lookup
-            // for itself, so it is no part of the DTD's evidence.
+            // for itself, so it is no part of the DTD's dependencies.
             let is_found = own.load(reference, public_id).is_ok();
-            own.evidence = Evidence::default();
-            (is_found.then(|| read_shared_dtd(&key, &mut own)).flatten(), own.evidence)
+            own.dependencies = Dependencies::default();
+            (is_found.then(|| read_shared_dtd(&key, &mut own)).flatten(), own.dependencies)
         })
     }
 

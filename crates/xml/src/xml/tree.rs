@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::rc::Rc;
 
+use collectionfs_common::error::Position;
 use url::Url;
 
-use crate::fault::Position;
 use crate::libxml::AttributeType;
 use crate::xml_names::{XINCLUDE_NAMESPACE, XML_NAMESPACE, show_expanded};
 

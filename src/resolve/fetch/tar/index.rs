@@ -19,7 +19,7 @@ use crate::resolve::member::linked::{LinkedFiles, PathNode};
 use crate::resolve::member::path::{Name, contained, relative, tidied};
 
 /// The most that the headers of one entry may take, with its attributes and the map of a sparse file.
-const LARGEST_HEADERS: usize = 32 << 20;
+const MAX_HEADERS_SIZE: usize = 32 << 20;
 
 /// One entry of a tar archive, other than a directory.
 pub struct TarItem {
@@ -131,7 +131,7 @@ impl TarScan<'_> {
             let overhead = self.stream.position - self.stored;
             check_expansion(
                 "the archive",
-                overhead.saturating_sub(self.expanded + LARGEST_HEADERS as u64),
+                overhead.saturating_sub(self.expanded + MAX_HEADERS_SIZE as u64),
                 self.limits,
             )?;
             let bytes = self.stream.peek(HEADER_SIZE)?;
@@ -152,7 +152,7 @@ impl TarScan<'_> {
     /// Reads the next entry's headers, adds its item, and skips its data.
     fn entry(&mut self) -> Result<()> {
         let caps = parse::Limits {
-            max_metadata_size: LARGEST_HEADERS as u32,
+            max_metadata_size: MAX_HEADERS_SIZE as u32,
             max_sparse_entries: 1 << 20,
             ..Default::default()
         };
@@ -165,7 +165,7 @@ impl TarScan<'_> {
             let bytes = &*bytes;
             match parser.parse(bytes).map_err(|error| damaged(at, &error.to_string()))? {
                 ParseEvent::NeedData { .. } if bytes.len() < wanted => return Err(cut_short()),
-                ParseEvent::NeedData { min_bytes } if min_bytes.max(bytes.len()) > LARGEST_HEADERS => {
+                ParseEvent::NeedData { min_bytes } if min_bytes.max(bytes.len()) > MAX_HEADERS_SIZE => {
                     return Err(damaged(at, "its headers are too large"));
                 }
                 // Each try parses from the start, so ask for much more.

@@ -13,7 +13,7 @@ use crate::resolve::fetch::tar::header::TarContent;
 use crate::resolve::fetch::zip::index::ZipIndex;
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::href::jar_uri;
-use crate::resolve::member::linked::{LONGEST_LINK, LinkedFiles, PathNode};
+use crate::resolve::member::linked::{LinkedFiles, MAX_LINK_LEN, PathNode};
 use crate::resolve::member::path::Name;
 
 /// An open archive with its table of contents.
@@ -48,7 +48,7 @@ impl Archive {
                 media_type: None,
                 modified: Some(file.modified),
                 executable: file.executable,
-                container: self.container.witness.clone(),
+                container: self.container.dependency.clone(),
                 public: self.container.is_public(),
             }),
             TarContent::Unreadable(why) => Err(Error::unavailable(why)),
@@ -62,7 +62,7 @@ impl Archive {
         let mut files = BTreeMap::new();
         for (position, item) in index.items.iter().enumerate().filter(|(_, item)| item.occurrence == 1) {
             let mut node = PathNode::File(position);
-            if item.entry.is_symlink() && item.entry.size() <= LONGEST_LINK {
+            if item.entry.is_symlink() && item.entry.size() <= MAX_LINK_LEN {
                 let mut target = Vec::new();
                 let mut read = |mut body: Body<'_>| body.reader.read_to_end(&mut target).map_err(Error::unreadable);
                 match self.open(position, String::new()).and_then(&mut read) {
@@ -112,7 +112,7 @@ impl Source for ArchiveFile {
         (has != Some(&version)).then(|| self.archive.open(self.position, version)).transpose()
     }
 
-    fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
+    fn source_files(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
         Ok(Some((self.archive.clone(), self.name.clone())))
     }
 }

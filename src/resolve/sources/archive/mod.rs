@@ -9,7 +9,7 @@ mod updated;
 use std::sync::Arc;
 
 use chosen::ChosenItem;
-use collectionfs_common::error::{Error, Result, Warning};
+use collectionfs_common::error::{Diagnostic, Error, Result};
 use collectionfs_common::text::{one_line, show};
 
 use self::files::Archive;
@@ -73,7 +73,7 @@ fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Resu
     let litter =
         "the archive holds the Finder's metadata files, which are not documents; leave them out with `exclude=._*`";
     let (mut chosen, mut expanded) = (Vec::new(), 0u64);
-    let mut walk = LinkWalk::new(&index.files, "the archive", &listing.request.look.limits);
+    let mut walk = LinkWalk::new(&index.files, "the archive", &listing.request.scan.limits);
     for (own, item) in index.items.iter().enumerate() {
         let mut found = Vec::new();
         match &item.content {
@@ -88,7 +88,7 @@ fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Resu
                 Ok((position, TarContent::File(file))) => {
                     // Links can serve one file many times.
                     expanded = expanded.saturating_add(file.size);
-                    check_expansion("the archive", expanded, &listing.request.look.limits).map(|()| position)?
+                    check_expansion("the archive", expanded, &listing.request.scan.limits).map(|()| position)?
                 }
                 Ok((position, TarContent::Link(_) | TarContent::Unreadable(_))) => position,
                 skipped => {
@@ -122,6 +122,6 @@ fn add(
     if let Some(error) = refusal {
         return listing.add(&href::file_name(name)).map(|()| Some(Box::new((name.clone(), error))));
     }
-    listing.resolved.warnings.extend(warnings.map(|message| Warning { message: message.into(), example: show(name) }));
+    listing.resolved.warnings.extend(warnings.map(|message| Diagnostic::warning(message).with_example(show(name))));
     listing.add(name).map(|()| None)
 }

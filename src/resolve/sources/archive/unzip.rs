@@ -47,7 +47,7 @@ pub fn open(archive: &Container, item: &ZipItem, version: String) -> Result<Body
         version: Some(version),
         media_type: None,
         executable: item.entry.unix_mode().is_some_and(|mode| mode & 0o100 != 0) && !item.entry.is_symlink(),
-        container: archive.witness.clone(),
+        container: archive.dependency.clone(),
         public: archive.is_public(),
     })
 }
@@ -108,7 +108,7 @@ mod tests {
         spool.append(archive).unwrap();
         let bytes = spool.whole();
         let container =
-            Container { bytes, format: None, version: blake3::hash(archive), witness: None, download: None };
+            Container { bytes, format: None, version: blake3::hash(archive), dependency: None, download: None };
         let items =
             ZipIndex::read(&container.bytes, None, &Limits::default()).map(|index| index.items).unwrap_or_default();
         let read = |item| {

@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use collectionfs_common::error::Warning;
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::show;
 
 use super::chosen::ChosenItem;
@@ -19,8 +19,8 @@ const MESSAGE: &str = "the archive has a newer copy of a file, as after `tar -u`
     reference to it, gives the oldest; to serve only the newest, unpack the archive and pack it again";
 
 /// The warning for the file `name`, whose newest copy is found at `newest`.
-pub fn warning(name: &[u8], newest: &str) -> Warning {
-    Warning { message: MESSAGE.into(), example: format!("`{}`, whose newest copy is `{newest}`", show(name)) }
+pub fn warning(name: &[u8], newest: &str) -> Diagnostic {
+    Diagnostic::warning(MESSAGE).with_example(format!("`{}`, whose newest copy is `{newest}`", show(name)))
 }
 
 /// Warns of each updated file that is a member, or that a member may lead to.

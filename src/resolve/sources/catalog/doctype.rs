@@ -68,7 +68,7 @@ impl CatalogDoctype {
             return Err(too_deep('%', name, at));
         }
         self.entities.charge(replacement.len() as u64, at)?;
-        self.declarations(&mut Cursor::new(&replacement), nesting + 1).map_err(|fault| fault.moved_to(at))
+        self.declarations(&mut Cursor::new(&replacement), nesting + 1).map_err(|error| error.moved_to(at))
     }
 
     fn declaration(&mut self, text: &mut Cursor<'_>) -> CatalogResult {
@@ -139,7 +139,7 @@ fn replacement_text(mut literal: Cursor<'_>) -> CatalogResult<Rc<str>> {
         text.push_str(literal.take_while(|character| !matches!(character, '&' | '%')));
         match literal.rest.chars().next() {
             None => return Ok(text.into()),
-            Some('%') => return literal.fault("an entity's value cannot hold `%`; write it as `&#37;`"),
+            Some('%') => return literal.error("an entity's value cannot hold `%`; write it as `&#37;`"),
             Some(_) => match literal.reference()? {
                 Reference::Character(character) => text.push(character),
                 Reference::Entity(name) => text.extend(["&", name, ";"]),

@@ -8,7 +8,7 @@ use collectionfs_common::limits::{exceeded, show_size};
 use collectionfs_common::text::xml_chars::is_space;
 use quick_xml::escape::resolve_xml_entity;
 
-use super::syntax::{CatalogFault, CatalogResult, Cursor, Reference, continues_name};
+use super::syntax::{CatalogResult, Cursor, Reference, SyntaxError, continues_name};
 
 /// How deep entities may nest. It keeps their expansion from overflowing the stack.
 pub const MAX_NESTING: usize = 40;
@@ -49,13 +49,13 @@ impl CatalogEntities {
             return Ok(());
         }
         let what = format_args!("entities expand to more than {}", show_size(self.limit));
-        Err(CatalogFault { at, error: Error::unavailable(exceeded(what, "entity-expansion")) })
+        Err(SyntaxError { at, error: Error::unavailable(exceeded(what, "entity-expansion")) })
     }
 
     /// The text of the entity that is referred to `at` an offset. A reference that is not `nested`
     /// in another entity pays for its whole expansion first, so a bomb is refused unexpanded.
     pub fn text(&mut self, name: &str, at: usize, nested: bool) -> CatalogResult<Rc<str>> {
-        let fault = match self.texts.get(name).cloned() {
+        let error = match self.texts.get(name).cloned() {
             Some(Some(text)) if nested => return Ok(text),
             Some(Some(text)) => {
                 let size = self.expanded_size(name, 0).ok_or_else(|| too_deep('&', name, at))?;
@@ -65,7 +65,7 @@ impl CatalogEntities {
             None => "is not declared",
         };
         let fix = format!("give its text in the catalog's DOCTYPE, as in <!ENTITY {name} \"...\">");
-        Err(CatalogFault::invalid(at, format_args!("the entity `&{name};` {fault}; {fix}")))
+        Err(SyntaxError::invalid(at, format_args!("the entity `&{name};` {error}; {fix}")))
     }
 
     /// Measures an entity that is `above` levels deep in others. `None` if it nests too deep, as one that contains
@@ -101,14 +101,14 @@ impl CatalogEntities {
         while let Some(next) = raw.rest.chars().next() {
             let at = raw.at;
             match next {
-                '<' => return raw.fault("an attribute's value cannot hold `<`; write it as `&lt;`"),
+                '<' => return raw.error("an attribute's value cannot hold `<`; write it as `&lt;`"),
                 '&' => match raw.reference()? {
                     Reference::Character(character) => value.push(character),
                     Reference::Entity(name) => match resolve_xml_entity(name) {
                         Some(text) => value.push_str(text),
                         None => {
                             let text = self.text(name, at, nested)?;
-                            self.append_value(Cursor::new(&text), true, value).map_err(|fault| fault.moved_to(at))?;
+                            self.append_value(Cursor::new(&text), true, value).map_err(|error| error.moved_to(at))?;
                         }
                     },
                 },
@@ -120,7 +120,7 @@ impl CatalogEntities {
     }
 }
 
-pub fn too_deep(sign: char, name: &str, at: usize) -> CatalogFault {
-    let fault = format_args!("contains itself, or nests more than {MAX_NESTING} entities deep");
-    CatalogFault::invalid(at, format_args!("the entity `{sign}{name};` {fault}"))
+pub fn too_deep(sign: char, name: &str, at: usize) -> SyntaxError {
+    let error = format_args!("contains itself, or nests more than {MAX_NESTING} entities deep");
+    SyntaxError::invalid(at, format_args!("the entity `{sign}{name};` {error}"))
 }

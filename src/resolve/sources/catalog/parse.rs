@@ -8,13 +8,13 @@ use collectionfs_common::text::xml_chars::is_space;
 use collectionfs_common::uri::show_url;
 use url::Url;
 
-use super::syntax::{CatalogFault, CatalogResult};
+use super::syntax::{CatalogResult, SyntaxError};
 use super::xml::{self, CatalogElement};
 use crate::resolve::member::href;
 use crate::uri::parse_flag;
 
 /// Every member repeats its base, so a long one would multiply the catalog's size.
-const LONGEST_BASE: usize = 16 << 10;
+const MAX_BASE_LEN: usize = 16 << 10;
 
 /// Passes `found` each URI that the catalog at `url` lists, and returns whether the catalog is stable. No I/O is done.
 /// `charset` is the one that a server gave.
@@ -28,7 +28,7 @@ pub fn parse(
     let (mut stable, mut base) = (true, url.clone());
     xml::read(bytes, charset, &show_url(url), limits, &mut |mut element| {
         let at = element.at;
-        let here = |error| CatalogFault { at, error };
+        let here = |error| SyntaxError { at, error };
         match element.depth {
             0 => {
                 expect(&mut element, "collection", "to mount single files, write `DIRECTORY?select=NAME`")?;
@@ -40,7 +40,7 @@ pub fn parse(
             }
             1 => {
                 expect(&mut element, "doc", "list each member as <doc href=\"a.xml\"/>")?;
-                let missing = || CatalogFault::invalid(at, "this <doc> has no `href`; write <doc href=\"a.xml\"/>");
+                let missing = || SyntaxError::invalid(at, "this <doc> has no `href`; write <doc href=\"a.xml\"/>");
                 let reference = element.take("href")?.ok_or_else(missing)?;
                 let base = base_of(&mut element, &base)?;
                 join(&reference, &base).and_then(&mut found).map_err(here)
@@ -54,14 +54,14 @@ pub fn parse(
 /// Fails, offering `fix`, unless the element has this name and no namespace.
 fn expect(element: &mut CatalogElement<'_>, name: &str, fix: &str) -> CatalogResult {
     let found = element.name;
-    let fault = match element.take("xmlns")? {
+    let error = match element.take("xmlns")? {
         _ if found != name => format!("a catalog has <{name}> here, not <{found}>; {fix}"),
         Some(namespace) if !namespace.is_empty() => {
             format!("a catalog's <{name}> is in no namespace; remove xmlns=\"{namespace}\"")
         }
         _ => return Ok(()),
     };
-    Err(CatalogFault::invalid(element.at, fault))
+    Err(SyntaxError::invalid(element.at, error))
 }
 
 /// An element's base URI: its `xml:base` resolved against `outer`, or else `outer`.
@@ -69,10 +69,10 @@ fn base_of<'a>(element: &mut CatalogElement<'_>, outer: &'a Url) -> CatalogResul
     let at = element.at;
     match element.take("xml:base")? {
         None => Ok(Cow::Borrowed(outer)),
-        Some(base) if base.len() > LONGEST_BASE => {
-            Err(CatalogFault::invalid(at, format_args!("this `xml:base` is longer than {LONGEST_BASE} bytes")))
+        Some(base) if base.len() > MAX_BASE_LEN => {
+            Err(SyntaxError::invalid(at, format_args!("this `xml:base` is longer than {MAX_BASE_LEN} bytes")))
         }
-        Some(base) => join(&base, outer).map(Cow::Owned).map_err(|error| CatalogFault { at, error }),
+        Some(base) => join(&base, outer).map(Cow::Owned).map_err(|error| SyntaxError { at, error }),
     }
 }
 

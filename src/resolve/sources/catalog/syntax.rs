@@ -8,14 +8,14 @@ use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_space
 
 /// An error at a byte offset of the text being read.
 #[derive(Debug)]
-pub struct CatalogFault {
+pub struct SyntaxError {
     pub at: usize,
     pub error: Error,
 }
 
-pub type CatalogResult<T = ()> = Result<T, CatalogFault>;
+pub type CatalogResult<T = ()> = Result<T, SyntaxError>;
 
-impl CatalogFault {
+impl SyntaxError {
     pub fn invalid(at: usize, message: impl Display) -> Self {
         Self { at, error: Error::invalid(one_line(&message.to_string())) }
     }
@@ -53,14 +53,14 @@ impl<'a> Cursor<'a> {
         Self { rest: text, at: 0 }
     }
 
-    pub fn fault<T>(&self, message: impl Display) -> CatalogResult<T> {
-        Err(CatalogFault::invalid(self.at, message))
+    pub fn error<T>(&self, message: impl Display) -> CatalogResult<T> {
+        Err(SyntaxError::invalid(self.at, message))
     }
 
     pub fn expected<T>(&self, what: impl Display) -> CatalogResult<T> {
         match self.rest.chars().next() {
-            Some(found) => self.fault(format_args!("expected {what}, but found `{found}`")),
-            None => self.fault(format_args!("expected {what}")),
+            Some(found) => self.error(format_args!("expected {what}, but found `{found}`")),
+            None => self.error(format_args!("expected {what}")),
         }
     }
 
@@ -79,7 +79,7 @@ impl<'a> Cursor<'a> {
     /// What comes before `end`, which is skipped.
     fn take_until(&mut self, end: &str) -> CatalogResult<Self> {
         let Some(length) = self.rest.find(end) else {
-            return self.fault(format_args!("the closing `{end}` is missing"));
+            return self.error(format_args!("the closing `{end}` is missing"));
         };
         let taken = self.take(length);
         self.take(end.len());
@@ -147,28 +147,28 @@ impl<'a> Cursor<'a> {
         let radix = [("#x", 16), ("#", 10)].into_iter().find(|(mark, _)| self.eat(mark));
         let word = self.take_while(continues_name);
         if !self.eat(";") || radix.is_none() && !word.starts_with(starts_name) {
-            return start.fault("this `&` starts no reference; write a literal `&` as `&amp;`");
+            return start.error("this `&` starts no reference; write a literal `&` as `&amp;`");
         }
         let Some((mark, radix)) = radix else {
             return Ok(Reference::Entity(word));
         };
         match u32::from_str_radix(word, radix).ok().and_then(char::from_u32) {
             Some(character) if is_xml_char(character) => Ok(Reference::Character(character)),
-            _ => start.fault(format_args!("`&{mark}{word};` is not a character that XML allows")),
+            _ => start.error(format_args!("`&{mark}{word};` is not a character that XML allows")),
         }
     }
 
     pub fn comment(&mut self) -> CatalogResult {
         self.expect("<!--")?;
         self.take_until("--")?;
-        if self.eat(">") { Ok(()) } else { self.fault("a comment cannot hold `--`") }
+        if self.eat(">") { Ok(()) } else { self.error("a comment cannot hold `--`") }
     }
 
     pub fn processing_instruction(&mut self) -> CatalogResult {
         let start = *self;
         self.expect("<?")?;
         if self.name()?.eq_ignore_ascii_case("xml") {
-            return start.fault("the XML declaration must be in lower case, with nothing before it, not even a space");
+            return start.error("the XML declaration must be in lower case, with nothing before it, not even a space");
         }
         if !self.eat("?>") {
             self.space()?;
@@ -189,14 +189,14 @@ impl<'a> Cursor<'a> {
             let is_number = |minor: &str| !minor.is_empty() && minor.bytes().all(|byte| byte.is_ascii_digit());
             let is_label = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
             allowed = match name {
-                _ if !allowed.contains(&name) => return value.fault(format_args!("`{name}` is out of place here")),
+                _ if !allowed.contains(&name) => return value.error(format_args!("`{name}` is out of place here")),
                 "version" if value.rest.strip_prefix("1.").is_some_and(is_number) => &["encoding", "standalone"],
                 "encoding" if value.rest.starts_with(char::is_alphabetic) && value.rest.chars().all(is_label) => {
                     encoding = Some(value.rest);
                     &["standalone"]
                 }
                 "standalone" if matches!(value.rest, "yes" | "no") => &[],
-                _ => return value.fault(format_args!("`{}` is not a valid `{name}`", value.rest)),
+                _ => return value.error(format_args!("`{}` is not a valid `{name}`", value.rest)),
             };
         }
         if allowed == ["version"] {

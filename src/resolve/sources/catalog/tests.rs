@@ -51,7 +51,7 @@ fn the_doctype_supplies_entities_and_defaults() {
 
 /// libxml2 refuses each of these, which is why catalogs have a reader of their own.
 #[test]
-fn faults_that_cannot_change_the_list_are_forgiven() {
+fn errors_that_cannot_change_the_list_are_forgiven() {
     for (subset, attributes) in [
         ("%undeclared;", ""),
         ("<!ENTITY unused SYSTEM 'a#b'>", ""),
@@ -83,8 +83,8 @@ fn every_encoding_gives_the_same_list() {
 }
 
 #[test]
-fn faults_name_their_line_column_and_cause() {
-    let faults: &[(&[u8], &str)] = &[
+fn errors_name_their_line_column_and_cause() {
+    let errors: &[(&[u8], &str)] = &[
         (b"", "1:1: expected a catalog"),
         (b"<x/>", "1:1: a catalog has <collection> here, not <x>"),
         (b"<collection xmlns='urn:c'/>", "1:1: a catalog's <collection> is in no namespace"),
@@ -115,7 +115,7 @@ fn faults_name_their_line_column_and_cause() {
         (b"<!DOCTYPE c [<!ENTITY % e '&#37;e;'>\n%e;]><collection/>", "2:1: the entity `%e;` contains itself"),
         (b"<!DOCTYPE c [<!ENTITY e '</collection>'>]>\n<collection>&e;", "2:13: close tag"),
     ];
-    for (catalog, expected) in faults {
+    for (catalog, expected) in errors {
         let error = listed(catalog).unwrap_err();
         assert!(error.message().starts_with(&format!("/k/c.xml:{expected}")), "{error}");
         assert_eq!(error.kind(), ErrorKind::Invalid);

@@ -12,7 +12,7 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::Event;
 
 use super::doctype::CatalogDoctype;
-use super::syntax::{CatalogFault, CatalogResult, Cursor, Reference};
+use super::syntax::{CatalogResult, Cursor, Reference, SyntaxError};
 
 /// A start tag.
 pub struct CatalogElement<'a> {
@@ -41,22 +41,22 @@ type Visitor<'a> = dyn FnMut(CatalogElement<'_>) -> CatalogResult + 'a;
 ///
 /// `charset` is what a server says of the bytes. It counts only if they say nothing themselves.
 pub fn read(bytes: &[u8], charset: Option<&str>, place: &str, limits: &Limits, visit: &mut Visitor<'_>) -> Result<()> {
-    let located = |text: &str, fault: CatalogFault| {
-        let (line, column) = line_and_column(text, fault.at);
-        fault.error.at(format_args!("{place}:{line}:{column}"))
+    let located = |text: &str, error: SyntaxError| {
+        let (line, column) = line_and_column(text, error.at);
+        error.error.at(format_args!("{place}:{line}:{column}"))
     };
-    let text = decode(bytes, charset).map_err(|(text, fault)| located(&text, fault))?;
+    let text = decode(bytes, charset).map_err(|(text, error)| located(&text, error))?;
     let mut document = CatalogReader { doctype: CatalogDoctype::new(limits.entity_expansion), depth: 0, limits, visit };
-    document.read(Cursor::new(&text)).map_err(|fault| located(&text, fault))
+    document.read(Cursor::new(&text)).map_err(|error| located(&text, error))
 }
 
 /// A catalog's text. An error comes with the text that its offset counts in, so that a line and column can be given.
-fn decode<'a>(bytes: &'a [u8], served_as: Option<&str>) -> Result<Cow<'a, str>, (String, CatalogFault)> {
+fn decode<'a>(bytes: &'a [u8], served_as: Option<&str>) -> Result<Cow<'a, str>, (String, SyntaxError)> {
     let charset = match Charset::evident(bytes) {
         Some(marked) => marked,
         None => {
             let head = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]);
-            let declared = declared_charset(&head).map_err(|fault| (head.to_string(), fault))?;
+            let declared = declared_charset(&head).map_err(|error| (head.to_string(), error))?;
             let served = || served_as.filter(|_| str::from_utf8(bytes).is_err()).and_then(Charset::labelled_inside);
             declared.or_else(served).unwrap_or(Charset::UTF_8)
         }
@@ -65,14 +65,14 @@ fn decode<'a>(bytes: &'a [u8], served_as: Option<&str>) -> Result<Cow<'a, str>, 
         let before = normalized(before.into()).into_owned();
         let fix =
             "save the catalog as UTF-8, or name its encoding, as in <?xml version=\"1.0\" encoding=\"windows-1252\"?>";
-        let fault = CatalogFault::invalid(before.len(), format_args!("these bytes are not {}; {fix}", charset.name()));
-        (before, fault)
+        let error = SyntaxError::invalid(before.len(), format_args!("these bytes are not {}; {fix}", charset.name()));
+        (before, error)
     })
 }
 
 fn declared_charset(head: &str) -> CatalogResult<Option<Charset>> {
     let unknown =
-        |label| CatalogFault::invalid(0, format_args!("the encoding `{label}` is unknown; save the catalog as UTF-8"));
+        |label| SyntaxError::invalid(0, format_args!("the encoding `{label}` is unknown; save the catalog as UTF-8"));
     // A faulty declaration is reported later, with the whole text at hand.
     let label = Cursor::new(head).xml_declaration().ok().flatten();
     label.map(|label| Charset::labelled_inside(label).ok_or_else(|| unknown(label))).transpose()
@@ -89,7 +89,7 @@ struct CatalogReader<'a, 'b> {
 impl CatalogReader<'_, '_> {
     fn read(&mut self, mut text: Cursor<'_>) -> CatalogResult {
         if let Some((at, character)) = text.rest.char_indices().find(|(_, character)| !is_xml_char(*character)) {
-            return Err(CatalogFault::invalid(
+            return Err(SyntaxError::invalid(
                 at,
                 format_args!("XML forbids the character U+{:04X}", u32::from(character)),
             ));
@@ -116,7 +116,7 @@ impl CatalogReader<'_, '_> {
         let mut reader = Reader::from_str(text.rest);
         reader.config_mut().allow_dangling_amp = true;
         loop {
-            let event = reader.read_event().map_err(|error| text_fault(text.at, &error))?;
+            let event = reader.read_event().map_err(|error| text_error(text.at, &error))?;
             let mut markup = text.take(start + reader.buffer_position() as usize - text.at);
             match event {
                 Event::Start(_) => {
@@ -129,14 +129,14 @@ impl CatalogReader<'_, '_> {
                     self.reference(markup, in_entity)?;
                 }
                 Event::Text(_) | Event::GeneralRef(_) if markup.rest.contains("]]>") => {
-                    return markup.fault("text cannot hold `]]>`; write it as `]]&gt;`");
+                    return markup.error("text cannot hold `]]>`; write it as `]]&gt;`");
                 }
                 Event::Text(_) | Event::GeneralRef(_) | Event::CData(_) => {}
                 Event::Comment(_) => markup.comment()?,
                 Event::PI(_) | Event::Decl(_) => markup.processing_instruction()?,
-                Event::DocType(_) => return markup.fault("the DOCTYPE must come before the root element"),
+                Event::DocType(_) => return markup.error("the DOCTYPE must come before the root element"),
                 Event::Eof if self.depth == outer_depth => return Ok(()),
-                Event::Eof => return text.fault("the text ends before its elements are closed"),
+                Event::Eof => return text.error("the text ends before its elements are closed"),
             }
             if self.depth == 0 {
                 return Ok(());
@@ -149,13 +149,13 @@ impl CatalogReader<'_, '_> {
         let most = self.limits.element_depth;
         if self.depth as u64 >= most {
             let what = format_args!("elements nest more than {most} deep");
-            return Err(CatalogFault { at, error: Error::unavailable(exceeded(what, "element-depth")) });
+            return Err(SyntaxError { at, error: Error::unavailable(exceeded(what, "element-depth")) });
         }
         let name = tag.name()?;
         let mut given = BTreeMap::new();
         while let Some((attribute, raw)) = tag.attribute()? {
             if given.insert(attribute, self.doctype.entities.attribute_value(raw, in_entity)?).is_some() {
-                return raw.fault(format_args!("the attribute `{attribute}` is given twice"));
+                return raw.error(format_args!("the attribute `{attribute}` is given twice"));
             }
         }
         (self.visit)(CatalogElement { name, depth: self.depth, at, given, doctype: &mut self.doctype })
@@ -166,18 +166,18 @@ impl CatalogReader<'_, '_> {
         match markup.reference()? {
             Reference::Entity(name) if resolve_xml_entity(name).is_none() => {
                 let text = self.doctype.entities.text(name, at, in_entity)?;
-                self.content(&mut Cursor::new(&text), true).map_err(|fault| fault.moved_to(at))
+                self.content(&mut Cursor::new(&text), true).map_err(|error| error.moved_to(at))
             }
             _ => Ok(()),
         }
     }
 }
 
-fn text_fault(at: usize, error: &quick_xml::Error) -> CatalogFault {
+fn text_error(at: usize, error: &quick_xml::Error) -> SyntaxError {
     match error {
-        quick_xml::Error::Syntax(error) => CatalogFault::invalid(at, error),
-        quick_xml::Error::IllFormed(error) => CatalogFault::invalid(at, error),
-        other => CatalogFault::invalid(at, other),
+        quick_xml::Error::Syntax(error) => SyntaxError::invalid(at, error),
+        quick_xml::Error::IllFormed(error) => SyntaxError::invalid(at, error),
+        other => SyntaxError::invalid(at, other),
     }
 }
 

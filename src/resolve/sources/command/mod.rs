@@ -29,7 +29,7 @@ impl Resolver for ResolverCommand {
 
 /// Runs the program, and adds each member that it prints to `listing`.
 fn run(resolver: &ResolverCommand, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
-    let limits = &request.look.limits;
+    let limits = &request.scan.limits;
     log::debug!(
         "{}: running {:?}",
         show_without_query(request.url()),

@@ -11,10 +11,10 @@ use super::cat_file::CatFile;
 use super::program::Git;
 
 /// Each thread that reads in order has a process to itself, up to this many.
-const MOST_PIPELINES: usize = 8;
-const MOST_AHEAD: usize = 64;
+const MAX_PIPELINES: usize = 8;
+const MAX_AHEAD: usize = 64;
 /// A larger blob is never asked for ahead, since discarding it unread would cost too much.
-pub const LARGEST_AHEAD: u64 = 256 << 10;
+pub const MAX_AHEAD_SIZE: u64 = 256 << 10;
 
 pub type BlobId = Arc<str>;
 
@@ -53,7 +53,7 @@ impl Blobs {
         pipeline.next = member.map_or(usize::MAX, |member| member + 1);
         let mut asked: Vec<&BlobId> = pipeline.unanswered.is_empty().then_some(id).into_iter().collect();
         // The window grows with the run, so a few changed files among many fetch no others.
-        let (window, waiting) = ((pipeline.run / 2).min(MOST_AHEAD), pipeline.unanswered.len().saturating_sub(1));
+        let (window, waiting) = ((pipeline.run / 2).min(MAX_AHEAD), pipeline.unanswered.len().saturating_sub(1));
         if waiting < window.div_ceil(2) {
             asked.extend(
                 self.ahead.iter().skip(pipeline.next + waiting).take(window - waiting).map_while(Option::as_ref),
@@ -78,7 +78,7 @@ impl Blobs {
         // A process that is not reading in order is unlikely to be wanted back by another thread.
         let spare =
             || idle.iter().position(|pipeline| pipeline.run == 0).filter(|_| member.is_none() || idle.len() > 3);
-        if let Some(position) = own.or_else(spare).or((idle.len() >= MOST_PIPELINES).then_some(0)) {
+        if let Some(position) = own.or_else(spare).or((idle.len() >= MAX_PIPELINES).then_some(0)) {
             return Ok(idle.remove(position));
         }
         drop(idle);

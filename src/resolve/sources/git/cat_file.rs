@@ -16,7 +16,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use super::program::{Git, not_started};
 
 /// This many requests fit in the socket's buffer, so asking never waits for git, which may be waiting for us.
-pub const MOST_UNANSWERED: usize = 256;
+pub const MAX_UNANSWERED: usize = 256;
 
 /// The line with which git starts an answer.
 pub struct ObjectHeader {

@@ -7,17 +7,17 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_common::text::show;
 
 use super::blobs::BlobId;
-use super::cat_file::{CatFile, MOST_UNANSWERED};
+use super::cat_file::{CatFile, MAX_UNANSWERED};
 use super::partial::PartialClone;
 use super::program::Git;
 use crate::resolve::member::budget::ListBudget;
-use crate::resolve::member::linked::{LONGEST_LINK, LinkedFiles, PathNode};
+use crate::resolve::member::linked::{LinkedFiles, MAX_LINK_LEN, PathNode};
 use crate::resolve::member::path::contained;
 
 /// The sizes that a Git LFS pointer can have, unless it uses extensions.
 const POINTER_SIZES: std::ops::RangeInclusive<u64> = 115..=150;
 /// A Git LFS pointer is smaller than this, even with extensions.
-pub const LARGEST_POINTER: u64 = 1024;
+pub const MAX_POINTER_SIZE: u64 = 1024;
 
 #[derive(Clone)]
 pub enum GitFile {
@@ -32,7 +32,7 @@ pub struct BlobFacts {
     pub is_pointer: bool,
 }
 
-/// What one look learned of blobs, so that the next reads none of them again.
+/// What one scan learned of blobs, so that the next reads none of them again.
 #[derive(Default)]
 pub struct KnownBlobs {
     pub facts: HashMap<BlobId, BlobFacts>,
@@ -43,9 +43,9 @@ pub struct KnownBlobs {
 pub struct CommitReader<'a> {
     git: &'a Git,
     objects: CatFile,
-    /// What the previous look knew.
+    /// What the previous scan knew.
     pub before: KnownBlobs,
-    /// What this look has learned or carried over, for the next.
+    /// What this scan has learned or carried over, for the next.
     pub known: KnownBlobs,
 }
 
@@ -129,7 +129,7 @@ impl<'a> CommitReader<'a> {
             None => {
                 self.objects.ask([&*id])?;
                 let lost = || Error::unavailable(format!("the repository lacks the link {id}; run `git fsck`"));
-                self.objects.answer(LONGEST_LINK)?.ok_or_else(lost)?.1.into()
+                self.objects.answer(MAX_LINK_LEN)?.ok_or_else(lost)?.1.into()
             }
         };
         self.known.links.insert(id, target.clone());
@@ -150,7 +150,7 @@ impl<'a> CommitReader<'a> {
         }
         partial.fetch_blobs(&new)?;
         let mut headers = CatFile::start(self.git, "--batch-check")?;
-        for ids in new.chunks(MOST_UNANSWERED) {
+        for ids in new.chunks(MAX_UNANSWERED) {
             headers.ask(ids.iter().map(|id| &***id))?;
             for &id in ids {
                 let Some(size) = headers.header()?.map(|header| header.size) else { continue };

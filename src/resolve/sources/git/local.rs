@@ -7,10 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::{Fence, FileIdentity, Witness, open_regular};
+use collectionfs_common::files::{ExcludedPaths, FileDependency, FileIdentity, open_regular};
 
 use super::program::Git;
-use crate::local::{Access, Gatekeeper};
+use crate::local::{Access, PermissionMask};
 use crate::resolve::member::path::contained;
 
 const NOT_THE_TOP: &str = "it is not the top of a git repository; give that, and a directory in it as `?dir=`";
@@ -28,8 +28,8 @@ pub struct LocalRepository {
 }
 
 impl LocalRepository {
-    pub fn open(mut git: Git, fence: &Fence) -> Result<Self> {
-        let route = fence.trace(&git.directory);
+    pub fn open(mut git: Git, excluded_paths: &ExcludedPaths) -> Result<Self> {
+        let route = excluded_paths.trace(&git.directory);
         route.allowed().and_then(std::fs::metadata).map_err(Error::unreadable)?;
         git.directory = route.target;
         let printed = git.output(&["rev-parse", "--git-dir", "--git-common-dir"]).map_err(|error| {
@@ -61,15 +61,15 @@ impl LocalRepository {
     }
 
     /// Whether every user may read the repository's commits.
-    pub fn is_public(&self, fence: &Fence) -> bool {
-        let gatekeeper = Gatekeeper::new(fence);
-        let is_open = |path: &PathBuf| gatekeeper.narrow(Access::ours(0o444), path).mode & 0o044 == 0o044;
+    pub fn is_public(&self, excluded_paths: &ExcludedPaths) -> bool {
+        let permission_mask = PermissionMask::new(excluded_paths);
+        let is_open = |path: &PathBuf| permission_mask.narrow(Access::ours(0o444), path).mode & 0o044 == 0o044;
         [self.own.join("HEAD"), self.common.join("objects/pack")].iter().all(is_open)
     }
 
-    /// Witnesses of the files in which git looks for `rev`. `None` if `rev` does not start with the name of a ref or a
+    /// Dependencies of the files in which git looks for `rev`. `None` if `rev` does not start with the name of a ref or a
     /// commit, so that no file shows when it moves.
-    pub fn witnesses(&self, rev: &str, fence: &Fence) -> Option<Vec<Witness>> {
+    pub fn dependencies(&self, rev: &str, excluded_paths: &ExcludedPaths) -> Option<Vec<FileDependency>> {
         let name = rev.split(['^', '~']).next().filter(|name| !name.contains([':', '{']) && *name != "@")?;
         let name = name.strip_prefix("main-worktree/").unwrap_or(name);
         contained(name.as_bytes()).ok()?;
@@ -78,14 +78,14 @@ impl LocalRepository {
         let shared = places.iter().chain(&others).map(|file| self.common.join(file));
         let own = [name, &format!("refs/{name}"), "reftable/tables.list"].map(|file| self.own.join(file));
         let mut paths: Vec<PathBuf> = shared.chain(own).collect();
-        let mut witnesses: Vec<Witness> = Vec::new();
+        let mut dependencies: Vec<FileDependency> = Vec::new();
         while let Some(path) = paths.pop() {
-            if witnesses.iter().all(|known| known.path != path) && fence.trace(&path).allowed().is_ok() {
-                witnesses.push(Witness::take(&path));
+            if dependencies.iter().all(|known| known.path != path) && excluded_paths.trace(&path).allowed().is_ok() {
+                dependencies.push(FileDependency::take(&path));
                 paths.extend(symbolic_target(&path).map(|target| self.common.join(target)));
             }
         }
-        Some(witnesses)
+        Some(dependencies)
     }
 }
 

@@ -1,4 +1,4 @@
-//! A temporary copy of a remote repository, which each look brings up to date.
+//! A temporary copy of a remote repository, which each scan brings up to date.
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;

@@ -18,7 +18,7 @@ use collectionfs_common::uri::{file_path, show_url, spelled};
 use parking_lot::Mutex;
 use url::Url;
 
-use self::blobs::{BlobId, Blobs, LARGEST_AHEAD};
+use self::blobs::{BlobId, Blobs, MAX_AHEAD_SIZE};
 use self::commit::{CommitReader, GitFile, KnownBlobs};
 use self::local::LocalRepository;
 use self::mirror::Mirror;
@@ -37,7 +37,7 @@ pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
 }
 
 fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
-    let (options, memory) = (request.options(), request.look.memory.get::<Mutex<KnownBlobs>>());
+    let (options, memory) = (request.options(), request.scan.memory.get::<Mutex<KnownBlobs>>());
     let rev = options.rev.as_deref().unwrap_or("HEAD");
     let Repository { git, name, replaced } = repository(rev, request, listing)?;
     let mut reader = CommitReader::new(&git, std::mem::take(&mut memory.lock()))?;
@@ -49,14 +49,14 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
     // Any commit on the way to an ancestor may have been given other parents.
     let mut may_differ = is_replaced(&commit) || rev.contains(['~', '^']) && !replaced.is_empty();
     let (partial, budget) =
-        (PartialClone::new(&git, &commit)?, ListBudget::new(&request.look.limits, "its list of files"));
+        (PartialClone::new(&git, &commit)?, ListBudget::new(&request.scan.limits, "its list of files"));
     let files = reader.files(&commit, &partial, budget, |id| may_differ |= is_replaced(id))?;
     if may_differ {
         listing.warn(format!("`{rev}` is served as it was committed; `git show` may differ, since it obeys the repository's replace refs and grafts"));
     }
     let directory = directory(&files, options.dir.as_deref().unwrap_or_default(), rev)?;
 
-    let mut walk = LinkWalk::new(&files, "the repository", &request.look.limits);
+    let mut walk = LinkWalk::new(&files, "the repository", &request.scan.limits);
     walk.directory(&directory, b"", listing)?;
     let mut found = walk.found;
     found.sort_by(|a, b| a.0.cmp(&b.0));
@@ -77,8 +77,8 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
             Ok(file) => {
                 listing.add(&name)?;
                 members.push(file.clone());
-                // A blob that the previous look listed is probably in the store, so it is not asked for ahead.
-                let is_small = facts.is_some_and(|facts| facts.size <= LARGEST_AHEAD);
+                // A blob that the previous scan listed is probably in the store, so it is not asked for ahead.
+                let is_small = facts.is_some_and(|facts| facts.size <= MAX_AHEAD_SIZE);
                 ahead.push(id.filter(|id| is_small && !reader.before.facts.contains_key(*id)).cloned());
             }
         }
@@ -112,19 +112,21 @@ struct Repository {
 }
 
 fn repository(rev: &str, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<Repository> {
-    let (look, resolved) = (&request.look, &mut listing.resolved);
-    let timeout = look.limits.command_timeout;
+    let (scan, resolved) = (&request.scan, &mut listing.resolved);
+    let timeout = scan.limits.command_timeout;
     let inner = Url::parse(request.url().as_str().trim_start_matches("git+")).ok();
     let Some(directory) = inner.as_ref().and_then(file_path) else {
         resolved.silent = true;
-        let (git, name) = look.memory.get::<Mirror>().fetch(request.url(), rev, timeout)?;
+        let (git, name) = scan.memory.get::<Mirror>().fetch(request.url(), rev, timeout)?;
         return Ok(Repository { git, name, replaced: HashSet::new() });
     };
-    let local =
-        LocalRepository::open(Git { directory, is_mirror: false, timeout, variables: Vec::new() }, &look.fence)?;
-    let witnesses = local.witnesses(rev, &look.fence);
-    (resolved.silent, resolved.public) = (witnesses.is_none(), local.is_public(&look.fence));
-    resolved.witnesses = witnesses.unwrap_or_default();
+    let local = LocalRepository::open(
+        Git { directory, is_mirror: false, timeout, variables: Vec::new() },
+        &scan.excluded_paths,
+    )?;
+    let dependencies = local.dependencies(rev, &scan.excluded_paths);
+    (resolved.silent, resolved.public) = (dependencies.is_none(), local.is_public(&scan.excluded_paths));
+    resolved.dependencies = dependencies.unwrap_or_default();
     Ok(Repository { replaced: local.replaced()?, git: local.git, name: rev.into() })
 }
 

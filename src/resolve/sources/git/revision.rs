@@ -8,7 +8,7 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_common::uri::encode_path;
 
 use super::blobs::{BlobId, Blobs};
-use super::commit::{GitFile, LARGEST_POINTER, is_pointer};
+use super::commit::{GitFile, MAX_POINTER_SIZE, is_pointer};
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::linked::LinkedFiles;
 use crate::resolve::member::path::Name;
@@ -81,9 +81,9 @@ impl Source for GitBlob {
             return Ok(None);
         }
         let (mut reader, mut head) =
-            (self.revision.blobs.open(&self.id, self.member)?, Vec::with_capacity(LARGEST_POINTER as usize));
-        let length = reader.by_ref().take(LARGEST_POINTER).read_to_end(&mut head).map_err(Error::unreadable)?;
-        if (length as u64) < LARGEST_POINTER && is_pointer(&head) {
+            (self.revision.blobs.open(&self.id, self.member)?, Vec::with_capacity(MAX_POINTER_SIZE as usize));
+        let length = reader.by_ref().take(MAX_POINTER_SIZE).read_to_end(&mut head).map_err(Error::unreadable)?;
+        if (length as u64) < MAX_POINTER_SIZE && is_pointer(&head) {
             return Err(Error::unavailable(POINTER));
         }
         Ok(Some(Body {
@@ -101,7 +101,7 @@ impl Source for GitBlob {
         Some(self.revision.time)
     }
 
-    fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
+    fn source_files(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
         Ok(Some((self.revision.clone(), self.path.clone())))
     }
 }

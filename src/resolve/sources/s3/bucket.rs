@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::resolve::fetch::look::Look;
+use crate::resolve::fetch::scan::Scan;
 
-/// The client of each bucket, whose connections stay open from one look to the next.
+/// The client of each bucket, whose connections stay open from one scan to the next.
 #[derive(Default)]
 struct S3Clients(Mutex<HashMap<String, Arc<S3Client>>>);
 
@@ -26,14 +26,14 @@ pub struct S3Place {
 }
 
 impl S3Place {
-    pub fn of(url: &Url, look: &Look) -> Result<Self> {
+    pub fn of(url: &Url, scan: &Scan) -> Result<Self> {
         let bucket = url.host_str().filter(|_| url.port().is_none() && url.username().is_empty());
         let bucket = bucket.ok_or_else(|| {
             Error::invalid("write it as `s3://BUCKET/PREFIX/`; the server and the keys come from the AWS_ variables")
         })?;
         let key = percent_decode_str(url.path().strip_prefix('/').unwrap_or_default()).decode_utf8();
         let key = key.map_err(|_| Error::invalid("an S3 key must be UTF-8"))?.into_owned();
-        let (clients, timeout) = (look.memory.get::<S3Clients>(), look.limits.http_timeout);
+        let (clients, timeout) = (scan.memory.get::<S3Clients>(), scan.limits.http_timeout);
         let mut clients = clients.0.lock();
         let client = match clients.get(bucket).filter(|client| client.timeout == timeout) {
             Some(client) => client.clone(),

@@ -9,15 +9,15 @@ use url::Url;
 
 use super::bucket::S3Place;
 use crate::resolve::fetch::lister::Lister;
-use crate::resolve::fetch::look::{Look, MemberScheme};
+use crate::resolve::fetch::scan::{MemberScheme, Scan};
 use crate::resolve::member::entry::{Body, Origin, Source};
 use crate::resolve::member::href;
 use crate::resolve::member::path::Name;
 
 pub const MEMBERS: MemberScheme = MemberScheme { name: href::name_of, origin, silent: true };
 
-fn origin(look: &Arc<Look>, url: &Url, _: &Name, lister: &Lister) -> Result<Origin> {
-    let place = S3Place::of(url, look)?;
+fn origin(scan: &Arc<Scan>, url: &Url, _: &Name, lister: &Lister) -> Result<Origin> {
+    let place = S3Place::of(url, scan)?;
     if place.key.is_empty() || place.key.ends_with('/') {
         return Err(Error::unavailable("it is a prefix, and a member must be one object"));
     }

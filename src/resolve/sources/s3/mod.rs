@@ -25,7 +25,7 @@ use crate::resolve::member::path::{contained, last_part};
 /// Lists the object at an `s3:` URI if there is one, and otherwise the prefix.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let in_source = |error: Error| error.at(show_url(request.url()));
-    let mut place = S3Place::of(request.url(), &request.look).map_err(in_source)?;
+    let mut place = S3Place::of(request.url(), &request.scan).map_err(in_source)?;
     let public = place.client.is_anonymous().map_err(in_source)?;
     let mut denial = None;
     if !place.key.is_empty() && !place.key.ends_with('/') {
@@ -50,13 +50,13 @@ fn object(
     denial: &mut Option<Error>,
 ) -> Result<Option<Container>> {
     let (url, mut is_missing) = (request.url(), false);
-    let container = request.look.download(url, |earlier| {
+    let container = request.scan.download(url, |earlier| {
         let has = earlier.as_ref().and_then(Container::validator);
         match place.client.fetch(&place.key, has)? {
             S3Fetched::Object { reader, etag, .. } => {
                 let referral = Referral { public, ..Referral::DIRECT };
                 let download = Download { url: url.clone(), charset: None, referral, validator: etag };
-                Container::downloaded(url, reader, download, &request.look.limits)
+                Container::downloaded(url, reader, download, &request.scan.limits)
             }
             // An object that could be read before is not taken for a prefix.
             S3Fetched::Denied(error) => {
@@ -79,7 +79,7 @@ fn list_prefix(
     request: &Request<'_>,
     listing: &mut Listing<'_>,
 ) -> Result<()> {
-    let (is_deep, limits) = (request.options().recurse, &request.look.limits);
+    let (is_deep, limits) = (request.options().recurse, &request.scan.limits);
     // Objects that are not selected are kept too, since a reference may lead to them.
     let (mut objects, mut has_folders) = (Vec::new(), false);
     place.client.list(&place.key, !is_deep, |page| {

@@ -105,7 +105,7 @@ impl Source for S3File {
         }))
     }
 
-    fn neighbours(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
+    fn source_files(&self) -> Result<Option<(Arc<dyn FileTree>, Name)>> {
         Ok(Some((self.prefix.clone(), self.prefix.path_of(&self.objects[self.position]).into())))
     }
 }

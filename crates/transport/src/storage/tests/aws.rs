@@ -3,9 +3,9 @@
 use std::fs;
 use std::io::Read;
 
+use collectionfs_testing::proxy::Treatment::{self, Answer};
 use rayon::prelude::*;
 
-use super::proxy::Treatment::{self, Answer};
 use super::*;
 use crate::s3::client::S3Client;
 

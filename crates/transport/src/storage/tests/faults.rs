@@ -2,7 +2,8 @@
 
 use std::io::{Read, Write};
 
-use super::proxy::Treatment::{self, Answer, Cut, Delay, Silence};
+use collectionfs_testing::proxy::Treatment::{self, Answer, Cut, Delay, Silence};
+
 use super::suite::noise;
 use super::*;
 use crate::s3::client::S3Client;

@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use super::servers::SECRET_KEY;
+use collectionfs_testing::servers::SECRET_KEY;
+
 use super::*;
 
 /// From now on the server refuses this access key, and has no objects for any other.

@@ -69,7 +69,9 @@ fn refused<T>(result: Result<T>, words: &[&str]) -> Error {
     assert!(words.iter().all(|word| error.message().contains(word)), "no {words:?} in: {error}");
     let shown = format!("{error:?}");
     assert!(
-        [servers::ACCESS_KEY, servers::SECRET_KEY, "X-Amz", "hush"].iter().all(|secret| !shown.contains(secret)),
+        [collectionfs_testing::servers::ACCESS_KEY, collectionfs_testing::servers::SECRET_KEY, "X-Amz", "hush"]
+            .iter()
+            .all(|secret| !shown.contains(secret)),
         "{shown}"
     );
     error

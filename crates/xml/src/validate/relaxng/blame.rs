@@ -2,11 +2,11 @@
 
 use std::rc::Rc;
 
+use collectionfs_common::error::{Diagnostic, Position};
 use teixml::relaxng::{self, CompileError, SchemaSource, SchemaSyntax};
 use url::Url;
 
 use super::sources::{GrammarSources, source};
-use crate::fault::{Fault, Position};
 use crate::libxml;
 use crate::libxml::{Handled, Handler, Resource};
 use crate::validate::files::{SchemaFile, Syntax};
@@ -14,9 +14,9 @@ use crate::xml::tree::{Element, Node, elements};
 use crate::xml_names::{RELAX_NG_NAMESPACE, is_name_char};
 
 /// Places what stopped the grammar at `url` from compiling.
-pub fn structure(error: &CompileError, url: &Url, mut sources: GrammarSources) -> Fault {
-    if let Some((href, fault)) = sources.failure.take() {
-        return at_word(&href, &fault.message, &sources.into_files().read).unwrap_or(fault);
+pub fn structure(error: &CompileError, url: &Url, mut sources: GrammarSources) -> Diagnostic {
+    if let Some((href, error)) = sources.failure.take() {
+        return at_word(&href, &error.message, &sources.into_files().read).unwrap_or(error);
     }
     // libxml2 validates RELAX NG less well, but it does place the mistakes of the XML syntax.
     let second_opinion = libxml::check_grammar(url.as_str(), &mut sources).err();
@@ -26,7 +26,7 @@ pub fn structure(error: &CompileError, url: &Url, mut sources: GrammarSources) -
         let file = files.iter().find(|file| Url::parse(&url).as_ref() == Ok(&file.url))?;
         // libxml2 gives the line on which a start tag ends.
         let position = file.position_of_line((line as usize).checked_sub(1)?)?;
-        Some(file.fault(Some(position), error.to_string()))
+        Some(file.error(Some(position), error.to_string()))
     });
     placed
         .or_else(|| files.iter().find_map(|file| compact_syntax(file)))
@@ -35,32 +35,32 @@ pub fn structure(error: &CompileError, url: &Url, mut sources: GrammarSources) -
 
 impl Handler for GrammarSources<'_, '_> {
     fn load(&mut self, url: &str, _public_id: Option<&str>) -> Handled<Resource> {
-        let file = self.read(url).map_err(|fault| fault.message)?;
+        let file = self.read(url).map_err(|error| error.message)?;
         Ok(Resource { url: file.url.to_string(), bytes: source(&file).text().into() })
     }
 }
 
 /// A syntax error lies in the first definition up to whose end the file cannot be parsed.
-fn compact_syntax(file: &SchemaFile) -> Option<Fault> {
+fn compact_syntax(file: &SchemaFile) -> Option<Diagnostic> {
     let Syntax::Compact(text) = &file.syntax else { return None };
     let parse = |end: usize| relaxng::parse(&SchemaSource::new(&text[..end], "", SchemaSyntax::Compact));
     let error = parse(text.len()).err()?;
     let line_starts = text.match_indices('\n').map(|(offset, _)| offset + 1);
     let starts: Vec<usize> = line_starts.filter(|&start| text[start..].starts_with(char::is_alphabetic)).collect();
     let last_good = starts.into_iter().rfind(|&start| parse(start).is_ok()).unwrap_or(0);
-    let position = Fault::at_offset(text, last_good, "").position;
-    Some(file.fault(position, format!("at or after this line: {error}")))
+    let position = Diagnostic::error_at_offset(text, last_good, "").position;
+    Some(file.error(position, format!("at or after this line: {error}")))
 }
 
 /// Places a message at the first use of the last name or value that it quotes, or else in the first file.
-pub fn by_words(message: String, files: &[Rc<SchemaFile>]) -> Fault {
+pub fn by_words(message: String, files: &[Rc<SchemaFile>]) -> Diagnostic {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).filter(|word| !word.contains("://")).collect();
     let placed =
         quoted.into_iter().rev().filter(|word| !word.is_empty()).find_map(|word| at_word(word, &message, files));
-    placed.or_else(|| Some(files.first()?.fault(None, message.clone()))).unwrap_or_else(|| Fault::new(message))
+    placed.or_else(|| Some(files.first()?.error(None, message.clone()))).unwrap_or_else(|| Diagnostic::error(message))
 }
 
-fn at_word(word: &str, message: &str, files: &[Rc<SchemaFile>]) -> Option<Fault> {
+fn at_word(word: &str, message: &str, files: &[Rc<SchemaFile>]) -> Option<Diagnostic> {
     files.iter().find_map(|file| {
         let position = match &file.syntax {
             Syntax::Xml(root) => element_with(word, root),
@@ -68,10 +68,11 @@ fn at_word(word: &str, message: &str, files: &[Rc<SchemaFile>]) -> Option<Fault>
                 let is_whole = |&at: &usize| {
                     !text[..at].ends_with(is_name_char) && !text[at + word.len()..].starts_with(is_name_char)
                 };
-                Fault::at_offset(text, text.match_indices(word).map(|(at, _)| at).find(is_whole)?, "").position
+                Diagnostic::error_at_offset(text, text.match_indices(word).map(|(at, _)| at).find(is_whole)?, "")
+                    .position
             }
         };
-        position.map(|position| file.fault(Some(position), message.to_owned()))
+        position.map(|position| file.error(Some(position), message.to_owned()))
     })
 }
 

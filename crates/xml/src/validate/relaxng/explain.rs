@@ -15,7 +15,7 @@ use crate::validate::invalid::{Invalid, alternatives};
 use crate::xml_names::{XML_NAMESPACE, is_space, show_expanded};
 
 /// No names are tried where that would take more elements than this.
-const MOST_WORK: usize = 1_000_000;
+const MAX_WORK: usize = 1_000_000;
 
 /// How much of a wrong text is quoted.
 const QUOTED: usize = 60;
@@ -174,7 +174,7 @@ impl NameTrial<'_> {
     fn passes(&self, ancestors: &[RngElement], items: Vec<RngElement>, counts: impl Fn(&Wrong) -> bool) -> Vec<bool> {
         let around: usize = ancestors.iter().map(|ancestor| ancestor.children.len() + 1).sum();
         let mut verdicts = vec![false; items.len()];
-        if items.iter().map(|item| around + item.children.len()).sum::<usize>() > MOST_WORK {
+        if items.iter().map(|item| around + item.children.len()).sum::<usize>() > MAX_WORK {
             return verdicts;
         }
         let roots = items.into_iter().zip(1..).map(|(item, number)| placed(ancestors, RngElement { number, ..item }));

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use collectionfs_common::error::Diagnostic;
 use teixml::relaxng::{self, CompiledSchema, IdTypes};
 use url::Url;
 
@@ -10,7 +11,6 @@ use super::engine::{self, RngElement, ValidatorThread};
 use super::sources::GrammarSources;
 use super::vocabulary::Vocabulary;
 use super::{blame, datatypes, explain, ids};
-use crate::fault::Fault;
 use crate::validate::files::SchemaFiles;
 use crate::validate::invalid::Invalid;
 use crate::xml::tree::Element;
@@ -25,7 +25,7 @@ pub struct Grammar {
 }
 
 impl Grammar {
-    pub fn compile(url: &Url, is_compact: bool, files: &mut SchemaFiles) -> Result<Self, Fault> {
+    pub fn compile(url: &Url, is_compact: bool, files: &mut SchemaFiles) -> Result<Self, Diagnostic> {
         let (wrapper, mut sources) = (engine::wrapper(url), GrammarSources::new(files, is_compact));
         let (schema, ids, ids_unchecked) = match sources.compile(&wrapper) {
             Ok(schema) => (schema.compiled().clone(), schema.id_types().clone(), None),

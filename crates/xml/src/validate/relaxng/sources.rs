@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use collectionfs_common::error::Diagnostic;
 use teixml::relaxng::{CompileError, ResolveError, Schema, SchemaResolver, SchemaSource, SchemaSyntax};
 use url::Url;
 
-use crate::fault::Fault;
 use crate::reference::join;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax, one_tag_a_line};
 use crate::xml::write::escape;
@@ -20,7 +20,7 @@ pub struct GrammarSources<'a, 'b> {
     /// The same of each `externalRef` that is known to lead to a `grammar`.
     external_grammars: Vec<(String, String)>,
     /// The first reference that could not be followed, as it was written, and why.
-    pub failure: RefCell<Option<(String, Fault)>>,
+    pub failure: RefCell<Option<(String, Diagnostic)>>,
 }
 
 impl<'a, 'b> GrammarSources<'a, 'b> {
@@ -53,8 +53,8 @@ impl<'a, 'b> GrammarSources<'a, 'b> {
         self.files.into_inner()
     }
 
-    pub fn read(&self, url: &str) -> Result<Rc<SchemaFile>, Fault> {
-        self.files.borrow_mut().read(url, self.is_compact)?.map_err(Fault::new)
+    pub fn read(&self, url: &str) -> Result<Rc<SchemaFile>, Diagnostic> {
+        self.files.borrow_mut().read(url, self.is_compact)?.map_err(Diagnostic::error)
     }
 }
 
@@ -68,10 +68,10 @@ impl SchemaResolver for GrammarSources<'_, '_> {
             return Ok(SchemaSource::new(text + r#""/></r:grammar></r:group>"#, "external:", SchemaSyntax::Xml));
         }
         self.latest.replace(reference);
-        self.read(url).map(|file| source(&file)).map_err(|fault| {
-            let error = ResolveError::new(&fault.message);
-            self.failure.borrow_mut().get_or_insert((href.to_owned(), fault));
-            error
+        self.read(url).map(|file| source(&file)).map_err(|error| {
+            let refusal = ResolveError::new(&error.message);
+            self.failure.borrow_mut().get_or_insert((href.to_owned(), error));
+            refusal
         })
     }
 }

@@ -1,12 +1,12 @@
 //! Compiles an XSD, by laxer rules if the strict ones refuse it.
 
+use collectionfs_common::error::Diagnostic;
 use self_cell::self_cell;
 use xsd_schema::validation::{SchemaValidator, ValidationFlags};
 use xsd_schema::{SchemaError, SchemaSet, XsdVersion};
 
 use super::gather::XsdFiles;
 use super::walk;
-use crate::fault::Fault;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::SchemaFiles;
 use crate::validate::invalid::Invalid;
@@ -26,7 +26,7 @@ pub struct Xsd {
     skipped: Option<String>,
 }
 
-pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Xsd, Fault> {
+pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Xsd, Diagnostic> {
     let all = XsdFiles::new(locations, files, true)?;
     let version = if all.needs_1_1 { XsdVersion::V1_1 } else { XsdVersion::V1_0 };
     let set = all.compile(version).or_else(|error| {
@@ -42,7 +42,7 @@ pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<
     Ok(Xsd { prepared, skipped: files.skipped.clone() })
 }
 
-fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> Fault {
+fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> Diagnostic {
     let mut message = match error {
         SchemaError::XmlError { message, .. }
         | SchemaError::StructuralError { message, .. }
@@ -52,7 +52,7 @@ fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> F
         other => other.to_string(),
     };
     message.extend(skipped.map(|why| format!(" ({why})")));
-    gathered.fault(error.location(), message)
+    gathered.error(error.location(), message)
 }
 
 impl Xsd {

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
+use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
 use url::Url;
 use xsd_schema::parser::location::SourceLocation;
@@ -11,7 +12,6 @@ use xsd_schema::{
     has_embedded_schema,
 };
 
-use crate::fault::Fault;
 use crate::reference::join;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax, one_tag_a_line};
@@ -60,7 +60,7 @@ impl XsdFiles {
         locations: &[SchemaLocation],
         files: &mut SchemaFiles,
         follows_every_import: bool,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, Diagnostic> {
         let mut gathered = Self { follows_every_import, ..Self::default() };
         for SchemaLocation { url, namespace, .. } in locations {
             let Some(index) = gathered.add(url.as_str(), namespace.as_deref(), files)? else { continue };
@@ -68,7 +68,7 @@ impl XsdFiles {
             if let Some(hinted) = namespace.as_ref().filter(|hinted| *hinted != found) {
                 let shown = show_url(url);
                 let message = format!("{shown} is for the namespace `{found}`, but the hint gives it for `{hinted}`");
-                return Err(Fault::new(message));
+                return Err(Diagnostic::error(message));
             }
         }
         gathered.named = gathered.files.len();
@@ -113,7 +113,7 @@ impl XsdFiles {
     }
 
     /// Puts the real files in place of the names and lines that the validator knows.
-    pub fn fault(&self, location: Option<&SourceLocation>, mut message: String) -> Fault {
+    pub fn error(&self, location: Option<&SourceLocation>, mut message: String) -> Diagnostic {
         let mut culprit = self.files.first().map(|(file, _)| (file, None));
         for (index, (file, _)) in self.files.iter().enumerate() {
             message = message.replace(&key(index), &show_url(&file.url));
@@ -122,8 +122,8 @@ impl XsdFiles {
             }
         }
         match culprit {
-            Some((file, position)) => file.fault(position, message),
-            None => Fault::new(message),
+            Some((file, position)) => file.error(position, message),
+            None => Diagnostic::error(message),
         }
     }
 
@@ -132,10 +132,15 @@ impl XsdFiles {
     }
 
     /// A file's index. XSD lets a hint or an import, which is for a `namespace`, lead nowhere.
-    fn add(&mut self, url: &str, namespace: Option<&str>, files: &mut SchemaFiles) -> Result<Option<usize>, Fault> {
+    fn add(
+        &mut self,
+        url: &str,
+        namespace: Option<&str>,
+        files: &mut SchemaFiles,
+    ) -> Result<Option<usize>, Diagnostic> {
         let file = match (files.read(url, false)?, namespace) {
             (Ok(file), _) => file,
-            (Err(why), None) => return Err(Fault::new(why)),
+            (Err(why), None) => return Err(Diagnostic::error(why)),
             (Err(why), Some(namespace)) => {
                 self.imported.insert(namespace.to_owned());
                 if !has_embedded_schema(namespace) {
@@ -146,7 +151,7 @@ impl XsdFiles {
         };
         let root = match &file.syntax {
             Syntax::Xml(root) if root.tag.name.is(XSD_NAMESPACE, "schema") => root.clone(),
-            _ => return Err(Fault::new(format_args!("{} is not an XML Schema", show_url(&file.url)))),
+            _ => return Err(Diagnostic::error(format_args!("{} is not an XML Schema", show_url(&file.url)))),
         };
         Ok(Some(self.files.iter().position(|(known, _)| known.url == file.url).unwrap_or_else(|| {
             self.files.push((file, root));
@@ -155,19 +160,24 @@ impl XsdFiles {
     }
 
     /// The root of a file, with a key in place of each reference to another.
-    fn linked(&mut self, root: &Element, file: &SchemaFile, files: &mut SchemaFiles) -> Result<Rc<Element>, Fault> {
+    fn linked(
+        &mut self,
+        root: &Element,
+        file: &SchemaFile,
+        files: &mut SchemaFiles,
+    ) -> Result<Rc<Element>, Diagnostic> {
         let base = base_of(&root.tag, &file.url);
         let mut children = root.children.clone();
         for child in &mut children {
             let Node::Element(element) = child else { continue };
             let mut tag = element.tag.clone();
-            self.link(&mut tag, &base, files).map_err(|fault| file.fault(element.tag.position, fault.message))?;
+            self.link(&mut tag, &base, files).map_err(|error| file.error(element.tag.position, error.message))?;
             *element = Element::new(tag, element.children.clone());
         }
         Ok(Element::new(root.tag.clone(), children))
     }
 
-    fn link(&mut self, tag: &mut Tag, base: &Url, files: &mut SchemaFiles) -> Result<(), Fault> {
+    fn link(&mut self, tag: &mut Tag, base: &Url, files: &mut SchemaFiles) -> Result<(), Diagnostic> {
         let is_import = tag.name.is(XSD_NAMESPACE, "import");
         let namespace = is_import.then(|| tag.attribute("", "namespace").unwrap_or_default().to_owned());
         self.imported.extend(namespace.clone());

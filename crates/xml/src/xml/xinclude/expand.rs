@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::limits::too_deep;
 use collectionfs_common::text::Charset;
 use collectionfs_common::uri::show_url;
 use url::Url;
@@ -10,7 +12,6 @@ use url::Url;
 use super::ancestry::Ancestry;
 use super::directive::{Directive, Parse};
 use super::ignored;
-use crate::fault::{Fault, too_deep};
 use crate::libxml::AttributeType;
 use crate::loader::{LoadFailure, Loader, Obstacle};
 use crate::notice::Notice;
@@ -24,7 +25,7 @@ use crate::xml::{read, xpointer};
 use crate::xml_names::{XINCLUDE_NAMESPACE, is_space};
 
 /// Replaces every include in a document, which was parsed from `source`.
-pub fn expand(document: XmlTree, source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Fault> {
+pub fn expand(document: XmlTree, source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Diagnostic> {
     let mut includer = Includer {
         loader,
         needs_dtd: source.needs_dtd,
@@ -37,17 +38,17 @@ pub fn expand(document: XmlTree, source: &XmlSource, loader: &mut Loader) -> Res
 /// Why an include has no content.
 enum IncludeFailure {
     /// Its fallback, if it has one, takes its place. That is worth a notice unless the content just is not there.
-    Resource(Fault, Option<Notice>),
-    Fatal(Fault),
+    Resource(Diagnostic, Option<Notice>),
+    Fatal(Diagnostic),
 }
 
 impl From<LoadFailure> for IncludeFailure {
     fn from(failure: LoadFailure) -> Self {
-        let fault = Fault::new(failure.message);
+        let error = Diagnostic::error(failure.message);
         match failure.obstacle {
-            Obstacle::Absent => Self::Resource(fault, None),
-            Obstacle::NotLocal | Obstacle::Barred => Self::Resource(fault, Some(Notice::FallbackOutOfReach)),
-            Obstacle::Fatal => Self::Fatal(fault),
+            Obstacle::Absent => Self::Resource(error, None),
+            Obstacle::NotLocal | Obstacle::Barred => Self::Resource(error, Some(Notice::FallbackOutOfReach)),
+            Obstacle::Fatal => Self::Fatal(error),
         }
     }
 }
@@ -66,11 +67,11 @@ impl Includable {
 
     /// Each node that `pointer` selects, with its parent's context.
     fn select(&self, pointer: &str) -> Result<Vec<(Node, Ancestry)>, IncludeFailure> {
-        let fault = |why| Fault::new(format_args!("in {}: {why}", show_url(&self.url)));
+        let error = |why| Diagnostic::error(format_args!("in {}: {why}", show_url(&self.url)));
         let selection = xpointer::select(&self.document, &self.index, pointer).map_err(|why| match why {
-            PointerFailure::Nothing(why) => IncludeFailure::Resource(fault(why), None),
-            PointerFailure::Unsupported(why) => IncludeFailure::Resource(fault(why), Some(Notice::FallbackUnsupported)),
-            PointerFailure::NotContent(why) => IncludeFailure::Fatal(fault(why)),
+            PointerFailure::Nothing(why) => IncludeFailure::Resource(error(why), None),
+            PointerFailure::Unsupported(why) => IncludeFailure::Resource(error(why), Some(Notice::FallbackUnsupported)),
+            PointerFailure::NotContent(why) => IncludeFailure::Fatal(error(why)),
         })?;
         let outermost = Ancestry::of_document(&self.url);
         let inside =
@@ -98,7 +99,7 @@ struct Includer<'a, 'b> {
 }
 
 impl Includer<'_, '_> {
-    fn document(&mut self, document: XmlTree, source: &XmlSource) -> Result<XmlTree, Fault> {
+    fn document(&mut self, document: XmlTree, source: &XmlSource) -> Result<XmlTree, Diagnostic> {
         ignored::note_drafts(&document, &mut self.loader.notices);
         let result = XmlTree { children: Vec::new(), ..document.clone() };
         let original = Includable::new(document, source.url);
@@ -108,19 +109,21 @@ impl Includer<'_, '_> {
         children.retain(|node| !matches!(node, Node::Text(text) if text.chars().all(is_space)));
         let position = original.document.root().and_then(|root| root.tag.position);
         if elements(&children).count() != 1 || children.iter().any(|node| matches!(node, Node::Text(_))) {
-            return Err(Fault {
-                position,
-                message: "an include that is the root must give exactly one element".into(),
-            });
+            return Err(Diagnostic::error("an include that is the root must give exactly one element").at(position));
         }
         let limits = &self.loader.rules.limits;
         if children.iter().any(|node| node.depth() > limits.element_depth) {
-            return Err(Fault { position, message: too_deep("with its includes, elements", limits) });
+            return Err(Diagnostic::error(too_deep("with its includes, elements", limits)).at(position));
         }
         Ok(XmlTree { children, ..work.result })
     }
 
-    fn nodes(&mut self, nodes: &[Node], parent: &Ancestry, work: &mut ExpandingDocument) -> Result<Vec<Node>, Fault> {
+    fn nodes(
+        &mut self,
+        nodes: &[Node],
+        parent: &Ancestry,
+        work: &mut ExpandingDocument,
+    ) -> Result<Vec<Node>, Diagnostic> {
         let mut result = Vec::with_capacity(nodes.len());
         for node in nodes {
             let Node::Element(element) = node else {
@@ -129,13 +132,10 @@ impl Includer<'_, '_> {
             };
             let tag = &element.tag;
             if tag.name.is(XINCLUDE_NAMESPACE, "include") {
-                let placed = |fault: Fault| Fault { position: fault.position.or(tag.position), ..fault };
+                let placed = |error: Diagnostic| Diagnostic { position: error.position.or(tag.position), ..error };
                 result.extend(self.include(element, parent, work).map_err(placed)?);
             } else if tag.name.is(XINCLUDE_NAMESPACE, "fallback") {
-                return Err(Fault {
-                    position: tag.position,
-                    message: "a `fallback` must be a child of an include".into(),
-                });
+                return Err(Diagnostic::error("a `fallback` must be a child of an include").at(tag.position));
             } else if !element.has_xinclude {
                 result.push(node.clone());
             } else {
@@ -151,9 +151,9 @@ impl Includer<'_, '_> {
         include: &Element,
         parent: &Ancestry,
         work: &mut ExpandingDocument,
-    ) -> Result<Vec<Node>, Fault> {
+    ) -> Result<Vec<Node>, Diagnostic> {
         let inside = parent.enter(&include.tag);
-        let directive = Directive::read(include, &inside.base).map_err(Fault::new)?;
+        let directive = Directive::read(include, &inside.base).map_err(Diagnostic::error)?;
         let url = directive.url.as_ref().filter(|url| **url != work.original.url);
         let added_before = work.result.added;
         let content = match (directive.parse, url) {
@@ -164,20 +164,20 @@ impl Includer<'_, '_> {
         };
         let nodes = match (content, directive.fallback) {
             (Ok(nodes), _) => nodes,
-            (Err(IncludeFailure::Resource(fault, notice)), Some(fallback)) => {
+            (Err(IncludeFailure::Resource(error, notice)), Some(fallback)) => {
                 if let Some(notice) = notice {
-                    self.loader.notices.add(notice, fault.message);
+                    self.loader.notices.add(notice, error.message);
                 }
                 let context = inside.enter(&fallback.tag).rebased();
                 return Ok(moved(&self.nodes(&fallback.children, &context, work)?, &context, parent));
             }
-            (Err(IncludeFailure::Resource(fault, _) | IncludeFailure::Fatal(fault)), _) => return Err(fault),
+            (Err(IncludeFailure::Resource(error, _) | IncludeFailure::Fatal(error)), _) => return Err(error),
         };
         ignored::note_attributes(&include.tag, &mut self.loader.notices);
         work.result.added = nodes.iter().map(Node::size).fold(added_before, u64::saturating_add);
         let limits = &self.loader.rules.limits;
         if work.result.added > limits.entity_expansion {
-            return Err(Fault::new(too_much_added(limits)));
+            return Err(Diagnostic::error(too_much_added(limits)));
         }
         Ok(nodes)
     }
@@ -189,8 +189,8 @@ impl Includer<'_, '_> {
         work: &ExpandingDocument,
     ) -> Result<Vec<Node>, IncludeFailure> {
         let unknown = |label| {
-            let fault = Fault::new(format_args!("`encoding=\"{label}\"` is not known"));
-            IncludeFailure::Resource(fault, Some(Notice::FallbackUnsupported))
+            let error = Diagnostic::error(format_args!("`encoding=\"{label}\"` is not known"));
+            IncludeFailure::Resource(error, Some(Notice::FallbackUnsupported))
         };
         let given = encoding.map(|label| Charset::labelled(label).ok_or_else(|| unknown(label))).transpose()?;
         let loaded = url.map(|url| self.loader.load(url.as_str(), None)).transpose()?;
@@ -198,7 +198,7 @@ impl Includer<'_, '_> {
         let charset = given.or_else(|| Charset::of_xml(bytes)).unwrap_or(Charset::UTF_8);
         match unparsed::text(bytes, charset, "the include's `encoding` attribute") {
             Ok(text) => Ok(vec![Node::Text(text.into())]),
-            Err(fault) => Err(IncludeFailure::Fatal(fault.inside(&show_url(url.unwrap_or(&work.original.url)), None))),
+            Err(error) => Err(IncludeFailure::Fatal(error.inside(&show_url(url.unwrap_or(&work.original.url)), None))),
         }
     }
 
@@ -259,9 +259,9 @@ impl Includer<'_, '_> {
             let document = read::parse(&source, includer.loader);
             let expanded = document.and_then(|document| includer.document(document, &source));
             // A long chain names its first and last files alone.
-            expanded.map_err(|fault| match includer.chain.len() > 2 && fault.message.starts_with("in ") {
-                true => Fault { position: None, ..fault },
-                false => fault.inside(&show_url(&loaded.url), None),
+            expanded.map_err(|error| match includer.chain.len() > 2 && error.message.starts_with("in ") {
+                true => Diagnostic { position: None, ..error },
+                false => error.inside(&show_url(&loaded.url), None),
             })
         })?;
         let target = Includable::new(document, &loaded.url);
@@ -272,13 +272,13 @@ impl Includer<'_, '_> {
     fn nested<T>(
         &mut self,
         link: (Url, Option<String>),
-        expand: impl FnOnce(&mut Self) -> Result<T, Fault>,
+        expand: impl FnOnce(&mut Self) -> Result<T, Diagnostic>,
     ) -> Result<T, IncludeFailure> {
         let limits = &self.loader.rules.limits;
         if self.chain.contains(&link) {
             return Err(IncludeFailure::Fatal(cycle(&link.0)));
         } else if self.chain.len() as u64 > limits.element_depth {
-            return Err(IncludeFailure::Fatal(Fault::new(too_deep("includes", limits))));
+            return Err(IncludeFailure::Fatal(Diagnostic::error(too_deep("includes", limits))));
         }
         self.chain.push(link);
         let result = expand(self);
@@ -287,8 +287,8 @@ impl Includer<'_, '_> {
     }
 }
 
-fn cycle(url: &Url) -> Fault {
-    Fault::new(format_args!("the includes form a cycle: {} includes itself", show_url(url)))
+fn cycle(url: &Url) -> Diagnostic {
+    Diagnostic::error(format_args!("the includes form a cycle: {} includes itself", show_url(url)))
 }
 
 fn moved(nodes: &[Node], from: &Ancestry, parent: &Ancestry) -> Vec<Node> {
@@ -307,7 +307,7 @@ fn adopt_entities(
     target: &Includable,
     url: &Url,
     work: &mut ExpandingDocument,
-) -> Result<(), Fault> {
+) -> Result<(), Diagnostic> {
     let declared = &target.document.unparsed_entities;
     let mut used = Vec::new();
     if !declared.is_empty() {
@@ -324,7 +324,7 @@ fn adopt_entities(
         let known = work.result.unparsed_entities.entry(name.clone()).or_insert_with(|| entity.clone());
         let is_same_file = known.id.system == *written || location(&work.original.url, &known.id.system) == wanted;
         if known.notation != entity.notation || !is_same_file {
-            return Err(Fault::new(format_args!("{} declares the entity `{name}` differently", show_url(url))));
+            return Err(Diagnostic::error(format_args!("{} declares the entity `{name}` differently", show_url(url))));
         }
     }
     Ok(())

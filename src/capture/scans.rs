@@ -1,4 +1,4 @@
-//! Looks at a collection's sources until what was read is a state that they had at one moment.
+//! Scans a collection's sources until what was read is a state that they had at one moment.
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
@@ -9,6 +9,7 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Batch, Table};
 use collectionfs_xml::{Confinement, Processor};
 
+use super::dependencies::FingerprintCache;
 use super::draft::{Draft, Span};
 use super::progress::Progress;
 use super::reader::MemberReader;
@@ -16,16 +17,15 @@ use super::recheck::{has_replaced_directory, stale_listings, stale_rows};
 use super::row_maker::{RowMaker, Trust};
 use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
-use super::witnesses::WitnessCache;
-use crate::local::Gatekeeper;
+use crate::local::PermissionMask;
 use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
-use crate::snapshot::{Locator, Recipe, Row, Snapshot};
+use crate::snapshot::{Locator, OptionsHash, Row, Snapshot};
 use crate::uri::{CollectionUri, OnError};
 
-/// After this many looks, the sources are taken to change without end.
-const MOST_LOOKS: u32 = 4;
+/// After this many scans, the sources are taken to change without end.
+const MAX_SCANS: u32 = 4;
 /// The limit while directories are being replaced. To stop then would show a mixture of the old and the new one.
-const MOST_TORN_LOOKS: u32 = 32;
+const MAX_TORN_SCANS: u32 = 32;
 
 /// Tells a capture of changes, for a live collection.
 pub trait Watcher {
@@ -66,36 +66,36 @@ pub struct Capture<'a> {
 
 pub struct Captured {
     pub draft: Draft,
-    /// The scopes of all the looks together.
+    /// The scopes of all the scans together.
     pub covered: Scope,
-    /// What was still changing at the last look. Empty if the draft is settled.
+    /// What was still changing at the last scan. Empty if the draft is settled.
     pub unsettled: Scope,
 }
 
 impl Capture<'_> {
-    /// Looks at `scope`, and again at whatever changed meanwhile, until the draft is settled or the looks are spent.
+    /// Scans `scope`, and then whatever changed meanwhile, until the draft is settled or the scans are spent.
     /// Rows that are unchanged or outside `scope` are taken from `basis`.
     pub fn run(&self, basis: Option<&Draft>, mut scope: Scope, watcher: &mut dyn Watcher) -> Result<Captured> {
         let mut draft = basis.cloned().unwrap_or_else(|| Draft::of_rows(Table::new(self.batch.store(), None)));
-        let (mut covered, mut trust, fence) = (Scope::default(), self.trust, &self.environment.fence);
-        let mut looks = 0;
+        let (mut covered, mut trust, excluded_paths) = (Scope::default(), self.trust, &self.environment.excluded_paths);
+        let mut scans = 0;
         loop {
             let rows_before = draft.rows.clone();
-            (draft, scope) = self.look(&draft, draft.fit(scope), trust, watcher)?;
-            // A look that found nothing changed is itself the recheck of the rows.
+            (draft, scope) = self.scan(&draft, draft.fit(scope), trust, watcher)?;
+            // A scan that found nothing changed is itself the recheck of the rows.
             let is_confirmed = !watcher.watch(&draft, &scope)? && draft.rows == rows_before;
             let told = watcher.changes();
             let unsure = if told.is_some() { &scope } else { &Scope::Everything };
-            let mut unsettled = stale_listings(&draft, unsure, fence);
+            let mut unsettled = stale_listings(&draft, unsure, excluded_paths);
             if !is_confirmed {
-                unsettled.merge(stale_rows(&draft, unsure, self.pool.filter(|_| draft.stable), fence)?);
+                unsettled.merge(stale_rows(&draft, unsure, self.pool.filter(|_| draft.stable), excluded_paths)?);
             }
             unsettled.merge(told.unwrap_or_default());
-            looks += 1;
-            log::debug!("look {looks} at {scope}: {} rows; changed meanwhile: {unsettled}", draft.rows.len());
+            scans += 1;
+            log::debug!("scan {scans} of {scope}: {} rows; changed meanwhile: {unsettled}", draft.rows.len());
             covered.merge(scope);
-            let is_torn = || looks < MOST_TORN_LOOKS && has_replaced_directory(&draft, &unsettled);
-            if unsettled.is_empty() || looks >= MOST_LOOKS && !is_torn() {
+            let is_torn = || scans < MAX_TORN_SCANS && has_replaced_directory(&draft, &unsettled);
+            if unsettled.is_empty() || scans >= MAX_SCANS && !is_torn() {
                 return Ok(Captured { covered: draft.fit(covered), draft, unsettled });
             }
             (scope, trust) = (unsettled, if trust == Trust::Nothing { Trust::Strong } else { trust });
@@ -112,19 +112,19 @@ impl Capture<'_> {
 
     /// Makes a snapshot of `draft`. An `earlier` snapshot saves work, and does not affect the result.
     pub fn assemble(&self, draft: &Draft, earlier: Option<&Snapshot>) -> Result<Snapshot> {
-        draft.assemble(self.batch, self.keeps_bytes(), self.gatekeeper().as_ref(), earlier)
+        draft.assemble(self.batch, self.keeps_bytes(), self.permission_mask().as_ref(), earlier)
     }
 
-    pub fn gatekeeper(&self) -> Option<Gatekeeper> {
-        self.environment.shared.then(|| Gatekeeper::new(&self.environment.fence))
+    pub fn permission_mask(&self) -> Option<PermissionMask> {
+        self.environment.shared.then(|| PermissionMask::new(&self.environment.excluded_paths))
     }
 
     fn keeps_bytes(&self) -> bool {
         self.uri.options.copy && !self.is_dry_run
     }
 
-    /// One look. Gives the new draft and the scope that was looked at, which may be wider than `scope`.
-    fn look(&self, basis: &Draft, scope: Scope, trust: Trust, watcher: &mut dyn Watcher) -> Result<(Draft, Scope)> {
+    /// One scan. Gives the new draft and the scope that was looked at, which may be wider than `scope`.
+    fn scan(&self, basis: &Draft, scope: Scope, trust: Trust, watcher: &mut dyn Watcher) -> Result<(Draft, Scope)> {
         let options = &self.uri.options;
         let only: Option<Vec<Name>> = match &scope {
             Scope::Everything => None,
@@ -135,7 +135,7 @@ impl Capture<'_> {
             resolved.home.is_some() && resolved.home == collectionfs_common::uri::file_path(&self.uri.source);
         if only.is_some() && !from_directory {
             // A file has taken the directory's place.
-            return self.look(basis, Scope::Everything, trust, watcher);
+            return self.scan(basis, Scope::Everything, trust, watcher);
         }
         let top = resolved.home.clone().unwrap_or_default();
         let link_name = |path: &PathBuf| path.strip_prefix(&top).unwrap_or(path).as_os_str().as_bytes().into();
@@ -148,7 +148,7 @@ impl Capture<'_> {
             silent: resolved.silent,
             public: resolved.public,
             warnings: resolved.warnings.into_iter().chain(options.idle()).collect(),
-            witnesses: resolved.witnesses,
+            dependencies: resolved.dependencies,
             skipped: patched(&basis.skipped, &scope, resolved.skipped),
             directories: patched(
                 &basis.directories,
@@ -168,7 +168,7 @@ impl Capture<'_> {
         })?;
         self.environment.limits.check_members(draft.rows.len() as usize)?;
         if only.is_some() && draft.rows.is_empty() {
-            // Only a look at everything can tell that a pattern matches nothing.
+            // Only a scan of everything can tell that a pattern matches nothing.
             draft.warnings.clone_from(&basis.warnings);
         }
         Ok((draft, scope))
@@ -188,7 +188,7 @@ impl Capture<'_> {
         RowsJob { maker, entries, known: &draft.rows, shares_pages, pool, progress, stops_at_bad_member }.run(spans)
     }
 
-    /// Calls `work` with the [`RowMaker`] for one look. `home` is the directory from which members may load other
+    /// Calls `work` with the [`RowMaker`] for one scan. `home` is the directory from which members may load other
     /// files.
     fn with_maker<T>(
         &self,
@@ -197,20 +197,20 @@ impl Capture<'_> {
         trust: Trust,
         work: impl FnOnce(&RowMaker) -> Result<T>,
     ) -> Result<T> {
-        let (options, environment, gatekeeper) = (&self.uri.options, self.environment, self.gatekeeper());
+        let (options, environment, permission_mask) = (&self.uri.options, self.environment, self.permission_mask());
         let allowed = home.map(Path::to_owned).into_iter().chain(environment.allow.iter().cloned()).collect();
-        let confinement = Confinement { allowed, fence: environment.fence.clone() };
+        let confinement = Confinement { allowed, excluded_paths: environment.excluded_paths.clone() };
         let processor = &Processor::new(&options.processing, confinement, &environment.limits);
         let (batch, keeps_bytes, limits) = (self.batch, self.keeps_bytes(), &environment.limits);
         work(&RowMaker {
             reader: MemberReader { batch, keeps_bytes, options: &options.processing, processor, limits },
             copy: options.copy,
-            recipe: Recipe::of(options),
+            options_hash: OptionsHash::of(options),
             from_directory,
             trust,
-            gatekeeper: gatekeeper.as_ref(),
-            witnesses: WitnessCache::new(&environment.fence),
-            neighbours: Default::default(),
+            permission_mask: permission_mask.as_ref(),
+            dependencies: FingerprintCache::new(&environment.excluded_paths),
+            source_files: Default::default(),
             now: Timestamp::now(),
         })
     }

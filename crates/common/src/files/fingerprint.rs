@@ -13,13 +13,13 @@ use super::volume::Volume;
 
 const SECOND: i128 = 1_000_000_000;
 
-/// A fingerprint of a file's file system, inode, size, mtime and ctime. Its lowest bit says whether it is weak. Stamps
+/// A fingerprint of a file's file system, inode, size, mtime and ctime. Its lowest bit says whether it is weak. Fingerprints
 /// are stored, so a change to how they are computed makes the next mount read every source again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Stamp(NonZeroU64);
+pub struct Fingerprint(NonZeroU64);
 
-impl Stamp {
-    /// The stamp as it is now, to compare with an earlier [`Stamp::trusted`].
+impl Fingerprint {
+    /// The fingerprint as it is now, to compare with an earlier [`Fingerprint::trusted`].
     pub fn of(path: &Path, metadata: &Metadata) -> Self {
         let volume = Volume::of(path, metadata.dev());
         // A ctime of whole seconds comes from an image or from FAT, whatever is stacked on those.
@@ -27,7 +27,7 @@ impl Stamp {
         let fields = [
             u64::from(volume.kind).to_le_bytes(),
             volume.id.to_le_bytes(),
-            // FUSE gives no id, so a weak stamp adds the device. That changes with a reboot, which a weak stamp need
+            // FUSE gives no id, so a weak fingerprint adds the device. That changes with a reboot, which a weak fingerprint need
             // not outlast.
             if weak { metadata.dev() } else { 0 }.to_le_bytes(),
             metadata.size().to_le_bytes(),
@@ -42,19 +42,19 @@ impl Stamp {
         Self(NonZeroU64::new(word & !1 | u64::from(weak)).unwrap_or(NonZeroU64::MIN))
     }
 
-    /// Whether the file has no true ctime, so that it can change and keep this stamp.
+    /// Whether the file has no true ctime, so that it can change and keep this fingerprint.
     pub fn is_weak(self) -> bool {
         self.0.get() & 1 == 1
     }
 
-    /// [`Stamp::of`] what is at `path`, if anything is.
+    /// [`Fingerprint::of`] what is at `path`, if anything is.
     pub fn at(path: &Path) -> Option<Self> {
         fs::metadata(path).ok().map(|found| Self::of(path, &found))
     }
 
-    /// A stamp that any change after this call will alter. Take it before reading the file.
+    /// A fingerprint that any change after this call will alter. Take it before reading the file.
     ///
-    /// Two edits within one tick of the file system's clock can share a stamp, so this waits for
+    /// Two edits within one tick of the file system's clock can share a fingerprint, so this waits for
     /// the tick of the last edit to end.
     pub fn trusted(path: &Path, metadata: &Metadata) -> Self {
         let changed = i128::from(metadata.ctime()) * SECOND + i128::from(metadata.ctime_nsec());
@@ -70,7 +70,7 @@ impl Stamp {
     }
 }
 
-/// The clock that the kernel stamps files with, in nanoseconds.
+/// The clock that the kernel takes the times of files from, in nanoseconds.
 fn file_clock() -> i128 {
     let now = clock_gettime(ClockId::RealtimeCoarse);
     i128::from(now.tv_sec) * SECOND + i128::from(now.tv_nsec)
@@ -92,24 +92,24 @@ impl FileIdentity {
 
 /// A path that a result was made from, and how it looked then.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Witness {
+pub struct FileDependency {
     #[serde(with = "path_bytes")]
     pub path: PathBuf,
     /// `None` if nothing was there, which a result can depend on too.
-    pub stamp: Option<Stamp>,
+    pub fingerprint: Option<Fingerprint>,
 }
 
-impl Witness {
-    /// Stamps `path` as it is now. Call this before reading it.
+impl FileDependency {
+    /// Fingerprints `path` as it is now. Call this before reading it.
     pub fn take(path: impl Into<PathBuf>) -> Self {
         let path = path.into();
-        let stamp = fs::metadata(&path).ok().map(|found| Stamp::trusted(&path, &found));
-        Self { path, stamp }
+        let fingerprint = fs::metadata(&path).ok().map(|found| Fingerprint::trusted(&path, &found));
+        Self { path, fingerprint }
     }
 
-    /// Whether the path has the same stamp now.
+    /// Whether the path has the same fingerprint now.
     pub fn still_holds(&self) -> bool {
-        self.stamp == Stamp::at(&self.path)
+        self.fingerprint == Fingerprint::at(&self.path)
     }
 }
 
@@ -139,10 +139,10 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("a");
         for round in 0..50u8 {
-            let witness = Witness::take(&path);
-            assert!(witness.still_holds());
+            let dependency = FileDependency::take(&path);
+            assert!(dependency.still_holds());
             fs::write(&path, [round]).unwrap();
-            assert!(!witness.still_holds());
+            assert!(!dependency.still_holds());
         }
     }
 }

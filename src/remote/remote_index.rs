@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use super::address::Remote;
 use super::format::{
-    DOOMED, FramePlace, LARGEST_FILE, PACKS, PackIndex, ShortHash, Spot, index_file, pack_file, unseal,
+    DOOMED, FramePlace, Location, MAX_FILE_SIZE, PACKS, PackIndex, ShortHash, index_file, pack_file, unseal,
 };
 use crate::local::in_parallel;
 
@@ -18,13 +18,13 @@ const AT_ONCE: usize = 8;
 
 /// Where a remote has each object, as its packs' indexes say.
 #[derive(Default)]
-pub struct Stock {
+pub struct RemoteIndex {
     frames: Vec<FramePlace>,
     /// For each object, the position of its frame in `frames`, and its number in that frame.
     objects: HashMap<ShortHash, (u32, u16)>,
 }
 
-impl Stock {
+impl RemoteIndex {
     /// Records a frame's objects. Of two copies of an object the first stays, so that every push chooses the same.
     pub fn add(&mut self, place: FramePlace, hashes: &[ShortHash]) {
         let frame = self.frames.len() as u32;
@@ -35,8 +35,8 @@ impl Stock {
             .for_each(|(hash, number)| _ = self.objects.entry(*hash).or_insert((frame, number)));
     }
 
-    pub fn spot(&self, hash: &ShortHash) -> Option<Spot> {
-        self.objects.get(hash).map(|&(frame, number)| Spot(self.frames[frame as usize], number))
+    pub fn location(&self, hash: &ShortHash) -> Option<Location> {
+        self.objects.get(hash).map(|&(frame, number)| Location(self.frames[frame as usize], number))
     }
 }
 
@@ -72,10 +72,10 @@ impl Remote {
     }
 
     /// Reads the indexes of `packs`. A pack that is cut short, or whose index is damaged, is removed from `packs`.
-    pub(super) fn stock(&self, packs: &mut BTreeMap<PackName, u64>) -> Result<Stock> {
-        let (all, mut stock) = (packs.keys().copied().collect::<Vec<_>>(), Stock::default());
+    pub(super) fn remote_index(&self, packs: &mut BTreeMap<PackName, u64>) -> Result<RemoteIndex> {
+        let (all, mut remote_index) = (packs.keys().copied().collect::<Vec<_>>(), RemoteIndex::default());
         for some in all.chunks(4 * AT_ONCE) {
-            let get = |pack: &PackName| self.storage.get(&index_file(*pack), LARGEST_FILE, Freshness::Cached);
+            let get = |pack: &PackName| self.storage.get(&index_file(*pack), MAX_FILE_SIZE, Freshness::Cached);
             let files: Vec<_> = in_parallel(AT_ONCE, true, || some.par_iter().map(get).collect::<Result<_>>())?;
             for (&pack, file) in some.iter().zip(files) {
                 let index = file.and_then(|file| unseal::<PackIndex>(&file.bytes).ok());
@@ -85,10 +85,10 @@ impl Remote {
                     continue;
                 };
                 for (offset, payload_len, hashes) in index.frames {
-                    stock.add(FramePlace { pack, offset, payload_len, objects: hashes.len() as u16 }, &hashes);
+                    remote_index.add(FramePlace { pack, offset, payload_len, objects: hashes.len() as u16 }, &hashes);
                 }
             }
         }
-        Ok(stock)
+        Ok(remote_index)
     }
 }

@@ -1,6 +1,6 @@
 //! The files beside a member that is not a local file, which a worker asks its parent for.
 //!
-//! A worker knows such a member by a stand-in URL, `neighbour:///TOP/PATH`. So references resolve as
+//! A worker knows such a member by a stand-in URL, `source_file:///TOP/PATH`. So references resolve as
 //! they would in a directory, and one that climbs out of the source loses `TOP`.
 
 use std::cell::RefCell;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 pub const STAND_IN: &str = "neighbour:///";
 
 /// A member's own source. Its files stay the same for as long as a [`Processor`](super::Processor) lasts.
-pub trait Neighbours {
+pub trait SourceFiles {
     /// A name that no other source has.
     fn source(&self) -> &str;
 
@@ -28,7 +28,7 @@ pub trait Neighbours {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum NeighbourAnswer {
+pub enum SourceFileAnswer {
     /// The neighbour's stand-in URL in normal form. The frame's body is the neighbour's bytes.
     Found(String),
     Absent,
@@ -39,28 +39,28 @@ pub enum NeighbourAnswer {
 }
 
 /// Runs in the parent, and answers a worker's requests for the neighbours of one member.
-pub struct NeighbourServer<'a> {
-    neighbours: Option<&'a dyn Neighbours>,
+pub struct SourceFileServer<'a> {
+    source_files: Option<&'a dyn SourceFiles>,
     top: String,
     largest: u64,
     /// A failure that may pass, after which the member's result does not count.
-    pub setback: RefCell<Option<Error>>,
+    pub transient_error: RefCell<Option<Error>>,
 }
 
-impl<'a> NeighbourServer<'a> {
-    pub fn new(neighbours: Option<&'a dyn Neighbours>, largest: u64) -> Self {
-        let top = blake3::hash(neighbours.map_or("", Neighbours::source).as_bytes());
+impl<'a> SourceFileServer<'a> {
+    pub fn new(source_files: Option<&'a dyn SourceFiles>, largest: u64) -> Self {
+        let top = blake3::hash(source_files.map_or("", SourceFiles::source).as_bytes());
         Self {
-            neighbours,
+            source_files,
             top: format!("{STAND_IN}{:.16}/", top.to_hex().as_str()),
             largest,
-            setback: RefCell::default(),
+            transient_error: RefCell::default(),
         }
     }
 
     /// The member's stand-in URL.
     pub fn base(&self) -> Option<String> {
-        self.neighbours.map(|neighbours| format!("{}{}", self.top, encode_path(neighbours.own_path())))
+        self.source_files.map(|source_files| format!("{}{}", self.top, encode_path(source_files.own_path())))
     }
 
     /// The path that a stand-in URL means, unless it is outside the source.
@@ -71,25 +71,25 @@ impl<'a> NeighbourServer<'a> {
         (!parts.contains(&&b".."[..])).then(|| parts.join(&b'/'))
     }
 
-    pub fn answer(&self, url: &str) -> (NeighbourAnswer, Arc<[u8]>) {
-        let Some((neighbours, path)) = self.neighbours.zip(self.path_of(url)) else {
-            return (NeighbourAnswer::Outside, Arc::default());
+    pub fn answer(&self, url: &str) -> (SourceFileAnswer, Arc<[u8]>) {
+        let Some((source_files, path)) = self.source_files.zip(self.path_of(url)) else {
+            return (SourceFileAnswer::Outside, Arc::default());
         };
-        let answer = match neighbours.read(&path) {
+        let answer = match source_files.read(&path) {
             Ok(Some(bytes)) if bytes.len() as u64 <= self.largest => {
-                return (NeighbourAnswer::Found(format!("{}{}", self.top, encode_path(&path))), bytes);
+                return (SourceFileAnswer::Found(format!("{}{}", self.top, encode_path(&path))), bytes);
             }
             Ok(Some(_)) => {
                 let size = show_size(self.largest);
-                NeighbourAnswer::Fatal(exceeded(format_args!("it is larger than {size}"), "parsed-size"))
+                SourceFileAnswer::Fatal(exceeded(format_args!("it is larger than {size}"), "parsed-size"))
             }
-            Ok(None) => NeighbourAnswer::Absent,
+            Ok(None) => SourceFileAnswer::Absent,
             Err(error) if error.may_pass() || error.kind() == ErrorKind::Other => {
                 let why = error.message().to_owned();
-                self.setback.replace(Some(error.at(format_args!("cannot load {} for now", show(&path)))));
-                NeighbourAnswer::Fatal(why)
+                self.transient_error.replace(Some(error.at(format_args!("cannot load {} for now", show(&path)))));
+                SourceFileAnswer::Fatal(why)
             }
-            Err(error) => NeighbourAnswer::Unreadable(error.message().to_owned()),
+            Err(error) => SourceFileAnswer::Unreadable(error.message().to_owned()),
         };
         (answer, Arc::default())
     }

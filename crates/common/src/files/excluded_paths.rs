@@ -11,15 +11,15 @@ use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use super::crew::is_own_place;
+use super::daemon_threads::is_own_place;
 
 /// The kernel's own bound on the links in one path.
 const MAX_LINKS: u32 = 40;
 
-/// The directories that are never entered, as canonical paths. On a thread of a [`Crew`](super::Crew),
+/// The directories that are never entered, as canonical paths. On a thread of a [`DaemonThreads`](super::Daemon threads),
 /// its mount and store are also known wherever they have been moved or bound.
 #[derive(Clone, Debug, Default)]
-pub struct Fence {
+pub struct ExcludedPaths {
     pub closed: Vec<PathBuf>,
 }
 
@@ -32,28 +32,28 @@ pub struct Route {
     /// The canonical path, or as much of it as exists followed by the rest as written.
     pub target: PathBuf,
     /// The path leads into a closed directory.
-    pub fenced: bool,
+    pub excluded: bool,
 }
 
 impl Route {
     /// The canonical path, unless it must not be opened.
     pub fn allowed(&self) -> io::Result<&Path> {
-        match self.fenced {
+        match self.excluded {
             true => Err(io::Error::other("it lies inside the mount point or the store")),
             false => Ok(&self.target),
         }
     }
 }
 
-impl Fence {
-    /// Whether this very path is closed. Paths below a closed one are not recognised: use [`Fence::trace`] for those.
+impl ExcludedPaths {
+    /// Whether this very path is closed. Paths below a closed one are not recognised: use [`ExcludedPaths::trace`] for those.
     pub fn closes(&self, canonical: &Path) -> bool {
         self.closed.iter().any(|closed| closed == canonical) || is_own_place(canonical)
     }
 
     /// Resolves an absolute path.
     pub fn trace(&self, path: &Path) -> Route {
-        let root = Route { steps: Vec::new(), target: PathBuf::from("/"), fenced: false };
+        let root = Route { steps: Vec::new(), target: PathBuf::from("/"), excluded: false };
         self.extend(root, path)
     }
 
@@ -67,12 +67,12 @@ impl Fence {
                 route.target.pop();
                 // From the top down, so that nothing below a closed directory is touched.
                 let above: Vec<&Path> = route.target.ancestors().collect();
-                route.fenced = route.fenced && above.into_iter().rev().any(|above| self.closes(above));
+                route.excluded = route.excluded && above.into_iter().rev().any(|above| self.closes(above));
                 continue;
             }
             route.target.push(name);
-            route.fenced = route.fenced || self.closes(&route.target);
-            if route.fenced {
+            route.excluded = route.excluded || self.closes(&route.target);
+            if route.excluded {
                 continue;
             }
             route.steps.push(route.target.clone());
@@ -97,15 +97,15 @@ fn push_components(pending: &mut Vec<OsString>, path: &Path) {
     pending.extend(parts.map(|part| part.as_os_str().to_owned()));
 }
 
-/// Traces many paths, resolving each parent directory once. Make a new one for each look.
+/// Traces many paths, resolving each parent directory once. Make a new one for each scan.
 pub struct Tracer {
-    fence: Fence,
+    excluded_paths: ExcludedPaths,
     parents: Mutex<HashMap<PathBuf, Arc<Route>>>,
 }
 
 impl Tracer {
-    pub fn new(fence: &Fence) -> Self {
-        Self { fence: fence.clone(), parents: Mutex::default() }
+    pub fn new(excluded_paths: &ExcludedPaths) -> Self {
+        Self { excluded_paths: excluded_paths.clone(), parents: Mutex::default() }
     }
 
     /// The route to the parent, which is shared, and the rest of the route from there.
@@ -116,12 +116,12 @@ impl Tracer {
         };
         let known = self.parents.lock().get(parent).cloned();
         let above = known.unwrap_or_else(|| {
-            let route = Arc::new(self.fence.trace(parent));
+            let route = Arc::new(self.excluded_paths.trace(parent));
             self.parents.lock().insert(parent.into(), route.clone());
             route
         });
-        let start = Route { steps: Vec::new(), target: above.target.clone(), fenced: above.fenced };
-        (above, self.fence.extend(start, name))
+        let start = Route { steps: Vec::new(), target: above.target.clone(), excluded: above.excluded };
+        (above, self.excluded_paths.extend(start, name))
     }
 }
 
@@ -139,13 +139,13 @@ mod tests {
         symlink("open/inner", top.join("near")).unwrap();
         symlink(top.join("closed/x"), top.join("far")).unwrap();
         symlink("loop", top.join("loop")).unwrap();
-        let fence = Fence { closed: vec![top.join("closed")] };
+        let excluded_paths = ExcludedPaths { closed: vec![top.join("closed")] };
 
-        let near = fence.trace(&top.join("near/../file"));
+        let near = excluded_paths.trace(&top.join("near/../file"));
         assert_eq!(near.allowed().unwrap(), top.join("open/file"));
         assert!(near.steps.contains(&top.join("near")));
-        assert!(fence.trace(&top.join("far")).fenced);
-        assert!(Tracer::new(&fence).trace(&top.join("far/y")).1.fenced);
-        assert!(!fence.trace(&top.join("loop")).fenced);
+        assert!(excluded_paths.trace(&top.join("far")).excluded);
+        assert!(Tracer::new(&excluded_paths).trace(&top.join("far/y")).1.excluded);
+        assert!(!excluded_paths.trace(&top.join("loop")).excluded);
     }
 }

@@ -19,16 +19,16 @@ use crate::system::process_group;
 
 /// The threads that work for one registry of collections.
 #[derive(Default)]
-pub struct Crew {
+pub struct DaemonThreads {
     threads: RwLock<HashSet<Pid>>,
-    /// The device of the crew's mount, and of any earlier one that was detached but is still in use.
+    /// The device of the daemon threads's mount, and of any earlier one that was detached but is still in use.
     mounts: RwLock<Vec<u64>>,
-    /// The device and inode of the directory of the crew's store.
+    /// The device and inode of the directory of the daemon threads's store.
     store: Option<(u64, u64)>,
 }
 
-/// A thread's place in a crew, which ends with the thread.
-struct Membership(Arc<Crew>, Pid);
+/// A thread's place in a daemon threads, which ends with the thread.
+struct Membership(Arc<DaemonThreads>, Pid);
 
 impl Drop for Membership {
     fn drop(&mut self) {
@@ -36,8 +36,8 @@ impl Drop for Membership {
     }
 }
 
-/// A guard that keeps a crew out of a mount until it is dropped.
-pub struct ClosedMount(Arc<Crew>, u64);
+/// A guard that keeps a daemon threads out of a mount until it is dropped.
+pub struct ClosedMount(Arc<DaemonThreads>, u64);
 
 impl Drop for ClosedMount {
     fn drop(&mut self) {
@@ -51,17 +51,17 @@ impl Drop for ClosedMount {
 
 thread_local!(static MEMBER: RefCell<Option<Membership>> = const { RefCell::new(None) });
 
-impl Crew {
+impl DaemonThreads {
     pub fn new(store: &Path) -> Arc<Self> {
         Arc::new(Self { store: identity(store), ..Self::default() })
     }
 
-    /// The calling thread's crew.
+    /// The calling thread's daemon threads.
     pub fn current() -> Option<Arc<Self>> {
         MEMBER.with_borrow(|member| Some(member.as_ref()?.0.clone()))
     }
 
-    /// Makes the calling thread a member for the rest of its life, unless it has a crew.
+    /// Makes the calling thread a member for the rest of its life, unless it has a daemon threads.
     pub fn join(self: &Arc<Self>) {
         MEMBER.with_borrow_mut(|member| {
             member.get_or_insert_with(|| {
@@ -72,7 +72,7 @@ impl Crew {
         });
     }
 
-    /// Closes the mount with this device number to the crew.
+    /// Closes the mount with this device number to the daemon threads.
     pub fn keep_out_of(self: &Arc<Self>, (major, minor): (u32, u32)) -> ClosedMount {
         self.mounts.write().push(makedev(major, minor));
         ClosedMount(self.clone(), makedev(major, minor))
@@ -127,8 +127,9 @@ pub fn identity(path: &Path) -> Option<(u64, u64)> {
 
 /// Whether `path` itself is in the mount, or is the store, that the calling thread works for.
 pub(super) fn is_own_place(path: &Path) -> bool {
-    let Some(crew) = Crew::current() else { return false };
-    identity(path).is_some_and(|found| Some(found) == crew.store || crew.mounts.read().contains(&found.0))
+    let Some(daemon_threads) = DaemonThreads::current() else { return false };
+    identity(path)
+        .is_some_and(|found| Some(found) == daemon_threads.store || daemon_threads.mounts.read().contains(&found.0))
 }
 
 /// Whether an open file is in the mount that the calling thread works for.

@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use collectionfs_store::{Store, Thoroughness};
 
 const DELAY: Duration = Duration::from_secs(1);
-/// After a collection, the janitor rests this many times as long as that took.
+/// After a collection, the gc thread rests this many times as long as that took.
 const REST: u32 = 20;
 
-/// A handle on the janitor's thread, which ends when this is dropped.
-pub struct Janitor(SyncSender<()>);
+/// A handle on the gc thread's thread, which ends when this is dropped.
+pub struct GcThread(SyncSender<()>);
 
-impl Janitor {
+impl GcThread {
     pub fn start(store: &Arc<Store>) -> std::io::Result<Self> {
         let (nudge, nudged) = sync_channel(1);
         let store = Arc::downgrade(store);
-        std::thread::Builder::new().name("janitor".into()).spawn(move || {
+        std::thread::Builder::new().name("gc".into()).spawn(move || {
             let (mut delay, mut last_failure) = (DELAY, None);
             while nudged.recv().is_ok() && rest(&nudged, delay) {
                 let Some(store) = store.upgrade() else { return };
@@ -38,7 +38,7 @@ impl Janitor {
     }
 }
 
-/// Lets nudges gather for a while. False if the janitor has been dropped.
+/// Lets nudges gather for a while. False if the gc thread has been dropped.
 fn rest(nudged: &Receiver<()>, delay: Duration) -> bool {
     let until = Instant::now() + delay;
     while let Some(left) = until.checked_duration_since(Instant::now()) {

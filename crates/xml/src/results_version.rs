@@ -7,8 +7,8 @@ use crate::options::Processing;
 const REVISION: u32 = 6;
 
 /// What decides the results under these options, besides the limits and the files that are read.
-/// Results that were stored under another fingerprint must be made again.
-pub fn fingerprint(options: &Processing) -> String {
+/// Results that were stored under another version must be made again.
+pub fn results_version(options: &Processing) -> String {
     let parser = options.parses().then(|| {
         let catalogs = catalog::CatalogSetting::from_environment().0;
         let lists: Vec<Vec<String>> =

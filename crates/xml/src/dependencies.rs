@@ -6,18 +6,18 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use collectionfs_common::error::{Error, cause, may_pass};
-use collectionfs_common::files::{Witness, open_regular};
+use collectionfs_common::files::{FileDependency, open_regular};
 use collectionfs_common::text::show_path;
 use serde::{Deserialize, Serialize};
 
 /// A file could not be read for a reason that may pass, so no result made meanwhile counts.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Setback {
+pub struct TransientError {
     pub message: String,
     errno: i32,
 }
 
-impl Setback {
+impl TransientError {
     pub fn into_error(self) -> Error {
         Error::unreadable(io::Error::from_raw_os_error(self.errno)).reworded(self.message).passing()
     }
@@ -25,42 +25,42 @@ impl Setback {
 
 /// The files that a result was made from, by which a later capture tells whether the result is still right.
 #[derive(Clone, Default)]
-pub struct Evidence {
-    pub inputs: Vec<Witness>,
+pub struct Dependencies {
+    pub inputs: Vec<FileDependency>,
     /// The stand-in URLs of the neighbours that were asked for.
-    pub neighbours: BTreeSet<String>,
-    /// The result depends on something that no witness records, such as an I/O error.
+    pub source_files: BTreeSet<String>,
+    /// The result depends on something that no dependency records, such as an I/O error.
     pub incomplete: bool,
-    pub setback: Option<Setback>,
-    seen: HashSet<Witness>,
+    pub transient_error: Option<TransientError>,
+    seen: HashSet<FileDependency>,
 }
 
-impl Evidence {
-    pub fn add(&mut self, witness: Witness) {
-        if self.seen.insert(witness.clone()) {
-            self.inputs.push(witness);
+impl Dependencies {
+    pub fn add(&mut self, dependency: FileDependency) {
+        if self.seen.insert(dependency.clone()) {
+            self.inputs.push(dependency);
         }
     }
 
     pub fn extend(&mut self, other: &Self) {
-        other.inputs.iter().for_each(|witness| self.add(witness.clone()));
-        self.neighbours.extend(other.neighbours.iter().cloned());
+        other.inputs.iter().for_each(|dependency| self.add(dependency.clone()));
+        self.source_files.extend(other.source_files.iter().cloned());
         self.incomplete |= other.incomplete;
-        self.setback = self.setback.take().or_else(|| other.setback.clone());
+        self.transient_error = self.transient_error.take().or_else(|| other.transient_error.clone());
     }
 
-    /// Whether each witness of `other` is here already, so that its files need not be checked again.
+    /// Whether each dependency of `other` is here already, so that its files need not be checked again.
     pub fn covers(&self, other: &Self) -> bool {
-        !other.incomplete && other.inputs.iter().all(|witness| self.seen.contains(witness))
+        !other.incomplete && other.inputs.iter().all(|dependency| self.seen.contains(dependency))
     }
 
     pub fn still_holds(&self) -> bool {
-        !self.incomplete && self.inputs.iter().all(Witness::still_holds)
+        !self.incomplete && self.inputs.iter().all(FileDependency::still_holds)
     }
 
     /// Reads `path`, which leads to `canonical`. `None` if it is larger than `limit`.
     pub fn read(&mut self, path: &Path, canonical: &Path, limit: u64) -> io::Result<Option<Vec<u8>>> {
-        self.add(Witness::take(path));
+        self.add(FileDependency::take(path));
         read_up_to(canonical, limit).inspect_err(|error| {
             self.incomplete |= may_pass(error) || (!is_absent(error) && error.raw_os_error().is_some());
             if may_pass(error) || error.raw_os_error() == Some(libc::EIO) {
@@ -69,7 +69,8 @@ impl Evidence {
                     _ => cause(error),
                 };
                 let message = format!("cannot load {} for now: {why}", show_path(path));
-                self.setback.get_or_insert(Setback { message, errno: error.raw_os_error().unwrap_or(libc::ENOMEM) });
+                self.transient_error
+                    .get_or_insert(TransientError { message, errno: error.raw_os_error().unwrap_or(libc::ENOMEM) });
             }
         })
     }

@@ -1,4 +1,4 @@
-//! One look at a source: turns the URIs that it lists into members, and holds what they share.
+//! One scan of a source: turns the URIs that it lists into members, and holds what they share.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::{Fence, Tracer};
+use collectionfs_common::files::{ExcludedPaths, Tracer};
 use collectionfs_common::limits::Limits;
 use collectionfs_common::uri;
 use collectionfs_transport::http::{HttpClient, Referral};
@@ -28,7 +28,7 @@ use crate::uri::NameEncoding;
 pub struct MemberScheme {
     /// The member's name, given the catalog that lists it, if one does.
     pub name: fn(&Url, Option<&Url>) -> Name,
-    pub origin: fn(&Arc<Look>, &Url, &Name, &Lister) -> Result<Origin>,
+    pub origin: fn(&Arc<Scan>, &Url, &Name, &Lister) -> Result<Origin>,
     /// Such a member can change with no local file changing, so a live collection must poll it.
     pub silent: bool,
 }
@@ -36,31 +36,31 @@ pub struct MemberScheme {
 /// Looks a member's scheme up in the table of schemes.
 pub type MemberSchemes = fn(&str) -> Result<&'static MemberScheme>;
 
-/// What the members of one look share, so that each download and each archive's index is made only once.
-pub struct Look {
+/// What the members of one scan share, so that each download and each archive's index is made only once.
+pub struct Scan {
     pub client: HttpClient,
     pub limits: Limits,
-    pub fence: Fence,
-    /// What sources keep between looks. Each look inherits it from the one before.
+    pub excluded_paths: ExcludedPaths,
+    /// What sources keep between scans. Each scan inherits it from the one before.
     pub memory: Arc<SourceMemory>,
     schemes: MemberSchemes,
     name_encoding: Option<NameEncoding>,
     tracer: Tracer,
     /// The directories of local members, so that members share one allocation for each.
     directories: Mutex<HashSet<Arc<PathBuf>>>,
-    /// The containers that this look has downloaded.
+    /// The containers that this scan has downloaded.
     downloads: Mutex<HashMap<Url, OnceResult<Container>>>,
-    /// The downloads of the previous look. Each is taken out when this look asks the server whether it changed.
+    /// The downloads of the previous scan. Each is taken out when this look asks the server whether it changed.
     earlier: Mutex<HashMap<Url, Container>>,
-    /// The indexes that this look has read, by the version of their archive.
+    /// The indexes that this scan has read, by the version of their archive.
     indexes: Mutex<HashMap<blake3::Hash, OnceResult<Arc<ArchiveIndex>>>>,
 }
 
-impl Look {
+impl Scan {
     pub fn new(
         client: HttpClient,
         limits: &Limits,
-        fence: &Fence,
+        excluded_paths: &ExcludedPaths,
         schemes: MemberSchemes,
         name_encoding: Option<NameEncoding>,
         before: Option<&Self>,
@@ -73,8 +73,8 @@ impl Look {
             schemes,
             limits: limits.clone(),
             name_encoding,
-            fence: fence.clone(),
-            tracer: Tracer::new(fence),
+            excluded_paths: excluded_paths.clone(),
+            tracer: Tracer::new(excluded_paths),
             directories: Mutex::default(),
             downloads: Mutex::default(),
             earlier: Mutex::new(earlier.collect()),
@@ -106,7 +106,7 @@ impl Look {
 
     /// The local member at `path`, split so that `name`, which `path` must end in, is its relative part.
     pub fn local_file(&self, path: &Path, name: &Name) -> Result<LocalFile> {
-        if !self.fence.closed.is_empty() {
+        if !self.excluded_paths.closed.is_empty() {
             self.tracer.trace(path).1.allowed().map_err(Error::unreadable)?;
         }
         let relative = Path::new(OsStr::from_bytes(name));
@@ -118,15 +118,15 @@ impl Look {
         Ok(LocalFile { directory, relative: name.clone() })
     }
 
-    /// The catalog or archive at a `file:` or `http(s):` URL. A remote one is fetched once a look.
+    /// The catalog or archive at a `file:` or `http(s):` URL. A remote one is fetched once a scan.
     pub fn container(&self, url: &Url, referral: Referral) -> Result<Container> {
         if let Some(path) = uri::file_path(url) {
-            return Container::local(&path, &self.fence);
+            return Container::local(&path, &self.excluded_paths);
         }
         self.download(url, |earlier| Container::remote(url, referral, earlier, &self.client, &self.limits))
     }
 
-    /// Calls `fetch` once a look for each URL, and passes it the previous look's download of that URL.
+    /// Calls `fetch` once a look for each URL, and passes it the previous scan's download of that URL.
     pub fn download(&self, url: &Url, fetch: impl FnOnce(Option<Container>) -> Result<Container>) -> Result<Container> {
         once(&self.downloads, url, || {
             let earlier = self.earlier.lock().remove(url);

@@ -1,0 +1,120 @@
+//! What is wrong or doubtful in one member, from the place where it is found to the place where it is printed.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::{count, line_and_column, one_line};
+
+/// Line and column, from 1.
+pub type Position = (u32, u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    /// The member cannot be served.
+    Error,
+    /// The member is served, but the user should know.
+    Warning,
+}
+
+/// An error or a warning. It displays as `place:line:column: message`.
+///
+/// The store keeps these, field by field in this order, so a change to the fields is a change to its format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    /// The path or URI of the file, already fit to show. It is empty until a caller that knows the file fills it in,
+    /// and in a warning that is [tallied](Tally).
+    pub place: String,
+    pub position: Option<Position>,
+    /// What happened and, where there is one, the fix.
+    pub message: String,
+    /// In a warning that many members may share: this member's name, with any detail. The message names no member,
+    /// so that equal warnings can be counted and printed as one line.
+    pub example: String,
+    /// The id of the schema's rule that reported it, if the rule has one.
+    pub rule: Option<Box<str>>,
+}
+
+impl Diagnostic {
+    pub fn error(message: impl Display) -> Self {
+        let (place, example) = Default::default();
+        Self { severity: Severity::Error, place, position: None, message: message.to_string(), example, rule: None }
+    }
+
+    pub fn warning(message: impl Display) -> Self {
+        Self { severity: Severity::Warning, ..Self::error(message) }
+    }
+
+    /// An error at a byte offset of `text`.
+    pub fn error_at_offset(text: &str, offset: usize, message: impl Display) -> Self {
+        let (line, column) = line_and_column(text, offset);
+        Self::error(message).at((line as u32, column as u32))
+    }
+
+    #[must_use]
+    pub fn at(self, position: impl Into<Option<Position>>) -> Self {
+        Self { position: position.into(), ..self }
+    }
+
+    #[must_use]
+    pub fn in_file(self, place: impl Into<String>) -> Self {
+        Self { place: place.into(), ..self }
+    }
+
+    #[must_use]
+    pub fn with_example(self, example: impl Into<String>) -> Self {
+        Self { example: example.into(), ..self }
+    }
+
+    /// Reports a diagnostic of `file` at the `reference` by which another document loads that file.
+    #[must_use]
+    pub fn inside(self, file: &str, reference: Option<Position>) -> Self {
+        let position = self.position.map(|(line, column)| format!(":{line}:{column}")).unwrap_or_default();
+        Self { position: reference, message: format!("in {file}{position}: {}", self.message), ..self }
+    }
+}
+
+impl Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.place)?;
+        if let Some((line, column)) = self.position {
+            write!(f, ":{line}:{column}")?;
+        }
+        write!(f, ": {}", one_line(&self.message))
+    }
+}
+
+/// Counts warnings by their message, and keeps the first example of each.
+#[derive(Default)]
+pub struct Tally(BTreeMap<String, (u64, String)>);
+
+impl Tally {
+    pub fn add(&mut self, Diagnostic { message, example, .. }: &Diagnostic) {
+        match self.0.get_mut(message) {
+            Some((members, _)) => *members += 1,
+            None => _ = self.0.insert(message.clone(), (1, example.clone())),
+        }
+    }
+
+    /// Each message, with the line to print for it.
+    pub fn lines(self) -> impl Iterator<Item = (String, String)> {
+        self.0.into_iter().map(|(message, (members, example))| {
+            let line = match (members, example.as_str()) {
+                (_, "") => one_line(&message),
+                (1, _) => one_line(&format!("{message} ({example})")),
+                _ => one_line(&format!("{message} ({}, such as {example})", count(members, "member"))),
+            };
+            (message, line)
+        })
+    }
+}
+
+/// One line for each distinct message.
+pub fn tally(warnings: &[Diagnostic]) -> Vec<String> {
+    let mut tally = Tally::default();
+    warnings.iter().for_each(|warning| tally.add(warning));
+    tally.lines().map(|(_, line)| line).collect()
+}
