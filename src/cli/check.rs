@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use collectionfs_common::error::{Diagnostic, Error, Result};
+use collectionfs_common::error::{Diagnostic, Error, Result, Severity};
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{count, one_line};
 use collectionfs_common::uri;
@@ -34,14 +34,16 @@ struct CheckReport {
     members: u64,
     bytes: u64,
     warnings: Vec<String>,
-    problems: Vec<Finding>,
+    /// One for each entry of the source that is no member.
+    problems: Vec<Problem>,
+    findings: Vec<Finding>,
     /// What a mount would fail with.
     error: Option<CheckError>,
 }
 
 /// A problem with one entry of the source.
 #[derive(Serialize)]
-struct Finding {
+struct Problem {
     path: String,
     line: Option<u32>,
     column: Option<u32>,
@@ -51,6 +53,31 @@ struct Finding {
     /// The line that is printed without `--json`.
     #[serde(skip)]
     shown: String,
+}
+
+/// An error or a warning at one place in a member, or in a file that a member includes.
+#[derive(Serialize)]
+struct Finding {
+    path: String,
+    line: Option<u32>,
+    column: Option<u32>,
+    severity: Severity,
+    message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rule: Option<Box<str>>,
+    /// The line that is printed without `--json`.
+    #[serde(skip)]
+    shown: String,
+}
+
+impl From<Diagnostic> for Finding {
+    fn from(finding: Diagnostic) -> Self {
+        let label = if finding.is_error() { "" } else { "warning: " };
+        let shown = Diagnostic { message: format!("{label}{}", finding.message), ..finding.clone() }.to_string();
+        let Diagnostic { severity, place: path, position, message, rule, .. } = finding;
+        let (line, column) = position.unzip();
+        Self { path, line, column, severity, message, rule, shown }
+    }
 }
 
 /// An error that fails a whole collection.
@@ -109,8 +136,9 @@ impl CheckReport {
         let effective =
             crate::uri::Options { stable: Some(draft.stable), layout: Some(draft.layout), ..uri.options.clone() };
         (self.options, self.query) = (effective.describe().into_iter().collect(), uri.typed(&effective));
-        let dropped = draft.dropped(&Scope::Everything)?.into_iter().map(|problem| finding(&problem, false));
-        self.problems = dropped.chain(draft.skipped.values().map(|problem| finding(problem, true))).collect();
+        let dropped = draft.dropped(&Scope::Everything)?.into_iter().map(|error| problem(&error, false));
+        self.problems = dropped.chain(draft.skipped.values().map(|error| problem(error, true))).collect();
+        self.findings = draft.findings(&Scope::Everything)?.into_iter().map(Finding::from).collect();
         let summary = capture.assemble(&draft, None)?.summary()?;
         (self.members, self.bytes) = (summary.members, summary.bytes);
         match draft.rows.totals().dropped {
@@ -138,13 +166,14 @@ impl CheckReport {
             out.line(format_args!("  members   {} ({}), {depth}", self.members, show_size(self.bytes)))?;
             out.line(format_args!("  id        {id}"))?;
         }
-        self.problems.iter().try_for_each(|problem| out.line(&problem.shown))
+        self.findings.iter().try_for_each(|finding| out.line(&finding.shown))?;
+        self.problems.iter().filter(|problem| problem.skipped).try_for_each(|problem| out.line(&problem.shown))
     }
 }
 
-fn finding(problem: &Diagnostic, skipped: bool) -> Finding {
+fn problem(problem: &Diagnostic, skipped: bool) -> Problem {
     let (line, column) = problem.position.unzip();
-    Finding {
+    Problem {
         path: problem.place.clone(),
         line,
         column,

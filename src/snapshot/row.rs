@@ -55,7 +55,7 @@ pub struct Provenance {
     pub version: Option<String>,
     /// Other files: the archive that holds it, DTDs, includes and schemas.
     pub inputs: Vec<FileDependency>,
-    /// The warnings, and the errors after the one that dropped the member.
+    /// The warnings and errors of its processing.
     pub diagnostics: Vec<Diagnostic>,
 }
 
@@ -154,6 +154,14 @@ impl Provenance {
 impl Row {
     pub fn document(&self) -> Option<&Document> {
         self.outcome.as_ref().ok()
+    }
+
+    /// Every error of the row, and each warning that is about one place.
+    pub fn findings(&self) -> impl Iterator<Item = &Diagnostic> {
+        let diagnostics = &self.provenance.diagnostics;
+        // The error that dropped the row repeats the first error of its processing, if it got that far.
+        let dropped = self.outcome.as_ref().err().filter(|_| !diagnostics.iter().any(Diagnostic::is_error));
+        diagnostics.iter().filter(|diagnostic| diagnostic.is_finding()).chain(dropped.map(|dropped| &dropped.error))
     }
 
     pub fn locator(&self) -> &Locator {

@@ -12,9 +12,10 @@ use url::Url;
 use super::catalog::Catalogs;
 use super::dependencies::{Dependencies, is_absent};
 use super::dtd::DtdCache;
-use super::notice::{Notice, Notices};
+use super::findings::Findings;
 use super::reach::Reach;
 use super::source_files::{STAND_IN, SourceFileAnswer};
+use super::warning::Warning;
 
 /// The base URI of a member that has no hierarchical one.
 pub const NO_BASE: &str = "no-base:///";
@@ -75,11 +76,11 @@ pub struct Loaded {
     pub bytes: Vec<u8>,
 }
 
-/// Loads files for one member or one schema, and collects the dependencies and notices of its result.
+/// Loads files for one member or one schema, and collects the dependencies and findings of its result.
 pub struct Loader<'a> {
     pub rules: &'a LoaderSettings,
     pub dependencies: Dependencies,
-    pub notices: Notices,
+    pub findings: Findings,
     reach: Reach,
     /// The directories of files that the catalog named, whose modules lie beside them or are linked from there.
     catalogued: Vec<PathBuf>,
@@ -90,7 +91,7 @@ impl<'a> Loader<'a> {
         Self {
             rules,
             dependencies: Dependencies::default(),
-            notices: Notices::default(),
+            findings: Findings::default(),
             reach,
             catalogued: Vec::new(),
         }
@@ -121,7 +122,7 @@ impl<'a> Loader<'a> {
                 return Err(LoadFailure { obstacle: Obstacle::Fatal, ..failure });
             }
             if let Some(broken) = answer.skipped.iter().find(|skipped| !skipped.is_absent) {
-                self.notices.add(Notice::SkippedCatalog, &broken.message);
+                self.findings.warn(Warning::SkippedCatalog, &broken.message);
             }
             failure.message.extend(answer.skipped.first().map(|skipped| format!(" ({})", skipped.message)));
             let path = answer.url.as_ref().and_then(file_path);

@@ -41,6 +41,6 @@ pub struct Outcome {
     pub source_files: Vec<Vec<u8>>,
     /// The same inputs would give the same result: it was no crash or time-out.
     pub repeatable: bool,
-    /// The warnings, and any errors after the one in `result`.
+    /// Every warning and every error. The error in `result` stands for the first of them in a list of dropped members.
     pub diagnostics: Vec<Diagnostic>,
 }

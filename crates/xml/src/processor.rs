@@ -8,6 +8,7 @@ use collectionfs_common::limits::Limits;
 use collectionfs_common::text::Charset;
 
 use super::filter::{FilterFailure, FilterRunner};
+use super::findings::Findings;
 use super::kind::{Kind, classify, essence};
 use super::member::{Input, Outcome, Transformed};
 use super::source_files::SourceFileServer;
@@ -99,7 +100,7 @@ impl Processor {
 
     fn built_in_steps(&self, input: &Input) -> Result<Outcome> {
         let WorkerSetup { options, limits, .. } = &self.pool.setup;
-        let (mut inputs, mut repeatable, mut warnings) = (Vec::new(), true, Vec::new());
+        let (mut inputs, mut repeatable, mut findings) = (Vec::new(), true, Findings::default());
         let (server, mut source_files) = (SourceFileServer::new(input.source_files, limits.parsed_size), Vec::new());
         let result = if !self.has_steps_for(input.kind) {
             Ok(None)
@@ -118,25 +119,26 @@ impl Processor {
             let (reply, bytes) = self.pool.run(&job, input.bytes, input.place, &server)?;
             server.transient_error.take().map_or(Ok(()), |error| Err(error.at(input.place)))?;
             source_files.extend(reply.source_files.iter().filter_map(|url| server.path_of(url)));
-            (inputs, repeatable) = (reply.inputs, reply.repeatable);
-            if !matches!(reply.verdict, Verdict::Refused(_)) {
-                warnings = reply.notices.into_warnings(input.place);
-            }
+            (inputs, repeatable, findings) = (reply.inputs, reply.repeatable, reply.findings);
             match reply.verdict {
-                Verdict::Sound => Ok(None),
+                Verdict::Unchanged => Ok(None),
                 Verdict::Transformed => {
                     let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
                     Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
                 }
-                Verdict::Refused(error) => Err(error),
                 Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
                 Verdict::TransientError(transient_error) => return Err(transient_error.into_error().at(input.place)),
             }
         };
-        let mut result = result.map_err(|error: Diagnostic| error.in_file(input.place));
-        let examples = warnings.iter_mut().map(|warning| &mut warning.example);
-        examples.chain(result.as_mut().err().map(|problem| &mut problem.message)).for_each(|text| server.reword(text));
-        Ok(Outcome { result, inputs, source_files, repeatable, diagnostics: warnings })
+        let transformed = result.unwrap_or_else(|error| {
+            findings.add(error);
+            None
+        });
+        let (mut refusal, mut diagnostics) = findings.finish(input.place);
+        for Diagnostic { place, message, example, .. } in refusal.iter_mut().chain(&mut diagnostics) {
+            [place, message, example].into_iter().for_each(|text| server.reword(text));
+        }
+        Ok(Outcome { result: refusal.map_or(Ok(transformed), Err), inputs, source_files, repeatable, diagnostics })
     }
 }
 

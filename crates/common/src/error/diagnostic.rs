@@ -48,6 +48,15 @@ impl Diagnostic {
         Self { severity: Severity::Warning, ..Self::error(message) }
     }
 
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+
+    /// Whether it is about one place in one file, and so is listed by itself. The other warnings are [tallied](Tally).
+    pub fn is_finding(&self) -> bool {
+        self.is_error() || !self.place.is_empty()
+    }
+
     /// An error at a byte offset of `text`.
     pub fn error_at_offset(text: &str, offset: usize, message: impl Display) -> Self {
         let (line, column) = line_and_column(text, offset);
@@ -92,7 +101,12 @@ impl Display for Diagnostic {
 pub struct Tally(BTreeMap<String, (u64, String)>);
 
 impl Tally {
-    pub fn add(&mut self, Diagnostic { message, example, .. }: &Diagnostic) {
+    /// A [finding](Diagnostic::is_finding) is left out.
+    pub fn add(&mut self, diagnostic: &Diagnostic) {
+        if diagnostic.is_finding() {
+            return;
+        }
+        let Diagnostic { message, example, .. } = diagnostic;
         match self.0.get_mut(message) {
             Some((members, _)) => *members += 1,
             None => _ = self.0.insert(message.clone(), (1, example.clone())),

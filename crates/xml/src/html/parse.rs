@@ -16,7 +16,8 @@ use markup5ever_rcdom::{Handle, Node, RcDom};
 
 use super::xhtml;
 use crate::decode::decode;
-use crate::notice::{Notice, Notices};
+use crate::findings::Findings;
+use crate::warning::Warning;
 use crate::xml::source::XmlSource;
 use crate::xml::tree::XmlTree;
 use crate::xml_text::looks_like_utf8_but_is;
@@ -35,7 +36,7 @@ pub fn parse(
     source: &XmlSource,
     given: Option<Charset>,
     limits: &Limits,
-    notices: &mut Notices,
+    findings: &mut Findings,
 ) -> Result<XmlTree, Diagnostic> {
     let bytes = source.bytes;
     let certain = Charset::marked(bytes).map(|marked| marked.0).or(given).or_else(|| Charset::wide(bytes));
@@ -51,14 +52,14 @@ pub fn parse(
                 page = build(&true_text, limits)?;
             }
             if let Some(why) = looks_like_utf8_but_is(named, bytes) {
-                notices.add(Notice::DoubtfulEncoding, why);
+                findings.warn(Warning::DoubtfulEncoding, why);
             }
         }
-        None if charset != Charset::UTF_8 => notices.add(Notice::GuessedEncoding, ""),
+        None if charset != Charset::UTF_8 => findings.warn(Warning::GuessedEncoding, ""),
         None => {}
     }
     if is_xml(source.url.path(), &text, &page) {
-        notices.add(Notice::XmlAsHtml, "");
+        findings.warn(Warning::XmlAsHtml, "");
     }
     xhtml::convert(&page.dom.document, limits)
 }

@@ -100,4 +100,9 @@ fn an_invalid_included_element_is_traced_to_its_file() {
     let site = TestSite::with(&[("d/s.xsd", &declaring("int")), ("d/p.xml", "<p>\n\n<n>x</n></p>")]);
     let member = "<r>\n<include xmlns='http://www.w3.org/2001/XInclude' href='p.xml'/></r>";
     site.refuses("xinclude=yes;validation=lax;schema=d/s.xsd", member, &["a.xml:2:", "d/p.xml:3:", "int"]);
+    let findings = |member| site.outcome("xinclude=yes;validation=lax;schema=d/s.xsd", "a.xml", member).diagnostics;
+    let included = site.root.join("d/p.xml").display().to_string();
+    assert!(matches!(&findings(member)[..], [one] if one.place == included && one.position == Some((3, 3))));
+    site.write("d/p.xml", "<p>\n</q>");
+    assert!(matches!(&findings(member)[..], [one] if one.place == included && one.position == Some((2, 5))));
 }

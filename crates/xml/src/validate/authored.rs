@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use crate::findings::Findings;
 use crate::xml::tree::{Element, Node, XmlTree, elements};
 use crate::xml_names::XINCLUDE_NAMESPACE;
 
@@ -14,6 +15,18 @@ pub fn as_authored(document: &XmlTree, for_dtd: bool) -> Option<XmlTree> {
         root.each_tag(&mut |tag| differs |= tag.as_written.is_some() || tag.declarations.iter().any(is_ours));
     }
     differs.then(|| XmlTree { children: restored(&document.children, for_dtd), ..document.clone() })
+}
+
+/// The findings for a document as it was `authored`. If there are errors, but none with the attributes that XInclude
+/// added, it is valid too: a schema may require an `xml:lang` that the included element only inherits.
+pub fn check_either(
+    authored: Option<&XmlTree>,
+    expanded: &XmlTree,
+    mut check: impl FnMut(&XmlTree) -> Findings,
+) -> Findings {
+    let findings = check(authored.unwrap_or(expanded));
+    let second = (findings.has_errors() && authored.is_some()).then(|| check(expanded));
+    second.filter(|second| !second.has_errors()).unwrap_or(findings)
 }
 
 fn restored(nodes: &[Node], for_dtd: bool) -> Vec<Node> {

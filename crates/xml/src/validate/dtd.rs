@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
 
-use super::authored::as_authored;
-use super::invalid::Invalid;
+use super::authored::{as_authored, check_either};
 use crate::dtd::{FlatDtd, SharedDtd};
+use crate::findings::{Findings, Location};
 use crate::libxml::AttributeType;
 use crate::loader::Loader;
 use crate::xml::reader::Doctype;
@@ -38,36 +38,31 @@ impl MemberDtd {
     }
 
     /// Validates a member as it is written. `document` is its tree.
-    pub fn validate(&self, source: &XmlSource, document: &XmlTree, loader: &mut Loader) -> Result<(), Diagnostic> {
-        read::validate(source, loader, self.stand_in.as_deref()).map_err(|(error, path)| match path.is_empty() {
-            true => error,
-            false => Invalid { path, message: error.message }.located(document),
-        })?;
-        repeated_id(document).map_or(Ok(()), Err)
+    pub fn validate(&self, source: &XmlSource, document: &XmlTree, loader: &mut Loader) {
+        match read::validate(source, loader, self.stand_in.as_deref()) {
+            Err((error, path)) if path.is_empty() => loader.findings.add(error),
+            Err((error, path)) => loader.findings.add_at(Location::of_path(document, &path), error.at(None)),
+            Ok(()) => repeated_id(document).into_iter().for_each(|error| loader.findings.add(error)),
+        }
     }
 
     /// Validates a member after its includes have been replaced, leaving out what XInclude itself brought.
-    pub fn validate_expanded(
-        &self,
-        source: &XmlSource,
-        document: &XmlTree,
-        loader: &mut Loader,
-    ) -> Result<(), Diagnostic> {
-        let mut check = |view: &XmlTree| {
+    pub fn validate_expanded(&self, source: &XmlSource, document: &XmlTree, loader: &mut Loader) {
+        let check = |view: &XmlTree| {
             let text = write::with_doctype(view, &format!("{} SYSTEM \"member.dtd\"", self.root), "");
             let source = XmlSource { bytes: text.as_bytes(), charset: None, ..*source };
             let parts = [&self.own].into_iter().chain(self.shared.as_ref().map(|shared| &shared.flat));
             let dtd: String =
                 parts.map(|part| part.used_by(source.bytes, &[]).unwrap_or_else(|| part.whole())).collect();
-            read::validate(&source, loader, Some(&dtd)).map_err(|(error, path)| {
-                Invalid { path: if path.is_empty() { vec![0] } else { path }, message: error.message }.located(document)
-            })
+            let mut findings = Findings::default();
+            if let Err((error, path)) = read::validate(&source, loader, Some(&dtd)) {
+                findings
+                    .add_at(Location::of_path(document, if path.is_empty() { &[0] } else { &path }), error.at(None));
+            }
+            findings
         };
-        match as_authored(document, true) {
-            // A DTD may even require the `xml:lang` that XInclude added.
-            Some(authored) => check(&authored).or_else(|error| check(document).map_err(|_| error)),
-            None => check(document),
-        }
+        let findings = check_either(as_authored(document, true).as_ref(), document, check);
+        loader.findings.extend(findings);
     }
 }
 

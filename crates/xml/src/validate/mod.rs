@@ -4,7 +4,7 @@ mod authored;
 mod choice;
 pub mod dtd;
 mod files;
-mod invalid;
+mod messages;
 mod relaxng;
 mod schema;
 mod validator;

@@ -7,12 +7,13 @@ use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::{file_path, show_url};
 use url::Url;
 
-use super::authored::as_authored;
+use super::authored::{as_authored, check_either};
 use super::choice::{self, SchemaLocation, SchemaModel};
 use super::schema::{CachedSchema, Schema};
+use crate::findings::{Findings, Location};
 use crate::loader::Loader;
-use crate::notice::{Notice, Notices};
 use crate::reach::Reach;
+use crate::warning::Warning;
 use crate::xml::tree::XmlTree;
 
 /// How many compiled schemas a worker keeps.
@@ -61,7 +62,7 @@ impl Validator {
         for model in models {
             let location = match model {
                 SchemaModel::Foreign(href) => {
-                    loader.notices.add(Notice::ForeignModel, href);
+                    loader.findings.warn(Warning::ForeignModel, href);
                     continue;
                 }
                 SchemaModel::Readable(location) => location,
@@ -69,7 +70,7 @@ impl Validator {
             let shown = show_url(&location.url);
             let compiled = self.compiled(vec![location], loader.shared_reach(), loader);
             match &compiled.schema {
-                Ok(Schema::Foreign(_)) => loader.notices.add(Notice::ForeignModel, shown),
+                Ok(Schema::Foreign(_)) => loader.findings.warn(Warning::ForeignModel, shown),
                 _ => schemas.push(compiled),
             }
         }
@@ -80,42 +81,46 @@ impl Validator {
         Ok(Schemas(schemas))
     }
 
-    pub fn validate(&self, document: &XmlTree, schemas: &Schemas, notices: &mut Notices) -> Result<(), Diagnostic> {
+    pub fn validate(&self, document: &XmlTree, schemas: &Schemas, findings: &mut Findings) {
         let authored = as_authored(document, false);
         for compiled in &schemas.0 {
-            let verdict = self.against(authored.as_ref().unwrap_or(document), compiled, notices);
-            // A schema may even require the `xml:lang` that XInclude added.
-            if verdict.is_err() && (authored.is_none() || self.against(document, compiled, notices).is_err()) {
-                return verdict;
-            }
+            findings.extend(check_either(authored.as_ref(), document, |view| self.against(view, compiled)));
         }
-        Ok(())
     }
 
-    fn against(&self, document: &XmlTree, compiled: &CachedSchema, notices: &mut Notices) -> Result<(), Diagnostic> {
-        let Some(root) = document.root() else { return Ok(()) };
+    fn against(&self, document: &XmlTree, compiled: &CachedSchema) -> Findings {
+        let mut findings = Findings::default();
+        let Some(root) = document.root() else { return findings };
         let at_root = |message: &str| Diagnostic::error(message).at(root.tag.position);
         let CachedSchema { schema, skipped, locations, .. } = compiled;
-        match schema.as_ref().map_err(|error| at_root(&error.message))? {
-            Schema::Missing(why) if self.is_lax => notices.add(Notice::SkippedSchema, why),
-            Schema::Missing(why) | Schema::Foreign(why) => return Err(at_root(why)),
-            Schema::RelaxNg(grammar) => {
+        match schema {
+            Err(error) => findings.add(at_root(&error.message)),
+            Ok(Schema::Missing(why)) if self.is_lax => findings.warn(Warning::SkippedSchema, why),
+            Ok(Schema::Missing(why) | Schema::Foreign(why)) => findings.add(at_root(why)),
+            Ok(Schema::RelaxNg(grammar)) => {
                 if let Some(why) = &grammar.ids_unchecked {
-                    notices.add(Notice::UncheckedIds, why);
+                    findings.warn(Warning::UncheckedIds, why);
                 }
-                grammar.validate(root).map_err(|invalid| invalid.located(document))?;
+                if let Err((error, path)) = grammar.validate(root) {
+                    findings.add_at(Location::of_path(document, &path), error);
+                }
             }
-            Schema::Xsd(set) => match (set.validate(document, self.is_lax), skipped) {
-                (Err(_), _) if locations.is_empty() && !self.is_lax => return Err(at_root(NO_SCHEMA)),
-                (Err(invalid), _) => return Err(invalid.located(document)),
-                (Ok(_), _) if !self.is_lax => {}
-                (Ok(_), Some(why)) => notices.add(Notice::SkippedSchema, why),
-                (Ok(_), None) if locations.is_empty() => notices.add(Notice::NoSchema, ""),
-                (Ok(false), None) => notices.add(Notice::NothingDeclared, root.tag.name.expanded()),
-                (Ok(true), None) => {}
-            },
+            Ok(Schema::Xsd(set)) => {
+                let found_declaration = set.validate(document, self.is_lax, &mut findings);
+                match skipped {
+                    _ if !self.is_lax && locations.is_empty() && findings.has_errors() => {
+                        findings = Findings::default();
+                        findings.add(at_root(NO_SCHEMA));
+                    }
+                    _ if !self.is_lax => {}
+                    Some(why) => findings.warn(Warning::SkippedSchema, why),
+                    None if locations.is_empty() => findings.warn(Warning::NoSchema, ""),
+                    None if !found_declaration => findings.warn(Warning::NothingDeclared, root.tag.name.expanded()),
+                    None => {}
+                }
+            }
         }
-        Ok(())
+        findings
     }
 
     fn compiled(&mut self, locations: Vec<SchemaLocation>, reach: Reach, loader: &mut Loader) -> Rc<CachedSchema> {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::child::{Death, WorkerProcess};
 use super::protocol::{Job, JobReply, Verdict, WorkerSetup};
 use super::roster::{Permit, PoolPermits};
-use crate::notice::Notices;
+use crate::findings::Findings;
 use crate::source_files::SourceFileServer;
 
 /// The pauses, in milliseconds, before each new try at a member. Longer waits are left to the collection.
@@ -30,12 +30,18 @@ fn unrepeatable(verdict: Verdict) -> JobReply {
         inputs: Vec::new(),
         source_files: Default::default(),
         repeatable: false,
-        notices: Notices::default(),
+        findings: Findings::default(),
     }
 }
 
+fn refused(message: String) -> JobReply {
+    let mut reply = unrepeatable(Verdict::Unchanged);
+    reply.findings.add(Diagnostic::error(message));
+    reply
+}
+
 fn died(message: String) -> Result<(JobReply, Vec<u8>)> {
-    Ok((unrepeatable(Verdict::Refused(Diagnostic::error(message))), Vec::new()))
+    Ok((refused(message), Vec::new()))
 }
 
 pub struct Pool {
@@ -123,7 +129,7 @@ impl Pool {
     /// With the option `schema` no other schema is compiled, so the fault is then the option's and not the member's.
     fn schema_error(&self, message: String) -> JobReply {
         let is_named = self.setup.options.schema.is_some();
-        unrepeatable(if is_named { Verdict::BadSchema(message) } else { Verdict::Refused(Diagnostic::error(message)) })
+        if is_named { unrepeatable(Verdict::BadSchema(message)) } else { refused(message) }
     }
 }
 

@@ -7,7 +7,6 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use collectionfs_common::error::Diagnostic;
 use collectionfs_common::files::{FileDependency, path_bytes};
 use collectionfs_common::limits::Limits;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -17,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog;
 use crate::dependencies::TransientError;
-use crate::notice::Notices;
+use crate::findings::Findings;
 use crate::options::Processing;
 
 /// Most members cross in one system call.
@@ -47,10 +46,10 @@ pub struct Job {
 
 #[derive(Serialize, Deserialize)]
 pub enum Verdict {
-    Sound,
+    /// The member keeps its bytes, unless the findings refuse it.
+    Unchanged,
     /// The body is the document to serve.
     Transformed,
-    Refused(Diagnostic),
     /// No member can be validated.
     BadSchema(String),
     /// A file could not be read for now, so the member is to be tried again.
@@ -63,7 +62,7 @@ pub struct JobReply {
     pub inputs: Vec<FileDependency>,
     pub source_files: BTreeSet<String>,
     pub repeatable: bool,
-    pub notices: Notices,
+    pub findings: Findings,
 }
 
 #[derive(Serialize, Deserialize)]

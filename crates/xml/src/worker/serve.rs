@@ -88,18 +88,23 @@ impl Worker {
             Err(error) => (Verdict::BadSchema(error.message), String::new()),
             Ok(schemas) => match self.process(&source, job.is_html, schemas, &mut loader) {
                 Ok(Some(text)) => (Verdict::Transformed, text),
-                Ok(None) => (Verdict::Sound, String::new()),
-                Err(error) => (Verdict::Refused(error), String::new()),
+                Ok(None) => (Verdict::Unchanged, String::new()),
+                Err(error) => {
+                    loader.findings.add_fatal(error);
+                    (Verdict::Unchanged, String::new())
+                }
             },
         };
         let Dependencies { inputs, source_files, incomplete, transient_error, .. } = loader.dependencies;
-        if matches!(verdict, Verdict::Sound) {
-            loader.notices.keep_those_of_validation();
+        if matches!(verdict, Verdict::Unchanged) {
+            loader.findings.drop_warnings_about_parsing();
         }
         let verdict = transient_error.map_or(verdict, Verdict::TransientError);
-        Ok((JobReply { verdict, inputs, source_files, repeatable: !incomplete, notices: loader.notices }, body))
+        Ok((JobReply { verdict, inputs, source_files, repeatable: !incomplete, findings: loader.findings }, body))
     }
 
+    /// The text to serve, if it is not the member's own. An error that ends the work is returned, and the others are
+    /// added to the loader's findings.
     fn process(
         &mut self,
         source: &XmlSource,
@@ -117,7 +122,7 @@ impl Worker {
         }
         let (written, dtd) = if is_html {
             let given = options.encoding.as_deref().and_then(Charset::labelled).or(source.charset);
-            (html::parse(source, given, &loader.rules.limits, &mut loader.notices)?, None)
+            (html::parse(source, given, &loader.rules.limits, &mut loader.findings)?, None)
         } else if options.dtd_validation {
             MemberDtd::parse(source, loader).map(|(document, dtd)| (document, Some(dtd)))?
         } else {
@@ -128,15 +133,15 @@ impl Worker {
         let is_expanded = options.xinclude && written.root().is_some_and(|root| root.mentions_xinclude());
         let document = if options.xinclude { xinclude::expand(written, source, loader)? } else { written };
         match dtd {
-            Some(dtd) if is_expanded => dtd.validate_expanded(source, &document, loader)?,
-            Some(dtd) => dtd.validate(source, &document, loader)?,
+            Some(dtd) if is_expanded => dtd.validate_expanded(source, &document, loader),
+            Some(dtd) => dtd.validate(source, &document, loader),
             None => {}
         }
         if options.validates() {
             let schemas =
                 schemas.map_or_else(|| self.validator.chosen_by(&document, source.url, models, loader), Ok)?;
-            self.validator.validate(&document, &schemas, &mut loader.notices)?;
+            self.validator.validate(&document, &schemas, &mut loader.findings);
         }
-        Ok(transforms.then(|| write::document(&document, options.strip_space)))
+        Ok((transforms && !loader.findings.has_errors()).then(|| write::document(&document, options.strip_space)))
     }
 }

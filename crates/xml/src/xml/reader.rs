@@ -19,7 +19,7 @@ use crate::dtd::{DtdKey, FlatDtd, SharedDtd};
 use crate::libxml;
 use crate::libxml::{AttributeType, Declaration, Handled, Handler, RawName, Resource, StartTag};
 use crate::loader::{Loaded, Loader, Obstacle};
-use crate::notice::Notice;
+use crate::warning::Warning;
 use crate::xml_names::Namespaces;
 use crate::xml_text::{doubt, prepare};
 
@@ -105,7 +105,7 @@ pub fn read(
     Ok(Parsed { doctype, facts, added: expansion.added, expanded })
 }
 
-/// Reads an external subset for the cache, through a dummy document. `None` if that gives any fault or notice.
+/// Reads an external subset for the cache, through a dummy document. `None` if that gives any fault or warning.
 fn read_shared_dtd(key: &DtdKey, loader: &mut Loader) -> Option<SharedDtd> {
     let root = "collectionfs.root";
     let text = format!("<!DOCTYPE {root} SYSTEM \"{}\" [<!ELEMENT {root} EMPTY>]><{root}/>", key.url);
@@ -118,13 +118,13 @@ fn read_shared_dtd(key: &DtdKey, loader: &mut Loader) -> Option<SharedDtd> {
     let Parsed { mut doctype, added, expanded, .. } = read_for(Purpose::Declarations)?;
     // The first declaration is that of the root above.
     let flat = FlatDtd::new(doctype.declarations.split_off(1));
-    loader.notices.is_empty().then_some(SharedDtd { flat, expanded, added })
+    loader.findings.is_empty().then_some(SharedDtd { flat, expanded, added })
 }
 
 fn note_doubt(bytes: &[u8], url: &Url, loader: &mut Loader) {
     if let Some(why) = doubt(bytes) {
         let name = url.path_segments().and_then(Iterator::last).unwrap_or_default();
-        loader.notices.add(Notice::DoubtfulEncoding, format!("in {name}, {why}"));
+        loader.findings.warn(Warning::DoubtfulEncoding, format!("in {name}, {why}"));
     }
 }
 
@@ -276,7 +276,7 @@ impl Handler for Reader<'_, '_> {
                 return Err(format!("`dtd-validation` needs the DTD: {}", failure.message));
             }
             Err(failure) if self.is_in_dtd() && failure.obstacle != Obstacle::Fatal => {
-                self.loader.notices.add(Notice::SkippedDtd, &failure.message);
+                self.loader.findings.warn(Warning::SkippedDtd, &failure.message);
                 self.unread_dtd.get_or_insert(failure.message);
                 Resource::blank(url)
             }
@@ -349,7 +349,7 @@ impl Handler for Reader<'_, '_> {
     }
 
     fn parameter_entity_missing(&mut self, name: &str) {
-        self.loader.notices.add(Notice::SkippedDtd, format!("the parameter entity `%{name};` is not declared"));
+        self.loader.findings.warn(Warning::SkippedDtd, format!("the parameter entity `%{name};` is not declared"));
     }
 
     fn start_element(&mut self, tag: &StartTag) -> Handled {

@@ -11,8 +11,10 @@ use teixml::relaxng::{CompiledSchema, Content, ExpandedName, ValidationErrorKind
 use super::datatypes::{ANY_VALUE, registry};
 use super::engine::{RngElement, expanded, run};
 use super::vocabulary::Vocabulary;
-use crate::validate::invalid::{Invalid, alternatives};
+use crate::validate::messages::alternatives;
+use crate::xml::reader::ElementError;
 use crate::xml_names::{XML_NAMESPACE, is_space, show_expanded};
+use collectionfs_common::error::Diagnostic;
 
 /// No names are tried where that would take more elements than this.
 const MAX_WORK: usize = 1_000_000;
@@ -20,9 +22,13 @@ const MAX_WORK: usize = 1_000_000;
 /// How much of a wrong text is quoted.
 const QUOTED: usize = 60;
 
-pub fn first_error(root: &Arc<RngElement>, schema: &CompiledSchema, vocabulary: &Vocabulary) -> Result<(), Invalid> {
+pub fn first_error(
+    root: &Arc<RngElement>,
+    schema: &CompiledSchema,
+    vocabulary: &Vocabulary,
+) -> Result<(), ElementError> {
     let errors = run(schema, &registry(None), [root.clone()]);
-    let errors = errors.map_err(|error| Invalid { path: vec![0], message: error.to_string() })?;
+    let errors = errors.map_err(|error| (Diagnostic::error(error), vec![0]))?;
     let Some(error) = errors.first() else { return Ok(()) };
     let number = error.location().copied().unwrap_or_default();
     let (mut item, mut path, mut ancestors) = (root, vec![0], Vec::new());
@@ -65,7 +71,7 @@ pub fn first_error(root: &Arc<RngElement>, schema: &CompiledSchema, vocabulary: 
         Wrong::MissingContent => trial.incomplete(),
         other => format!("{name}: {other}"),
     };
-    Err(Invalid { path, message })
+    Err((Diagnostic::error(message), path))
 }
 
 /// An element with only the names of its first `count` children. Nothing else bears on what may follow them.

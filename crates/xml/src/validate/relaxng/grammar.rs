@@ -12,7 +12,7 @@ use super::sources::GrammarSources;
 use super::vocabulary::Vocabulary;
 use super::{blame, datatypes, explain, ids};
 use crate::validate::files::SchemaFiles;
-use crate::validate::invalid::Invalid;
+use crate::xml::reader::ElementError;
 use crate::xml::tree::Element;
 
 pub struct Grammar {
@@ -42,7 +42,7 @@ impl Grammar {
         Ok(Self { schema: Arc::new(schema), ids, ids_unchecked, vocabulary, stream: RefCell::default() })
     }
 
-    pub fn validate(&self, root: &Element) -> Result<(), Invalid> {
+    pub fn validate(&self, root: &Element) -> Result<(), ElementError> {
         let item = RngElement::of(root);
         let mut stream = self.stream.borrow_mut();
         if stream.as_ref().is_none_or(ValidatorThread::needs_restart) {

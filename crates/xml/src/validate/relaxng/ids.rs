@@ -5,10 +5,11 @@ use std::collections::HashSet;
 
 use teixml::relaxng::{IdType, IdTypes};
 
-use crate::validate::invalid::Invalid;
+use crate::xml::reader::ElementError;
 use crate::xml::tree::{Element, elements};
+use collectionfs_common::error::Diagnostic;
 
-pub fn check(root: &Element, types: &IdTypes) -> Result<(), Invalid> {
+pub fn check(root: &Element, types: &IdTypes) -> Result<(), ElementError> {
     if types.is_empty() {
         return Ok(());
     }
@@ -27,7 +28,7 @@ fn each_token<'a>(
     types: &IdTypes,
     path: &mut Vec<usize>,
     wrong: &mut impl FnMut(bool, &'a str) -> Option<&'static str>,
-) -> Result<(), Invalid> {
+) -> Result<(), ElementError> {
     let owner = &element.tag.name;
     for attribute in &element.tag.attributes {
         let name = &attribute.name;
@@ -35,7 +36,7 @@ fn each_token<'a>(
         for token in attribute.value.split_ascii_whitespace() {
             if let Some(why) = wrong(kind == IdType::Id, token) {
                 let message = format!("the attribute `{name}` of `{owner}`: `{token}` {why}");
-                return Err(Invalid { path: path.clone(), message });
+                return Err((Diagnostic::error(message), path.clone()));
             }
         }
     }

@@ -7,9 +7,9 @@ use xsd_schema::{SchemaError, SchemaSet, XsdVersion};
 
 use super::gather::XsdFiles;
 use super::walk;
+use crate::findings::{Findings, Location};
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::SchemaFiles;
-use crate::validate::invalid::Invalid;
 use crate::xml::tree::XmlTree;
 
 self_cell!(
@@ -57,8 +57,13 @@ fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> D
 
 impl Xsd {
     /// Whether anything in the document has a declaration, which a lax run does not require.
-    pub fn validate(&self, document: &XmlTree, is_lax: bool) -> Result<bool, Invalid> {
+    pub fn validate(&self, document: &XmlTree, is_lax: bool, findings: &mut Findings) -> bool {
         let skipped = self.skipped.as_deref();
-        self.prepared.with_dependent(|set, validator| walk::validate(document, set, validator, is_lax, skipped))
+        self.prepared
+            .with_dependent(|set, validator| walk::validate(document, set, validator, is_lax, skipped))
+            .unwrap_or_else(|(error, path)| {
+                findings.add_at(Location::of_path(document, &path), error);
+                true
+            })
     }
 }

@@ -10,9 +10,11 @@ use xsd_schema::validation::{
     SchemaValidator, ValidationError, ValidationRoot, ValidationRuntime, ValidationSink, ValidationWarning,
 };
 
-use crate::validate::invalid::{Invalid, alternatives};
+use crate::validate::messages::alternatives;
+use crate::xml::reader::ElementError;
 use crate::xml::tree::{Element, Node, QName, XmlTree, elements};
 use crate::xml_names::{XSI_NAMESPACE, is_space};
+use collectionfs_common::error::Diagnostic;
 
 struct FirstError<'a>(&'a OnceCell<ValidationError>);
 
@@ -43,7 +45,7 @@ pub fn validate(
     validator: &SchemaValidator,
     is_lax: bool,
     skipped: Option<&str>,
-) -> Result<bool, Invalid> {
+) -> Result<bool, ElementError> {
     let walk = |is_explaining| {
         let error = OnceCell::new();
         let runtime = validator.start_run(FirstError(&error));
@@ -124,7 +126,7 @@ impl<'a> XsdWalk<'a> {
     }
 }
 
-fn invalid(error: &ValidationError, document: &XmlTree, walk: &XsdWalk, skipped: Option<&str>) -> Invalid {
+fn invalid(error: &ValidationError, document: &XmlTree, walk: &XsdWalk, skipped: Option<&str>) -> ElementError {
     let (mut path, mut nodes, mut subject) = (Vec::new(), &document.children, String::new());
     for step in error.instance_path().into_iter().flat_map(|path| path.steps()) {
         let name = step.name();
@@ -146,5 +148,5 @@ fn invalid(error: &ValidationError, document: &XmlTree, walk: &XsdWalk, skipped:
     if error.message.contains("declar") {
         message.extend(skipped.map(|why| format!(" ({why})")));
     }
-    Invalid { path, message }
+    (Diagnostic::error(message), path)
 }

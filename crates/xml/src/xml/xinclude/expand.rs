@@ -14,8 +14,8 @@ use super::directive::{Directive, Parse};
 use super::ignored;
 use crate::libxml::AttributeType;
 use crate::loader::{LoadFailure, Loader, Obstacle};
-use crate::notice::Notice;
 use crate::unparsed;
+use crate::warning::Warning;
 use crate::xml::expansion::too_much_added;
 use crate::xml::relative::relative;
 use crate::xml::source::XmlSource;
@@ -37,8 +37,8 @@ pub fn expand(document: XmlTree, source: &XmlSource, loader: &mut Loader) -> Res
 
 /// Why an include has no content.
 enum IncludeFailure {
-    /// Its fallback, if it has one, takes its place. That is worth a notice unless the content just is not there.
-    Resource(Diagnostic, Option<Notice>),
+    /// Its fallback, if it has one, takes its place. That is worth a warning unless the content just is not there.
+    Resource(Diagnostic, Option<Warning>),
     Fatal(Diagnostic),
 }
 
@@ -47,7 +47,7 @@ impl From<LoadFailure> for IncludeFailure {
         let error = Diagnostic::error(failure.message);
         match failure.obstacle {
             Obstacle::Absent => Self::Resource(error, None),
-            Obstacle::NotLocal | Obstacle::Barred => Self::Resource(error, Some(Notice::FallbackOutOfReach)),
+            Obstacle::NotLocal | Obstacle::Barred => Self::Resource(error, Some(Warning::FallbackOutOfReach)),
             Obstacle::Fatal => Self::Fatal(error),
         }
     }
@@ -70,7 +70,9 @@ impl Includable {
         let error = |why| Diagnostic::error(format_args!("in {}: {why}", show_url(&self.url)));
         let selection = xpointer::select(&self.document, &self.index, pointer).map_err(|why| match why {
             PointerFailure::Nothing(why) => IncludeFailure::Resource(error(why), None),
-            PointerFailure::Unsupported(why) => IncludeFailure::Resource(error(why), Some(Notice::FallbackUnsupported)),
+            PointerFailure::Unsupported(why) => {
+                IncludeFailure::Resource(error(why), Some(Warning::FallbackUnsupported))
+            }
             PointerFailure::NotContent(why) => IncludeFailure::Fatal(error(why)),
         })?;
         let outermost = Ancestry::of_document(&self.url);
@@ -100,7 +102,7 @@ struct Includer<'a, 'b> {
 
 impl Includer<'_, '_> {
     fn document(&mut self, document: XmlTree, source: &XmlSource) -> Result<XmlTree, Diagnostic> {
-        ignored::note_drafts(&document, &mut self.loader.notices);
+        ignored::note_drafts(&document, &mut self.loader.findings);
         let result = XmlTree { children: Vec::new(), ..document.clone() };
         let original = Includable::new(document, source.url);
         let mut work =
@@ -164,16 +166,16 @@ impl Includer<'_, '_> {
         };
         let nodes = match (content, directive.fallback) {
             (Ok(nodes), _) => nodes,
-            (Err(IncludeFailure::Resource(error, notice)), Some(fallback)) => {
-                if let Some(notice) = notice {
-                    self.loader.notices.add(notice, error.message);
+            (Err(IncludeFailure::Resource(error, warning)), Some(fallback)) => {
+                if let Some(warning) = warning {
+                    self.loader.findings.warn(warning, error.message);
                 }
                 let context = inside.enter(&fallback.tag).rebased();
                 return Ok(moved(&self.nodes(&fallback.children, &context, work)?, &context, parent));
             }
             (Err(IncludeFailure::Resource(error, _) | IncludeFailure::Fatal(error)), _) => return Err(error),
         };
-        ignored::note_attributes(&include.tag, &mut self.loader.notices);
+        ignored::note_attributes(&include.tag, &mut self.loader.findings);
         work.result.added = nodes.iter().map(Node::size).fold(added_before, u64::saturating_add);
         let limits = &self.loader.rules.limits;
         if work.result.added > limits.entity_expansion {
@@ -190,7 +192,7 @@ impl Includer<'_, '_> {
     ) -> Result<Vec<Node>, IncludeFailure> {
         let unknown = |label| {
             let error = Diagnostic::error(format_args!("`encoding=\"{label}\"` is not known"));
-            IncludeFailure::Resource(error, Some(Notice::FallbackUnsupported))
+            IncludeFailure::Resource(error, Some(Warning::FallbackUnsupported))
         };
         let given = encoding.map(|label| Charset::labelled(label).ok_or_else(|| unknown(label))).transpose()?;
         let loaded = url.map(|url| self.loader.load(url.as_str(), None)).transpose()?;
@@ -258,6 +260,7 @@ impl Includer<'_, '_> {
         let document = self.nested((loaded.url.clone(), None), |includer| {
             let document = read::parse(&source, includer.loader);
             let expanded = document.and_then(|document| includer.document(document, &source));
+            let expanded = expanded.inspect_err(|error| includer.loader.findings.add_cause(&loaded.url, error));
             // A long chain names its first and last files alone.
             expanded.map_err(|error| match includer.chain.len() > 2 && error.message.starts_with("in ") {
                 true => Diagnostic { position: None, ..error },

@@ -1,28 +1,29 @@
-//! Notices what other versions of XInclude would act on, and XInclude 1.0 passes over.
+//! Warns of what other versions of XInclude would act on, and XInclude 1.0 passes over.
 
-use crate::notice::{Notice, Notices};
+use crate::findings::Findings;
+use crate::warning::Warning;
 use crate::xml::tree::{Tag, XmlTree};
 use crate::xml_names::XML_NAMESPACE;
 
 const DRAFTS: [&str; 2] = ["http://www.w3.org/1999/XML/xinclude", "http://www.w3.org/2003/XInclude"];
 
-pub fn note_drafts(document: &XmlTree, notices: &mut Notices) {
+pub fn note_drafts(document: &XmlTree, findings: &mut Findings) {
     let Some(root) = document.root() else { return };
     root.each_tag(&mut |tag| {
         if DRAFTS.iter().any(|draft| tag.name.is(draft, "include")) {
-            notices.add(Notice::DraftXinclude, &tag.name.namespace);
+            findings.warn(Warning::DraftXinclude, &tag.name.namespace);
         }
     });
 }
 
-pub fn note_attributes(include: &Tag, notices: &mut Notices) {
+pub fn note_attributes(include: &Tag, findings: &mut Findings) {
     for attribute in &include.attributes {
         let (name, value) = (&attribute.name, attribute.value.as_str());
         let written = || format!("`{name}=\"{value}\"`");
         if name.is("", "fragid") && include.attribute("", "xpointer") != Some(value) {
-            notices.add(Notice::IgnoredFragid, written());
+            findings.warn(Warning::IgnoredFragid, written());
         } else if name.is("", "set-xml-id") || !["", XML_NAMESPACE].contains(&name.namespace.as_str()) {
-            notices.add(Notice::IgnoredAttribute, written());
+            findings.warn(Warning::IgnoredAttribute, written());
         }
     }
 }

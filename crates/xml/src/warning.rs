@@ -1,10 +1,10 @@
 //! Warnings about a member that is served although some of its processing was skipped or guessed.
 
-use collectionfs_common::error::Diagnostic;
 use serde::{Deserialize, Serialize};
 
+/// These have no position, and many members may share one, so they are counted and printed once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Notice {
+pub enum Warning {
     SkippedDtd,
     SkippedCatalog,
     SkippedSchema,
@@ -22,9 +22,27 @@ pub enum Notice {
     DoubtfulEncoding,
 }
 
-impl Notice {
+impl Warning {
+    /// Whether it matters only if the member is transformed, and not if it is served unchanged.
+    pub fn is_about_parsing(self) -> bool {
+        use Warning::*;
+        matches!(
+            self,
+            SkippedDtd
+                | SkippedCatalog
+                | FallbackOutOfReach
+                | FallbackUnsupported
+                | IgnoredFragid
+                | IgnoredAttribute
+                | DraftXinclude
+                | XmlAsHtml
+                | GuessedEncoding
+                | DoubtfulEncoding
+        )
+    }
+
     /// What happened, and its fix.
-    fn message(self) -> &'static str {
+    pub fn message(self) -> &'static str {
         match self {
             Self::SkippedDtd => {
                 "some or all of a DTD was skipped, so its default attributes and ids are missing; supply the file, \
@@ -82,37 +100,5 @@ impl Notice {
                 "a file was read in the encoding that it declares, but seems to be in another; correct its declaration"
             }
         }
-    }
-}
-
-/// One member's notices, each with the detail of its first occurrence.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Notices(Vec<(Notice, String)>);
-
-impl Notices {
-    pub fn add(&mut self, notice: Notice, detail: impl Into<String>) {
-        if self.0.iter().all(|(known, _)| *known != notice) {
-            self.0.push((notice, detail.into()));
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Drops the notices about parsing, which do not matter for a member that is served unchanged.
-    pub fn keep_those_of_validation(&mut self) {
-        use Notice::*;
-        self.0.retain(|(notice, _)| {
-            matches!(notice, SkippedSchema | NoSchema | NothingDeclared | ForeignModel | UncheckedIds)
-        });
-    }
-
-    pub fn into_warnings(self, place: &str) -> Vec<Diagnostic> {
-        let warning = |(notice, detail): (Notice, String)| {
-            let example = if detail.is_empty() { place.to_owned() } else { format!("{place}: {detail}") };
-            Diagnostic::warning(notice.message()).with_example(example)
-        };
-        self.0.into_iter().map(warning).collect()
     }
 }

@@ -1,0 +1,183 @@
+//! Collects the errors and warnings of one member, each with the file and position where its author would mend it.
+
+use collectionfs_common::error::{Diagnostic, Position, Severity};
+use collectionfs_common::text::count;
+use collectionfs_common::uri::show_url;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::warning::Warning;
+use crate::xml::tree::{Tag, XmlTree, elements};
+
+/// How many findings of one member are listed. The rest are counted.
+const MAX_FINDINGS: usize = 100;
+
+/// Where an element is written. The default is the top of the member, and [`Location::enter`] leads down from there.
+#[derive(Clone, Copy, Default)]
+pub struct Location<'a> {
+    /// The included file that it is in, with the position of the outermost include, which is in the member.
+    included: Option<(&'a Url, Position)>,
+    position: Option<Position>,
+}
+
+impl<'a> Location<'a> {
+    /// The location of a child of the element that is at `self`.
+    #[must_use]
+    pub fn enter(self, child: &'a Tag) -> Self {
+        let included = match child.included_from.as_deref() {
+            Some((file, include)) => Some((file, self.included.map_or(*include, |(_, outermost)| outermost))),
+            None => self.included,
+        };
+        Self { included, position: child.position }
+    }
+
+    /// The location of an element that is given by its index among its parent's elements at each level.
+    pub fn of_path(document: &'a XmlTree, path: &[usize]) -> Self {
+        let (mut location, mut nodes) = (Self::default(), &document.children);
+        for &index in path {
+            let Some(element) = elements(nodes).nth(index) else { break };
+            (location, nodes) = (location.enter(&element.tag), &element.children);
+        }
+        location
+    }
+}
+
+/// What has been found in one member. Any error refuses the member.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Findings {
+    /// Each that is in another file comes with the position in the member that leads there. The others have no place.
+    listed: Vec<(Diagnostic, Option<Position>)>,
+    unlisted_errors: u64,
+    unlisted_warnings: u64,
+    /// The first error, as the member's line in a list of dropped members. Its position is in the member itself.
+    refusal: Option<Diagnostic>,
+    /// Each with the detail of its first occurrence.
+    warnings: Vec<(Warning, String)>,
+}
+
+impl Findings {
+    /// Adds an error or a warning whose position, if it has one, is in the member itself.
+    pub fn add(&mut self, finding: Diagnostic) {
+        self.add_at(Location::default(), finding);
+    }
+
+    /// Adds an error or a warning about an element. A position that `finding` has must be in that element's file.
+    pub fn add_at(&mut self, location: Location, finding: Diagnostic) {
+        let finding = Diagnostic { position: finding.position.or(location.position), ..finding };
+        let included = location.included.map(|(file, include)| (show_url(file), include));
+        if finding.is_error() && self.refusal.is_none() {
+            self.refusal = Some(match &included {
+                Some((file, include)) => finding.clone().inside(file, Some(*include)),
+                None => finding.clone(),
+            });
+        }
+        let (file, include) = included.unzip();
+        self.list(finding.in_file(file.unwrap_or_default()), include);
+    }
+
+    /// Records an error that is about to end the parse of `file`, which the member loads. The callers add the chain
+    /// of references to the error as it returns, and give the result to [`Findings::add_fatal`].
+    pub fn add_cause(&mut self, file: &Url, error: &Diagnostic) {
+        if !self.listed.iter().any(|(listed, _)| listed.is_error()) {
+            self.list(error.clone().in_file(show_url(file)), None);
+        }
+    }
+
+    /// Adds the error that ended the member's processing.
+    pub fn add_fatal(&mut self, error: Diagnostic) {
+        match self.listed.iter_mut().find(|(listed, _)| listed.is_error()).filter(|_| self.refusal.is_none()) {
+            Some((_, reference)) => (*reference, self.refusal) = (error.position, Some(error)),
+            None => self.add(error),
+        }
+    }
+
+    /// Says that a step was skipped or guessed. A second warning of one kind is left out.
+    pub fn warn(&mut self, warning: Warning, detail: impl Into<String>) {
+        if self.warnings.iter().all(|(known, _)| *known != warning) {
+            self.warnings.push((warning, detail.into()));
+        }
+    }
+
+    /// Adds all that `other` has found.
+    pub fn extend(&mut self, other: Self) {
+        other.listed.into_iter().for_each(|(finding, include)| self.list(finding, include));
+        other.warnings.into_iter().for_each(|(warning, detail)| self.warn(warning, detail));
+        self.unlisted_errors += other.unlisted_errors;
+        self.unlisted_warnings += other.unlisted_warnings;
+        self.refusal = self.refusal.take().or(other.refusal);
+    }
+
+    fn list(&mut self, finding: Diagnostic, include: Option<Position>) {
+        if self.listed.len() < MAX_FINDINGS {
+            return self.listed.push((finding, include));
+        }
+        if !finding.is_error() {
+            self.unlisted_warnings += 1;
+        } else if let Some(warning) = self.listed.iter().rposition(|(listed, _)| !listed.is_error()) {
+            // Warnings must not hide the reason why the member is refused.
+            self.listed.remove(warning);
+            self.listed.push((finding, include));
+            self.unlisted_warnings += 1;
+        } else {
+            self.unlisted_errors += 1;
+        }
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.listed.is_empty() && self.warnings.is_empty()
+    }
+
+    /// For a member that is served unchanged, to which it does not matter how exactly it was parsed.
+    pub fn drop_warnings_about_parsing(&mut self) {
+        self.warnings.retain(|(warning, _)| !warning.is_about_parsing());
+    }
+
+    /// The error that refuses the member, if there is one, and every diagnostic. `member` is how messages name it.
+    pub fn finish(self, member: &str) -> (Option<Diagnostic>, Vec<Diagnostic>) {
+        let placed = |(finding, include): (Diagnostic, Option<Position>)| {
+            if finding.place.is_empty() {
+                return finding.in_file(member);
+            }
+            let position = include.map(|(line, column)| format!(":{line}:{column}")).unwrap_or_default();
+            Diagnostic { message: format!("{} (included from {member}{position})", finding.message), ..finding }
+        };
+        let mut all: Vec<Diagnostic> = self.listed.into_iter().map(placed).collect();
+        for (unlisted, severity, noun) in [
+            (self.unlisted_errors, Severity::Error, "more error"),
+            (self.unlisted_warnings, Severity::Warning, "more warning"),
+        ] {
+            if unlisted > 0 {
+                let message = format!("and {}", count(unlisted, noun));
+                all.push(Diagnostic { severity, ..Diagnostic::error(message).in_file(member) });
+            }
+        }
+        if self.refusal.is_none() {
+            all.extend(self.warnings.into_iter().map(|(warning, detail)| {
+                let example = if detail.is_empty() { member.to_owned() } else { format!("{member}: {detail}") };
+                Diagnostic::warning(warning.message()).with_example(example)
+            }));
+        }
+        (self.refusal.map(|error| error.in_file(member)), all)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hundred_are_listed_and_errors_go_before_warnings() {
+        let mut findings = Findings::default();
+        (1..=120).for_each(|line| findings.add(Diagnostic::warning("odd").at((line, 1))));
+        assert!(!findings.has_errors());
+        (1..=103).for_each(|line| findings.add(Diagnostic::error("bad").at((line, 2))));
+        let (refusal, all) = findings.finish("a.xml");
+        assert_eq!(refusal.as_ref(), all.first());
+        let last: Vec<String> = all[99..].iter().map(ToString::to_string).collect();
+        assert_eq!(last, ["a.xml:100:2: bad", "a.xml: and 3 more errors", "a.xml: and 120 more warnings"]);
+    }
+}
