@@ -13,7 +13,7 @@ use super::name_encoding::NameEncoding;
 use super::pattern::Pattern;
 
 /// Every keyword that [`Options::set`] takes.
-pub const KEYWORDS: [&str; 25] = [
+pub const KEYWORDS: [&str; 26] = [
     "select",
     "match",
     "exclude",
@@ -33,6 +33,7 @@ pub const KEYWORDS: [&str; 25] = [
     "metadata",
     "name-encoding",
     "xml-model",
+    "ids",
     "dtd-validation",
     "filter",
     "snapshot",

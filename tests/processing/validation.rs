@@ -160,7 +160,7 @@ fn a_bad_schema_names_its_file_and_line() {
         ("s.rng", grammar("<data type='integr'/>"), ["s.rng:4:", "integr"]),
         ("s.rng", grammar("<data type='string'><param name='pattern'>(a</param></data>"), ["s.rng:4:", "(a"]),
         ("s.rng", format!("<grammar {RNG}><include href='part.rng'/></grammar>"), ["part.rng:4:", "gone"]),
-        ("s.rnc", "start = a\nb = empty\na = element r { b\n".to_owned(), ["s.rnc:3:", "expected"]),
+        ("s.rnc", "start = a\nb = empty\na = element r { b )\n".to_owned(), ["s.rnc:3:19", "expected"]),
         ("s.rnc", "start = a\na = element r { gone }\n".to_owned(), ["s.rnc:2:", "gone"]),
         ("s.xsd", xsd(&format!("<!-- a\nb -->\n{}", patterned("r", "(a"))), ["s.xsd:3:", "(a"]),
         ("s.sch", "<schema xmlns='http://purl.oclc.org/dsdl/schematron'/>".to_owned(), ["Schematron", "filter"]),

@@ -10,7 +10,7 @@ use crate::warning::Warning;
 use crate::xml::tree::{Tag, XmlTree, elements};
 
 /// How many findings of one member are listed. The rest are counted.
-const MAX_FINDINGS: usize = 100;
+pub const MAX_FINDINGS: usize = 100;
 
 /// Where an element is written. The default is the top of the member, and [`Location::enter`] leads down from there.
 #[derive(Clone, Copy, Default)]
@@ -89,6 +89,11 @@ impl Findings {
             Some((_, reference)) => (*reference, self.refusal) = (error.position, Some(error)),
             None => self.add(error),
         }
+    }
+
+    /// Counts errors that a validator did not describe, since it had described as many as are listed.
+    pub fn add_unlisted_errors(&mut self, number: u64) {
+        self.unlisted_errors += number;
     }
 
     /// Says that a step was skipped or guessed. A second warning of one kind is left out.

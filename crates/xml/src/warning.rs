@@ -67,7 +67,7 @@ impl Warning {
             }
             Self::UncheckedIds => {
                 "ids and references to them were not checked, since the grammar does not keep to RELAX NG DTD \
-                 Compatibility; give each such attribute one type"
+                 Compatibility; give each such attribute one type, or say `ids=no`"
             }
             Self::FallbackOutOfReach => {
                 "an include's fallback was used because its file is out of reach; make the file readable, permit it \

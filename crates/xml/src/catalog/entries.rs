@@ -111,7 +111,7 @@ impl Handler for EntryReader {
         Ok(())
     }
 
-    fn end_element(&mut self) {
+    fn end_element(&mut self, _: (u32, u32)) {
         self.bases.pop();
     }
 }

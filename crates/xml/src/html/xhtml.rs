@@ -42,7 +42,7 @@ impl Converter<'_> {
                     let tag = self.tag(name, &attrs.borrow());
                     self.builder.start(tag);
                     self.children(template_contents.borrow().as_ref().unwrap_or(child))?;
-                    self.builder.end();
+                    self.builder.end(None);
                     self.scope.leave();
                 }
                 NodeData::Document | NodeData::Doctype { .. } | NodeData::ProcessingInstruction { .. } => {}

@@ -120,7 +120,8 @@ pub trait Handler {
         Ok(())
     }
 
-    fn end_element(&mut self) {}
+    /// The position is in the document itself.
+    fn end_element(&mut self, position: (u32, u32)) {}
 
     fn text(&mut self, text: &str) {}
 

@@ -155,8 +155,7 @@ fn is_failure(error: &sys::ErrorReport, validates: bool) -> bool {
         (domain, _) if validates && domain != sys::FROM_NAMESPACE => error.level >= sys::LEVEL_ERROR,
         // A declaration that straddles parameter entities is invalid, but well-formed.
         (_, sys::ERR_ENTITY_BOUNDARY) => false,
-        (_, sys::NS_ERR_FIRST..=sys::NS_ERR_LAST)
-        | (sys::FROM_XPATH | sys::FROM_RELAX_NG_PARSER | sys::FROM_IO | sys::FROM_I18N, _) => {
+        (_, sys::NS_ERR_FIRST..=sys::NS_ERR_LAST) | (sys::FROM_XPATH | sys::FROM_IO | sys::FROM_I18N, _) => {
             error.level >= sys::LEVEL_ERROR
         }
         _ => error.level == sys::LEVEL_FATAL,

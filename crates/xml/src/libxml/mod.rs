@@ -5,7 +5,6 @@
 #![allow(unsafe_code)]
 
 mod declarations;
-mod grammar;
 mod handler;
 mod hooks;
 mod literals;
@@ -17,7 +16,6 @@ mod version;
 mod xpath;
 
 pub use declarations::external_id;
-pub use grammar::check_grammar;
 pub use handler::{AttributeType, Declaration, Handled, Handler, ParseFailure, Resource, Subject};
 pub use hooks::OUT_OF_MEMORY_EXIT;
 pub use literals::escape_parameter_entities;

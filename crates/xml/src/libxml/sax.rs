@@ -1,6 +1,6 @@
 //! Parsing as a stream of events. libxml2 keeps the entities, and builds no other tree unless it validates.
 
-use std::ffi::{CString, c_int, c_uint};
+use std::ffi::{CString, c_int, c_uint, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::LazyLock;
 
@@ -21,6 +21,9 @@ const OPTIONS: c_int = sys::PARSE_RECOVER
     | sys::PARSE_NONET
     | sys::PARSE_HUGE;
 
+/// libxml2 copies a document that it gets in one piece, so it gets a larger one in many.
+const MAX_COPIED: usize = 4 << 20;
+
 /// Parses a document that is not in UTF-16 or UTF-32.
 pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<(), ParseFailure> {
     let document = &*escape_parameter_entities(document);
@@ -38,8 +41,13 @@ pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<()
         }
         lift_amplification_limit(context);
         session.top = context;
-        let start = document.as_ptr().cast();
-        let entities = session.run(|| sys::xmlCtxtReadMemory(context, start, length, url.as_ptr(), null(), options));
+        let mut unread = document;
+        let entities = session.run(|| match document.len() {
+            ..=MAX_COPIED => {
+                sys::xmlCtxtReadMemory(context, document.as_ptr().cast(), length, url.as_ptr(), null(), options)
+            }
+            _ => sys::xmlCtxtReadIO(context, read_next, None, (&raw mut unread).cast(), url.as_ptr(), null(), options),
+        });
         if entities.is_null() {
             session.fail("it is not well-formed XML".to_owned());
         } else if (0..length.into()).contains(&sys::xmlByteConsumed(context)) && document.contains(&0) {
@@ -50,6 +58,19 @@ pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<()
         sys::xmlFreeParserCtxt(context);
     }
     session.failure.map_or(Ok(()), Err)
+}
+
+/// # Safety
+/// `unread` points to a live `&[u8]`, and `buffer` has room for `length` bytes.
+unsafe extern "C" fn read_next(unread: *mut c_void, buffer: *mut u8, length: c_int) -> c_int {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let unread = &mut *unread.cast::<&[u8]>();
+        let (next, rest) = unread.split_at(unread.len().min(length.try_into().unwrap_or(0)));
+        buffer.copy_from_nonoverlapping(next.as_ptr(), next.len());
+        *unread = rest;
+        next.len() as c_int
+    }
 }
 
 /// From 2.12, libxml2 has a limit on entities that its options do not lift.
@@ -307,7 +328,11 @@ unsafe extern "C" fn start_element(
 }
 
 unsafe extern "C" fn end_element(_: *mut ParserContext, _local: Text, _prefix: Text, _namespace: Text) {
-    tell(|handler| handler.end_element());
+    with_session(|session| {
+        let position = session.document_input().map_or((1, 1), |input| (input.line as u32, input.column as u32));
+        session.handler.end_element(position);
+        Ok(())
+    });
 }
 
 unsafe extern "C" fn characters(_: *mut ParserContext, text: Text, length: c_int) {

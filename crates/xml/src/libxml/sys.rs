@@ -21,7 +21,6 @@ pub const LEVEL_FATAL: c_int = 3;
 pub const FROM_NAMESPACE: c_int = 3;
 pub const FROM_IO: c_int = 8;
 pub const FROM_XPATH: c_int = 12;
-pub const FROM_RELAX_NG_PARSER: c_int = 18;
 pub const FROM_VALIDATION: c_int = 23;
 pub const FROM_I18N: c_int = 27;
 pub const ERR_NO_MEMORY: c_int = 2;
@@ -181,6 +180,15 @@ unsafe extern "C" {
     pub fn xmlNewParserCtxt() -> *mut ParserContext;
     pub fn xmlFreeParserCtxt(context: *mut ParserContext);
 
+    pub fn xmlCtxtReadIO(
+        context: *mut ParserContext,
+        read: unsafe extern "C" fn(*mut c_void, *mut u8, c_int) -> c_int,
+        close: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
+        source: *mut c_void,
+        url: Text,
+        encoding: Text,
+        options: c_int,
+    ) -> Opaque;
     pub fn xmlCtxtReadMemory(
         context: *mut ParserContext,
         bytes: Text,
@@ -218,11 +226,6 @@ unsafe extern "C" {
     pub fn xmlSAX2GetEntity(context: *mut ParserContext, name: Text) -> *mut Entity;
     pub fn xmlSAX2Reference(context: *mut ParserContext, name: Text);
     pub fn xmlSAX2GetParameterEntity(context: *mut ParserContext, name: Text) -> *mut Entity;
-
-    pub fn xmlRelaxNGNewParserCtxt(url: Text) -> Opaque;
-    pub fn xmlRelaxNGParse(parser: Opaque) -> Opaque;
-    pub fn xmlRelaxNGFreeParserCtxt(parser: Opaque);
-    pub fn xmlRelaxNGFree(grammar: Opaque);
 
     pub fn xmlXPathNewContext(document: Opaque) -> Opaque;
     pub fn xmlXPathRegisterNs(context: Opaque, prefix: Text, namespace: Text) -> c_int;

@@ -5,10 +5,12 @@ mod choice;
 pub mod dtd;
 mod files;
 mod messages;
+mod outline;
 mod relaxng;
 mod schema;
 mod validator;
 mod xsd;
 
 pub use choice::models;
+pub use outline::outline;
 pub use validator::{Schemas, Validator};

@@ -10,9 +10,7 @@ use super::xsd::{self, Xsd};
 use crate::dependencies::Dependencies;
 use crate::loader::{Loader, LoaderSettings};
 use crate::reach::Reach;
-use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE};
-
-const SCHEMATRON: [&str; 2] = ["http://purl.oclc.org/dsdl/schematron", "http://www.ascc.net/xml/schematron"];
+use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE};
 
 pub enum Schema {
     Xsd(Xsd),
@@ -34,14 +32,14 @@ pub struct CachedSchema {
 }
 
 impl CachedSchema {
-    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, rules: &LoaderSettings) -> Self {
+    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, rules: &LoaderSettings, checks_ids: bool) -> Self {
         let mut files = SchemaFiles::new(Loader::new(rules, reach.clone()));
-        let schema = compile(&locations, &mut files);
+        let schema = compile(&locations, &mut files, checks_ids);
         Self { locations, reach, dependencies: files.loader.dependencies, schema, skipped: files.skipped }
     }
 }
 
-fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Schema, Diagnostic> {
+fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles, checks_ids: bool) -> Result<Schema, Diagnostic> {
     let [SchemaLocation { namespace: None, url, is_compact }] = locations else {
         return xsd::compile(locations, files).map(Schema::Xsd);
     };
@@ -60,8 +58,8 @@ fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Sche
     };
     Ok(match namespace {
         XSD_NAMESPACE => Schema::Xsd(xsd::compile(locations, files)?),
-        RELAX_NG_NAMESPACE => Schema::RelaxNg(Box::new(Grammar::compile(url, *is_compact, files)?)),
-        _ if SCHEMATRON.contains(&namespace) => Schema::Foreign(format!(
+        RELAX_NG_NAMESPACE => Schema::RelaxNg(Box::new(Grammar::compile(&file, files, checks_ids)?)),
+        _ if SCHEMATRON_NAMESPACES.contains(&namespace) => Schema::Foreign(format!(
             "{shown} is Schematron, which is not built in; run it as a filter, with `check = true` under \
              [filters.NAME] in a configuration"
         )),

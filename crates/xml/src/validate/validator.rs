@@ -9,11 +9,14 @@ use url::Url;
 
 use super::authored::{as_authored, check_either};
 use super::choice::{self, SchemaLocation, SchemaModel};
+use super::relaxng;
 use super::schema::{CachedSchema, Schema};
-use crate::findings::{Findings, Location};
+use crate::findings::Findings;
 use crate::loader::Loader;
+use crate::options::{self, Processing};
 use crate::reach::Reach;
 use crate::warning::Warning;
+use crate::xml::source::XmlSource;
 use crate::xml::tree::XmlTree;
 
 /// How many compiled schemas a worker keeps.
@@ -29,6 +32,7 @@ pub type Announcer = Box<dyn Fn(Option<String>)>;
 pub struct Validator {
     compiled: VecDeque<Rc<CachedSchema>>,
     is_lax: bool,
+    checks_ids: bool,
     announce: Announcer,
 }
 
@@ -36,8 +40,9 @@ pub struct Validator {
 pub struct Schemas(Vec<Rc<CachedSchema>>);
 
 impl Validator {
-    pub fn new(is_lax: bool, announce: Announcer) -> Self {
-        Self { compiled: VecDeque::new(), is_lax, announce }
+    pub fn new(options: &Processing, announce: Announcer) -> Self {
+        let is_lax = options.validation == options::Validation::Lax;
+        Self { compiled: VecDeque::new(), is_lax, checks_ids: !options.ignores_ids, announce }
     }
 
     /// The schema that the user named, which may load what lies beside it.
@@ -81,6 +86,16 @@ impl Validator {
         Ok(Schemas(schemas))
     }
 
+    /// Validates a document while it is parsed, with no tree. Gives `false`, and does nothing, if a schema needs one.
+    pub fn stream(&self, source: &XmlSource, schemas: &Schemas, loader: &mut Loader) -> Result<bool, Diagnostic> {
+        let grammars = schemas.0.iter().map(|compiled| match &compiled.schema {
+            Ok(Schema::RelaxNg(grammar)) => Some(&**grammar),
+            _ => None,
+        });
+        let Some(grammars) = grammars.collect::<Option<Vec<_>>>() else { return Ok(false) };
+        relaxng::validate_stream(&grammars, source, loader).map(|()| true)
+    }
+
     pub fn validate(&self, document: &XmlTree, schemas: &Schemas, findings: &mut Findings) {
         let authored = as_authored(document, false);
         for compiled in &schemas.0 {
@@ -97,14 +112,7 @@ impl Validator {
             Err(error) => findings.add(at_root(&error.message)),
             Ok(Schema::Missing(why)) if self.is_lax => findings.warn(Warning::SkippedSchema, why),
             Ok(Schema::Missing(why) | Schema::Foreign(why)) => findings.add(at_root(why)),
-            Ok(Schema::RelaxNg(grammar)) => {
-                if let Some(why) = &grammar.ids_unchecked {
-                    findings.warn(Warning::UncheckedIds, why);
-                }
-                if let Err((error, path)) = grammar.validate(root) {
-                    findings.add_at(Location::of_path(document, &path), error);
-                }
-            }
+            Ok(Schema::RelaxNg(grammar)) => relaxng::validate_tree(grammar, document, &mut findings),
             Ok(Schema::Xsd(set)) => {
                 let found_declaration = set.validate(document, self.is_lax, &mut findings);
                 match skipped {
@@ -130,7 +138,7 @@ impl Validator {
         let compiled = known.unwrap_or_else(|| {
             let names: Vec<String> = locations.iter().map(|location| show_url(&location.url)).collect();
             (self.announce)(Some(names.join(" and ")).filter(|names| !names.is_empty()));
-            let compiled = CachedSchema::new(locations, reach, loader.rules);
+            let compiled = CachedSchema::new(locations, reach, loader.rules, self.checks_ids);
             (self.announce)(None);
             Rc::new(compiled)
         });

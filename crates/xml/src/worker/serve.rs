@@ -15,7 +15,7 @@ use super::protocol::{Channel, Job, JobReply, SentPath, Verdict, WorkerMessage, 
 use crate::catalog::Catalogs;
 use crate::dependencies::Dependencies;
 use crate::loader::{Loader, LoaderSettings, NO_BASE};
-use crate::options::{Processing, StripSpace, Validation};
+use crate::options::{Processing, StripSpace};
 use crate::reach::Reach;
 use crate::validate::dtd::MemberDtd;
 use crate::validate::{Schemas, Validator};
@@ -25,6 +25,9 @@ use crate::{html, validate};
 
 /// Trees are walked by recursion. Linux leaves a stack at least this much room to grow.
 const STACK: u64 = 120 << 20;
+
+/// A larger member that names its own schemas is parsed once more to find them, since that may spare its tree.
+const MAX_PARSED_ONCE: usize = 1 << 20;
 
 pub fn serve(socket: UnixStream) -> io::Result<()> {
     // Otherwise `top` would call it `exe`.
@@ -55,7 +58,7 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
     let shared = channel.clone();
     // If the parent has gone, the reply will fail too.
     let announce = Box::new(move |schema| _ = shared.borrow_mut().send(&WorkerMessage::Compiling(schema), &[]));
-    let validator = Validator::new(options.validation == Validation::Lax, announce);
+    let validator = Validator::new(&options, announce);
     let mut worker = Worker { options, validator };
     loop {
         let (job, bytes) = match channel.borrow_mut().receive(u64::MAX) {
@@ -109,16 +112,25 @@ impl Worker {
         &mut self,
         source: &XmlSource,
         is_html: bool,
-        schemas: Option<Schemas>,
+        mut schemas: Option<Schemas>,
         loader: &mut Loader,
     ) -> Result<Option<String>, Diagnostic> {
         let options = &self.options;
         let transforms = is_html || options.xinclude || options.strip_space != StripSpace::No;
-        let needs_tree = is_html || options.xinclude || options.validates() || options.dtd_validation;
-        match (needs_tree, transforms) {
-            (false, false) => return read::check(source, loader).map(|()| None),
-            (false, true) => return read::rewrite(source, loader, options.strip_space).map(Some),
-            (true, _) => {}
+        let obeys_models = options.xml_model && options.validates() && schemas.is_none();
+        if !(is_html || options.xinclude || options.dtd_validation) {
+            if obeys_models && source.bytes.len() > MAX_PARSED_ONCE {
+                let outline = validate::outline(source, loader)?;
+                let models = validate::models(&outline, source.url)?;
+                schemas = Some(self.validator.chosen_by(&outline, source.url, models, loader)?);
+            }
+            let is_validated = schemas.as_ref().map_or(Ok(false), |it| self.validator.stream(source, it, loader))?;
+            match (is_validated, transforms && !loader.findings.has_errors()) {
+                (false, _) if options.validates() => {}
+                (false, false) => return read::check(source, loader).map(|()| None),
+                (true, false) => return Ok(None),
+                (_, true) => return read::rewrite(source, loader, options.strip_space).map(Some),
+            }
         }
         let (written, dtd) = if is_html {
             let given = options.encoding.as_deref().and_then(Charset::labelled).or(source.charset);
@@ -128,7 +140,6 @@ impl Worker {
         } else {
             (read::parse(source, loader)?, None)
         };
-        let obeys_models = options.xml_model && options.validates() && schemas.is_none();
         let models = if obeys_models { validate::models(&written, source.url)? } else { Vec::new() };
         let is_expanded = options.xinclude && written.root().is_some_and(|root| root.mentions_xinclude());
         let document = if options.xinclude { xinclude::expand(written, source, loader)? } else { written };

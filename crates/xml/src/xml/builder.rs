@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::mem::take;
 use std::rc::Rc;
 
+use collectionfs_common::error::Position;
 use url::Url;
 
 use super::sink::Sink;
@@ -43,12 +44,12 @@ impl Sink for Builder {
         self.open.push(OpenElement { tag, siblings: take(&mut self.nodes), entity });
     }
 
-    fn end(&mut self) {
+    fn end(&mut self, position: Option<Position>) {
         self.end_text();
         if let Some(OpenElement { tag, siblings, .. }) = self.open.pop() {
             let mut children = std::mem::replace(&mut self.nodes, siblings);
             children.shrink_to_fit();
-            self.nodes.push(Node::Element(Element::new(tag, children)));
+            self.nodes.push(Node::Element(Element::new(Tag { end: position, ..tag }, children)));
         }
     }
 

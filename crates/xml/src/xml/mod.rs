@@ -1,7 +1,7 @@
 //! XML documents inside a worker: reading, including and writing.
 
 pub mod builder;
-mod dtd_facts;
+pub mod dtd_facts;
 mod expansion;
 mod explain;
 pub mod read;

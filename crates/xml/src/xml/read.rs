@@ -4,6 +4,7 @@ use collectionfs_common::error::Diagnostic;
 
 use super::builder::Builder;
 use super::reader::{Doctype, ElementError, ExternalSubset, Purpose, read};
+use super::sink::Sink;
 use super::source::XmlSource;
 use super::tree::XmlTree;
 use super::write::Writer;
@@ -12,6 +13,11 @@ use crate::options::StripSpace;
 
 pub fn check(source: &XmlSource, loader: &mut Loader) -> Result<(), Diagnostic> {
     read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop).map_err(|(error, _)| error)
+}
+
+/// Passes a document's content to `sink`, and keeps none of it.
+pub fn stream(source: &XmlSource, loader: &mut Loader, sink: &mut dyn Sink) -> Result<(), Diagnostic> {
+    read(source, loader, Purpose::Content, ExternalSubset::Cached, Some(sink)).map(drop).map_err(|(error, _)| error)
 }
 
 /// Writes a document as it is read, with no tree in between.

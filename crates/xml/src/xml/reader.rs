@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::rc::Rc;
 
-use collectionfs_common::error::Diagnostic;
+use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_common::limits::too_deep;
 use collectionfs_common::uri::show_url;
 use url::Url;
@@ -363,17 +363,19 @@ impl Handler for Reader<'_, '_> {
             self.check_names(tag)?;
         }
         if let Some(sink) = self.sink.take() {
-            let mut tag = self.tag(tag, sink)?;
-            self.facts.apply(&mut tag);
-            sink.start(tag);
+            if !sink.start_in_place(tag, &self.facts) {
+                let mut tag = self.tag(tag, sink)?;
+                self.facts.apply(&mut tag);
+                sink.start(tag);
+            }
             self.sink = Some(sink);
         }
         Ok(())
     }
 
-    fn end_element(&mut self) {
+    fn end_element(&mut self, position: Position) {
         self.scope.leave();
-        self.emit(|sink| sink.end());
+        self.emit(|sink| sink.end(Some(position)));
     }
 
     fn text(&mut self, text: &str) {

@@ -2,9 +2,13 @@
 
 use std::rc::Rc;
 
-use super::tree::{Node, QName, Tag};
+use collectionfs_common::error::Position;
 
-/// Takes a document's content in order, to make a tree of it or to write it out.
+use super::dtd_facts::DtdFacts;
+use super::tree::{Node, QName, Tag};
+use crate::libxml::StartTag;
+
+/// Takes a document's content in order, to make a tree of it, to write it out or to validate it.
 pub trait Sink {
     /// A sink that keeps names may give one shared copy of each.
     fn intern(&mut self, name: QName) -> Rc<QName> {
@@ -13,7 +17,12 @@ pub trait Sink {
 
     fn start(&mut self, tag: Tag);
 
-    fn end(&mut self);
+    /// A sink that keeps no tag may take it from the parser's own memory, and give `true`. Then `start` is not called.
+    fn start_in_place(&mut self, _tag: &StartTag, _facts: &DtdFacts) -> bool {
+        false
+    }
+
+    fn end(&mut self, position: Option<Position>);
 
     /// One run of text may come in several pieces.
     fn text(&mut self, text: &str);

@@ -61,6 +61,8 @@ pub struct Tag {
     /// On an element that XInclude has moved: the tag before it got attributes and declarations for that.
     pub as_written: Option<Rc<Tag>>,
     pub position: Option<Position>,
+    /// Where the element's end tag is.
+    pub end: Option<Position>,
 }
 
 impl Tag {

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use collectionfs_common::error::Position;
+
 use super::sink::Sink;
 use super::tree::{ExternalId, Node, QName, Tag, UnparsedEntity, XmlTree};
 use crate::libxml;
@@ -58,7 +60,7 @@ impl Sink for Writer {
         self.start_tag(&tag);
     }
 
-    fn end(&mut self) {
+    fn end(&mut self, _: Option<Position>) {
         self.end_run();
         let Some(UnclosedElement { name, content_start, .. }) = self.open.pop() else { return };
         if self.out.len() == content_start {
@@ -111,7 +113,7 @@ impl Writer {
             Node::Element(element) => {
                 self.start_tag(&element.tag);
                 element.children.iter().for_each(|child| self.node(child));
-                self.end();
+                self.end(None);
             }
             Node::Text(text) => self.text(text),
             Node::Comment(text) => self.markup(["<!--", text, "-->"]),

@@ -1,57 +1,99 @@
-//! Compiles a grammar, and validates documents against it.
+//! Compiles a grammar from its files.
 
-use std::cell::RefCell;
-use std::sync::Arc;
+use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
-use teixml::relaxng::{self, CompiledSchema, IdTypes};
+use collectionfs_common::uri::{redact, show_url};
+use collectionfs_relaxng as relaxng;
 use url::Url;
 
-use super::engine::{self, RngElement, ValidatorThread};
-use super::sources::GrammarSources;
-use super::vocabulary::Vocabulary;
-use super::{blame, datatypes, explain, ids};
-use crate::validate::files::SchemaFiles;
-use crate::xml::reader::ElementError;
-use crate::xml::tree::Element;
+use crate::libxml::AttributeType;
+use crate::reference::join;
+use crate::validate::files::{SchemaFile, SchemaFiles, Syntax};
+use crate::xml::tree::{Attribute, Element, Node, QName, Tag};
+use crate::xml_names::SCHEMATRON_NAMESPACES;
 
 pub struct Grammar {
-    schema: Arc<CompiledSchema>,
-    ids: IdTypes,
+    pub(super) compiled: Rc<relaxng::Grammar>,
     /// Why it cannot be told from their names which attributes are ids, so that none is checked.
     pub ids_unchecked: Option<String>,
-    vocabulary: Vocabulary,
-    stream: RefCell<Option<ValidatorThread>>,
+    /// The outermost Schematron elements in all its files, each with the URL of its file. Each declares every prefix
+    /// that is in scope.
+    #[expect(dead_code, reason = "no validator of Schematron reads it yet")]
+    pub schematron: Vec<(Url, Rc<Element>)>,
 }
 
 impl Grammar {
-    pub fn compile(url: &Url, is_compact: bool, files: &mut SchemaFiles) -> Result<Self, Diagnostic> {
-        let (wrapper, mut sources) = (engine::wrapper(url), GrammarSources::new(files, is_compact));
-        let (schema, ids, ids_unchecked) = match sources.compile(&wrapper) {
-            Ok(schema) => (schema.compiled().clone(), schema.id_types().clone(), None),
-            // The rules for ids are an addition to RELAX NG, which a good schema may break.
-            Err(error) => match relaxng::parse(&wrapper).map(|parsed| relaxng::simplify(&parsed, &sources)) {
-                Ok(Ok(schema)) => (schema, IdTypes::default(), Some(error.to_string())),
-                _ => return Err(blame::structure(&error, url, sources)),
-            },
-        };
-        let files = &sources.into_files().read;
-        engine::run(&schema, &datatypes::registry(None), [])
-            .map_err(|error| blame::by_words(error.to_string(), files))?;
-        let vocabulary = Vocabulary::of(files);
-        Ok(Self { schema: Arc::new(schema), ids, ids_unchecked, vocabulary, stream: RefCell::default() })
+    pub fn compile(file: &SchemaFile, files: &mut SchemaFiles, checks_ids: bool) -> Result<Self, Diagnostic> {
+        let schema = relaxng::Schema::load(source(file), files).map_err(|error| diagnostic(&error))?;
+        let annotations = schema.annotations(&SCHEMATRON_NAMESPACES).into_iter();
+        let schematron =
+            annotations.filter_map(|one| Some((Url::parse(&one.url).ok()?, to_tree(one.element)))).collect();
+        let compiled = schema.compile(checks_ids).map_err(|error| diagnostic(&error))?;
+        let ids_unchecked = compiled.ids_unchecked().map(|why| diagnostic(why).message);
+        Ok(Self { compiled: Rc::new(compiled), ids_unchecked, schematron })
+    }
+}
+
+fn diagnostic(error: &relaxng::SchemaError) -> Diagnostic {
+    let file = Url::parse(&error.url).map_or_else(|_| redact(&error.url), |url| show_url(&url));
+    Diagnostic::error(&error.message).at(error.position).inside(&file, None)
+}
+
+impl relaxng::Loader for SchemaFiles<'_> {
+    fn resolve(&self, base: &str, reference: &str) -> Result<String, String> {
+        let url = Url::parse(base).ok().and_then(|base| join(&base, reference));
+        url.map(String::from).ok_or_else(|| format!("`{}` is not a URI", redact(reference)))
     }
 
-    pub fn validate(&self, root: &Element) -> Result<(), ElementError> {
-        let item = RngElement::of(root);
-        let mut stream = self.stream.borrow_mut();
-        if stream.as_ref().is_none_or(ValidatorThread::needs_restart) {
-            *stream = ValidatorThread::start(self.schema.clone());
-        }
-        // Without a stream the verdict is the same, only slower.
-        if !stream.as_mut().is_some_and(|stream| stream.accepts(&item)) {
-            explain::first_error(&item, &self.schema, &self.vocabulary)?;
-        }
-        ids::check(root, &self.ids)
+    /// A file's name tells its syntax, if it can.
+    fn load(&mut self, url: &str, is_compact: bool) -> Result<relaxng::Source, String> {
+        let is_compact = is_compact && !url.to_ascii_lowercase().ends_with(".rng");
+        self.read(url, is_compact).map_err(|error| error.message)?.map(|file| source(&file))
     }
+}
+
+fn source(file: &SchemaFile) -> relaxng::Source {
+    let syntax = match &file.syntax {
+        Syntax::Xml(root) => relaxng::Syntax::Xml(from_tree(root)),
+        Syntax::Compact(text) => relaxng::Syntax::Compact(text.clone()),
+    };
+    relaxng::Source { url: file.url.to_string(), syntax }
+}
+
+fn from_tree(element: &Element) -> relaxng::Element {
+    let name = |name: &QName| {
+        let QName { prefix, local, namespace } = name.clone();
+        relaxng::QName { prefix, local, namespace }
+    };
+    let children = element.children.iter().filter_map(|child| match child {
+        Node::Element(child) => Some(relaxng::Node::Element(from_tree(child))),
+        Node::Text(text) => Some(relaxng::Node::Text(text.to_string())),
+        Node::Comment(_) | Node::Instruction(_) => None,
+    });
+    let tag = &element.tag;
+    relaxng::Element {
+        name: name(&tag.name),
+        declarations: tag.declarations.clone(),
+        attributes: tag.attributes.iter().map(|one| (name(&one.name), one.value.clone())).collect(),
+        children: children.collect(),
+        position: tag.position.unwrap_or((1, 1)),
+    }
+}
+
+fn to_tree(element: relaxng::Element) -> Rc<Element> {
+    let name = |relaxng::QName { prefix, local, namespace }| Rc::new(QName { prefix, local, namespace });
+    let attribute = |(own, value)| Attribute { name: name(own), value, declared: AttributeType::Other };
+    let children = element.children.into_iter().map(|child| match child {
+        relaxng::Node::Element(child) => Node::Element(to_tree(child)),
+        relaxng::Node::Text(text) => Node::Text(text.into()),
+    });
+    let tag = Tag {
+        name: name(element.name),
+        declarations: element.declarations,
+        attributes: element.attributes.into_iter().map(attribute).collect(),
+        position: Some(element.position),
+        ..Tag::default()
+    };
+    Element::new(tag, children.collect())
 }

@@ -1,12 +1,7 @@
-//! RELAX NG, by the `teixml` crate, with the datatypes of the `xsd-schema` crate.
+//! Joins the RELAX NG validator to the schema files, the parser and the trees of this crate.
 
-mod blame;
-mod datatypes;
-mod engine;
-mod explain;
+mod events;
 mod grammar;
-mod ids;
-mod sources;
-mod vocabulary;
 
+pub use events::{validate_stream, validate_tree};
 pub use grammar::Grammar;

@@ -1,0 +1,175 @@
+//! Patterns and name classes.
+
+use super::Parsed;
+use super::annotations::Annotated;
+use super::grammar::BRACES;
+use super::lexer::Token;
+use super::parser::{Parser, structure};
+use crate::document::Element;
+
+const PARENTHESES: [&str; 2] = ["(", ")"];
+const JOINERS: [(&str, &str); 3] = [("|", "choice"), (",", "group"), ("&", "interleave")];
+const REPEATERS: [(&str, &str); 3] = [("?", "optional"), ("*", "zeroOrMore"), ("+", "oneOrMore")];
+const LONE_EXCEPT: &str = "`-` needs parentheses around it and its operands here";
+
+impl Parser {
+    /// The entry whose operator is next.
+    fn next_of(&self, table: &[(&'static str, &'static str)]) -> Option<(&'static str, &'static str)> {
+        table.iter().copied().find(|(operator, _)| self.peek().is(operator))
+    }
+
+    pub fn pattern(&mut self) -> Parsed<Annotated> {
+        let position = self.position();
+        let is_bare = !self.is_at_parenthesis();
+        let mut first = self.primary()?;
+        if is_bare && self.peek().is("-") && first.first().is_some_and(|data| data.name.local == "data") {
+            let except = self.element("except");
+            self.advance();
+            let data = first.remove(0).holding([except.holding(self.primary()?)]);
+            return self.finish_except(data);
+        }
+        let mut operands = self.repeated(first)?;
+        let Some((operator, local)) = self.next_of(&JOINERS) else { return Ok(operands) };
+        while self.eat(operator) {
+            let operand = self.primary()?;
+            operands.extend(self.repeated(operand)?);
+        }
+        if let Some((other, _)) = self.next_of(&JOINERS) {
+            return self.fail(format!("`{operator}` and `{other}` cannot be mixed without parentheses"));
+        }
+        Ok(vec![structure(local, position).holding(operands)])
+    }
+
+    /// Whether a parenthesis is next, after any annotations.
+    fn is_at_parenthesis(&self) -> bool {
+        self.ahead(self.length_of_annotations()).is("(")
+    }
+
+    fn finish_except(&mut self, element: Element) -> Parsed<Annotated> {
+        let annotated = self.followed(vec![element])?;
+        let goes_on = self.peek().is("-") || self.next_of(&JOINERS).or(self.next_of(&REPEATERS)).is_some();
+        if goes_on { self.fail(LONE_EXCEPT) } else { Ok(annotated) }
+    }
+
+    fn repeated(&mut self, primary: Annotated) -> Parsed<Annotated> {
+        let position = primary.first().map_or(self.position(), |element| element.position);
+        let mut particle = self.followed(primary)?;
+        if let Some((_, local)) = self.next_of(&REPEATERS) {
+            self.advance();
+            particle = self.followed(vec![structure(local, position).holding(particle)])?;
+        }
+        if self.peek().is("-") { self.fail(LONE_EXCEPT) } else { Ok(particle) }
+    }
+
+    /// With the annotations before it.
+    fn primary(&mut self) -> Parsed<Annotated> {
+        let annotations = self.annotations()?;
+        let primary = if self.peek().is("(") { self.within(PARENTHESES, Self::pattern)? } else { vec![self.bare()?] };
+        Ok(annotations.apply(primary))
+    }
+
+    fn bare(&mut self) -> Parsed<Element> {
+        let position = self.position();
+        match self.peek().clone() {
+            Token::Keyword(word @ ("element" | "attribute" | "list" | "mixed")) => {
+                self.advance();
+                let name = if matches!(word, "list" | "mixed") { Vec::new() } else { self.name_class(word)? };
+                Ok(structure(word, position).holding(name).holding(self.within(BRACES, Self::pattern)?))
+            }
+            Token::Keyword("grammar") => {
+                self.advance();
+                Ok(structure("grammar", position).holding(self.within(BRACES, |parser| parser.components(true))?))
+            }
+            _ => self.leaf(),
+        }
+    }
+
+    fn leaf(&mut self) -> Parsed<Element> {
+        let leaf = match self.peek().clone() {
+            Token::Keyword(word @ ("empty" | "text" | "notAllowed")) => self.element(word),
+            Token::Identifier(name) => self.element("ref").with("name", name),
+            Token::Keyword("parent") => {
+                self.advance();
+                let Token::Identifier(name) = self.peek() else { return self.expected("the name of a definition") };
+                self.element("parentRef").with("name", name.clone())
+            }
+            Token::Keyword("external") => return self.reference("externalRef"),
+            Token::Keyword(name @ ("string" | "token")) => return self.typed(String::new(), name.to_owned()),
+            Token::Prefixed(prefix, name) => return self.typed(self.library(&prefix)?, name),
+            Token::Literal(_) => return Ok(self.element("value").saying(self.literal()?)),
+            _ => return self.expected("a pattern"),
+        };
+        self.advance();
+        Ok(leaf)
+    }
+
+    /// A datatype's name, with a value or with parameters.
+    fn typed(&mut self, library: String, name: String) -> Parsed<Element> {
+        let is_value = matches!(self.ahead(1), Token::Literal(_));
+        let typed = self.element(if is_value { "value" } else { "data" });
+        let typed = typed.with("datatypeLibrary", library).with("type", name);
+        self.advance();
+        if is_value {
+            return Ok(typed.with("ns", self.namespace("")?).saying(self.literal()?));
+        } else if !self.peek().is("{") {
+            return Ok(typed);
+        }
+        self.within(BRACES, |parser| {
+            let mut params = Vec::new();
+            while !parser.peek().is("}") {
+                let annotations = parser.annotations()?;
+                let param = parser.element("param").with("name", parser.word()?);
+                parser.expect("=")?;
+                params.extend(annotations.apply(vec![param.saying(parser.literal()?)]));
+            }
+            Ok(typed.holding(params))
+        })
+    }
+
+    /// `owner` is `element` or `attribute`.
+    fn name_class(&mut self, owner: &str) -> Parsed<Annotated> {
+        let position = self.position();
+        let is_bare = !self.is_at_parenthesis();
+        let mut first = self.simple_name_class(owner)?;
+        if is_bare && self.peek().is("-") && first.first().is_some_and(|wildcard| wildcard.name.local != "name") {
+            let except = self.element("except");
+            self.advance();
+            let wildcard = first.remove(0).holding([except.holding(self.simple_name_class(owner)?)]);
+            return self.finish_except(wildcard);
+        }
+        let mut operands = self.followed(first)?;
+        if !self.peek().is("|") {
+            return Ok(operands);
+        }
+        while self.eat("|") {
+            let operand = self.simple_name_class(owner)?;
+            operands.extend(self.followed(operand)?);
+        }
+        if self.peek().is("-") {
+            self.fail(LONE_EXCEPT)
+        } else {
+            Ok(vec![structure("choice", position).holding(operands)])
+        }
+    }
+
+    fn simple_name_class(&mut self, owner: &str) -> Parsed<Annotated> {
+        let annotations = self.annotations()?;
+        let class = match self.peek() {
+            Token::Operator("(") => {
+                return Ok(annotations.apply(self.within(PARENTHESES, |parser| parser.name_class(owner))?));
+            }
+            Token::Operator("*") => self.element("anyName"),
+            Token::AnyIn(prefix) => self.element("nsName").with("ns", self.namespace(prefix)?),
+            Token::Prefixed(prefix, local) => {
+                self.element("name").with("ns", self.namespace(prefix)?).saying(local.clone())
+            }
+            _ => {
+                let namespace = if owner == "attribute" { Some(String::new()) } else { self.namespace("")? };
+                let name = self.element("name").with("ns", namespace).saying(self.word()?);
+                return Ok(annotations.apply(vec![name]));
+            }
+        };
+        self.advance();
+        Ok(annotations.apply(vec![class]))
+    }
+}

@@ -1,0 +1,182 @@
+//! Expands references, and removes `notAllowed` and `empty` where they have an effect (sections 4.19 to 4.21).
+
+use hashbrown::HashMap;
+
+use super::definitions::show;
+use super::restrictions::{self, Facts};
+use super::{Checked, ElementPattern, Form, Schema, Term};
+use crate::MAX_NESTING;
+use crate::document::Location;
+use crate::patterns::{EMPTY, Id, NOT_ALLOWED, Pattern, Patterns, TEXT, kind};
+
+pub struct Simplified {
+    pub patterns: Patterns,
+    pub start: Id,
+    pub elements: Vec<ElementPattern>,
+}
+
+#[derive(Clone)]
+struct Built {
+    id: Id,
+    facts: Facts,
+    /// How deeply it is nested, down to its elements.
+    depth: usize,
+}
+
+#[derive(Clone)]
+enum Expansion {
+    Waiting,
+    Begun,
+    Done(Built),
+}
+
+struct Simplifier<'a> {
+    schema: &'a Schema,
+    patterns: Patterns,
+    expansions: Vec<Expansion>,
+    /// The names, the place and the content of each element that has been met.
+    elements: Vec<(u32, Location, &'a Term)>,
+    depth: usize,
+}
+
+pub fn simplify(schema: &Schema) -> Checked<Simplified> {
+    let expansions = vec![Expansion::Waiting; schema.definitions.len()];
+    let mut simplifier =
+        Simplifier { schema, patterns: Patterns::default(), expansions, elements: Vec::new(), depth: 0 };
+    let start = simplifier.build(&schema.start)?;
+    let (mut elements, mut facts) = (Vec::new(), HashMap::new());
+    while let Some(&(names, location, content)) = simplifier.elements.get(elements.len()) {
+        let built = simplifier.build(content)?;
+        facts.insert(elements.len(), built.facts);
+        elements.push(ElementPattern { names, content: built.id, is_reachable: false, location });
+    }
+    let patterns = simplifier.patterns;
+    start.facts.check_start(&patterns, start.id, location_of_start(schema))?;
+    let mut pending = vec![start.id];
+    while let Some(content) = pending.pop() {
+        for leaf in patterns.leaves(content, kind::ELEMENT) {
+            if let Pattern::Element(index) = *patterns.get(leaf)
+                && let Some(facts) = facts.remove(&(index as usize))
+            {
+                let element = &mut elements[index as usize];
+                facts.check_element()?;
+                element.is_reachable = true;
+                pending.push(element.content);
+            }
+        }
+    }
+    Ok(Simplified { patterns, start: start.id, elements })
+}
+
+fn location_of_start(schema: &Schema) -> Location {
+    match schema.start.form {
+        Form::Reference(index) => schema.definitions[index].parts.first().unwrap_or(&schema.start).location,
+        _ => schema.start.location,
+    }
+}
+
+impl<'a> Simplifier<'a> {
+    fn build(&mut self, term: &'a Term) -> Checked<Built> {
+        let too_deep =
+            || term.location.violation(format!("patterns and references are nested over {MAX_NESTING} deep"));
+        if self.depth == MAX_NESTING {
+            return Err(too_deep());
+        }
+        self.depth += 1;
+        let built = self.build_form(term)?;
+        self.depth -= 1;
+        match built.id {
+            // What has been removed breaks no restriction.
+            NOT_ALLOWED | EMPTY => Ok(leaf(built.id)),
+            _ if built.depth > MAX_NESTING => Err(too_deep()),
+            _ => Ok(built),
+        }
+    }
+
+    fn build_form(&mut self, term: &'a Term) -> Checked<Built> {
+        match &term.form {
+            Form::NotAllowed => Ok(leaf(NOT_ALLOWED)),
+            Form::Empty => Ok(leaf(EMPTY)),
+            Form::Text => Ok(leaf(TEXT)),
+            Form::Value(index) => Ok(leaf(self.patterns.intern(Pattern::Value(*index)))),
+            Form::Choice(terms) => self.choice(terms),
+            Form::Group(terms) => self.sequence(terms, false),
+            Form::Interleave(terms) => self.sequence(terms, true),
+            Form::OneOrMore(inner) | Form::List(inner) | Form::Attribute(_, inner) | Form::Data(_, Some(inner)) => {
+                self.build(inner).map(|inner| self.wrap(term, inner))
+            }
+            Form::Data(_, None) => Ok(self.wrap(term, leaf(NOT_ALLOWED))),
+            Form::Element(names, content) => {
+                self.elements.push((*names, term.location, content));
+                Ok(leaf(self.patterns.intern(Pattern::Element(self.elements.len() as u32 - 1))))
+            }
+            Form::Reference(index) => self.expand(*index, term.location),
+        }
+    }
+
+    fn expand(&mut self, index: usize, location: Location) -> Checked<Built> {
+        let definition = &self.schema.definitions[index];
+        let built = match std::mem::replace(&mut self.expansions[index], Expansion::Begun) {
+            Expansion::Done(built) => built,
+            Expansion::Begun => {
+                let name = show(&definition.name);
+                return Err(location.violation(format!("{name} refers to itself with no element in between")));
+            }
+            Expansion::Waiting if definition.is_interleaved == Some(true) => self.sequence(&definition.parts, true)?,
+            Expansion::Waiting => self.choice(&definition.parts)?,
+        };
+        self.expansions[index] = Expansion::Done(built.clone());
+        Ok(built)
+    }
+
+    fn operands(&mut self, terms: &'a [Term]) -> Checked<(Vec<Id>, Facts, usize)> {
+        let (mut ids, mut facts, mut depth) = (Vec::with_capacity(terms.len()), Facts::default(), 0);
+        for term in terms {
+            let built = self.build(term)?;
+            ids.push(built.id);
+            facts.add(built.facts);
+            depth = depth.max(built.depth);
+        }
+        Ok((ids, facts, depth))
+    }
+
+    fn choice(&mut self, terms: &'a [Term]) -> Checked<Built> {
+        let (ids, facts, depth) = self.operands(terms)?;
+        Ok(Built { id: self.patterns.choice(&ids), facts, depth: depth + usize::from(ids.len() > 1) })
+    }
+
+    /// A group or an interleave.
+    fn sequence(&mut self, terms: &'a [Term], is_interleaved: bool) -> Checked<Built> {
+        let (mut ids, mut facts, mut depth) = self.operands(terms)?;
+        let operands = ids.iter().zip(terms).filter(|(id, _)| **id != EMPTY).map(|(id, term)| (*id, term.location));
+        let sequence = restrictions::Sequence { operands: operands.collect(), is_interleaved };
+        facts.add_sequence(&sequence, &self.patterns, &self.schema.tables, |index| self.elements[index as usize].0);
+        // A balanced tree keeps the recursion shallow, however many operands there are.
+        let join = if is_interleaved { Patterns::interleave } else { Patterns::group };
+        while ids.len() > 1 {
+            let pairs = ids.chunks(2).map(|pair| join(&mut self.patterns, pair[0], *pair.get(1).unwrap_or(&EMPTY)));
+            (ids, depth) = (pairs.collect(), depth + 1);
+        }
+        Ok(Built { id: ids.pop().unwrap_or(EMPTY), facts, depth })
+    }
+
+    /// A pattern with one operand.
+    fn wrap(&mut self, term: &Term, Built { id: inner, facts, depth }: Built) -> Built {
+        let tables = &self.schema.tables;
+        let id = match term.form {
+            Form::Data(datatype, _) => {
+                let is_any = inner == NOT_ALLOWED && tables.datatypes[datatype as usize].allows_everything();
+                self.patterns.intern(Pattern::Data { datatype, except: inner, is_any })
+            }
+            _ if inner == NOT_ALLOWED => NOT_ALLOWED,
+            Form::List(_) => self.patterns.intern(Pattern::List(inner)),
+            Form::Attribute(names, _) => self.patterns.intern(Pattern::Attribute { names, value: inner }),
+            _ => self.patterns.one_or_more(inner),
+        };
+        Built { id, facts: facts.wrapped(id, term.location, &self.patterns, tables), depth: depth + 1 }
+    }
+}
+
+fn leaf(id: Id) -> Built {
+    Built { id, facts: Facts::default(), depth: 0 }
+}

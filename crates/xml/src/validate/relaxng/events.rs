@@ -1,0 +1,191 @@
+//! Feeds a document to the validators of some grammars, from the parser or from a tree.
+
+use std::collections::HashSet;
+
+use collectionfs_common::error::{Diagnostic, Position};
+use collectionfs_relaxng::datatypes::Context;
+use collectionfs_relaxng::{Location, NameRef, Validator, Violation};
+
+use super::Grammar;
+use crate::findings::{self, Findings, MAX_FINDINGS};
+use crate::libxml::{RawName, StartTag};
+use crate::loader::Loader;
+use crate::warning::Warning;
+use crate::xml::dtd_facts::DtdFacts;
+use crate::xml::read;
+use crate::xml::sink::Sink;
+use crate::xml::source::XmlSource;
+use crate::xml::tree::{Node, QName, Tag, XmlTree};
+use crate::xml_names::Namespaces;
+
+/// Parses a document. If it is not well-formed, that is its one error: what follows the slip was not meant so.
+pub fn validate_stream(grammars: &[&Grammar], source: &XmlSource, loader: &mut Loader) -> Result<(), Diagnostic> {
+    let (mut validation, mut findings) = (Validation::new(grammars), Findings::default());
+    let parsed = read::stream(source, loader, &mut validation);
+    validation.finish(&mut findings);
+    parsed.map(|()| loader.findings.extend(findings))
+}
+
+pub fn validate_tree(grammar: &Grammar, document: &XmlTree, findings: &mut Findings) {
+    let mut validation = Validation::new(&[grammar]);
+    validation.scope.unparsed_entities = document.unparsed_entities.keys().cloned().collect();
+    document.children.iter().for_each(|node| validation.node(node));
+    validation.finish(findings);
+}
+
+#[derive(Default)]
+struct Scope {
+    namespaces: Namespaces,
+    unparsed_entities: HashSet<String>,
+}
+
+impl Context for Scope {
+    fn namespace(&self, prefix: &str) -> Option<&str> {
+        self.namespaces.namespace(prefix)
+    }
+
+    fn is_unparsed_entity(&self, name: &str) -> bool {
+        self.unparsed_entities.contains(name)
+    }
+}
+
+impl Scope {
+    /// The parser has checked that the prefix is declared.
+    fn resolve<'a>(&'a self, name: RawName<'a>, is_attribute: bool) -> NameRef<'a> {
+        let (prefix, local) = (utf8(name.prefix), utf8(name.local));
+        let namespace = if is_attribute && prefix.is_empty() { None } else { self.namespace(prefix) };
+        NameRef { prefix, local, namespace: namespace.unwrap_or_default() }
+    }
+}
+
+fn utf8(bytes: &[u8]) -> &str {
+    str::from_utf8(bytes).unwrap_or("\u{fffd}")
+}
+
+fn name_ref(name: &QName) -> NameRef<'_> {
+    NameRef { prefix: &name.prefix, local: &name.local, namespace: &name.namespace }
+}
+
+/// The validation of one document.
+struct Validation<'a> {
+    validators: Vec<Validator>,
+    ids_unchecked: Option<&'a str>,
+    scope: Scope,
+    /// Where the next text starts. The parser tells only where tags are, so text and comments move it on.
+    cursor: Location,
+    /// By the number that a [`Location`] has. The first is the member, and each include adds one.
+    files: Vec<findings::Location<'a>>,
+}
+
+impl<'a> Validation<'a> {
+    fn new(grammars: &[&'a Grammar]) -> Self {
+        Self {
+            validators: grammars.iter().map(|one| Validator::new(one.compiled.clone(), MAX_FINDINGS)).collect(),
+            ids_unchecked: grammars.iter().find_map(|one| one.ids_unchecked.as_deref()),
+            scope: Scope::default(),
+            cursor: Location::default(),
+            files: vec![findings::Location::default()],
+        }
+    }
+
+    fn finish(self, findings: &mut Findings) {
+        if let Some(why) = self.ids_unchecked {
+            findings.warn(Warning::UncheckedIds, why);
+        }
+        for report in self.validators.into_iter().map(Validator::finish) {
+            for Violation { location: Location { file, position }, message } in report.violations {
+                // HTML has no positions.
+                let error = Diagnostic::error(message).at(Some(position).filter(|(line, _)| *line > 0));
+                findings.add_at(self.files[file as usize], error);
+            }
+            findings.add_unlisted_errors(report.omitted);
+        }
+    }
+
+    fn node(&mut self, node: &'a Node) {
+        match node {
+            Node::Element(element) => {
+                let (tag, outer) = (&element.tag, self.cursor.file);
+                if tag.included_from.is_some() {
+                    self.cursor.file = self.files.len() as u32;
+                    self.files.push(self.files[outer as usize].enter(tag));
+                }
+                self.start_tag(tag);
+                element.children.iter().for_each(|child| self.node(child));
+                self.end(tag.end.or(tag.position));
+                if let Some(from) = &tag.included_from {
+                    self.cursor = Location { file: outer, position: from.1 };
+                }
+            }
+            Node::Text(text) => self.text(text),
+            Node::Comment(_) | Node::Instruction(_) => self.push(node.clone()),
+        }
+    }
+
+    fn start_tag(&mut self, tag: &Tag) {
+        self.scope.namespaces.enter();
+        tag.declarations.iter().for_each(|(prefix, namespace)| self.scope.namespaces.bind(prefix, namespace));
+        self.cursor.position = tag.position.unwrap_or_default();
+        for validator in &mut self.validators {
+            let attributes = tag.attributes.iter().map(|one| (name_ref(&one.name), &*one.value));
+            validator.start(name_ref(&tag.name), attributes, self.cursor, &self.scope);
+        }
+        self.pass(">");
+    }
+
+    fn pass(&mut self, text: &str) {
+        let (line, column) = &mut self.cursor.position;
+        let last_line = match memchr::memrchr(b'\n', text.as_bytes()).filter(|_| *line > 0) {
+            Some(newline) => {
+                let newlines = text.bytes().filter(|byte| *byte == b'\n').count();
+                (*line, *column) = (line.saturating_add(newlines as u32), 1);
+                &text[newline + 1..]
+            }
+            None => text,
+        };
+        *column = column.saturating_add(last_line.chars().count() as u32);
+    }
+}
+
+impl Sink for Validation<'_> {
+    fn start(&mut self, tag: Tag) {
+        self.start_tag(&tag);
+    }
+
+    fn start_in_place(&mut self, tag: &StartTag, facts: &DtdFacts) -> bool {
+        if self.scope.namespaces.depth() == 0 {
+            self.scope.unparsed_entities = facts.unparsed_entities.keys().cloned().collect();
+        }
+        self.scope.namespaces.enter();
+        tag.declarations().for_each(|(prefix, namespace)| self.scope.namespaces.bind(utf8(prefix), utf8(namespace)));
+        self.cursor.position = tag.position;
+        for validator in &mut self.validators {
+            let attributes = tag.attributes().map(|one| (self.scope.resolve(one.name, true), utf8(one.value)));
+            validator.start(self.scope.resolve(tag.name(), false), attributes, self.cursor, &self.scope);
+        }
+        self.pass(">");
+        true
+    }
+
+    fn end(&mut self, position: Option<Position>) {
+        self.cursor.position = position.unwrap_or_default();
+        // The parser is past the tag's `>`, and for a start tag it is on it.
+        let (line, column) = self.cursor.position;
+        let location = Location { position: (line, column.saturating_sub(1).max(1)), ..self.cursor };
+        self.validators.iter_mut().for_each(|validator| validator.end(location, &self.scope));
+        self.scope.namespaces.leave();
+    }
+
+    fn text(&mut self, text: &str) {
+        self.validators.iter_mut().for_each(|validator| validator.text(text, self.cursor));
+        self.pass(text);
+    }
+
+    fn push(&mut self, node: Node) {
+        match &node {
+            Node::Comment(text) => ["<!--", text, "-->"].into_iter().for_each(|part| self.pass(part)),
+            Node::Instruction(text) => ["<?", text, "?>"].into_iter().for_each(|part| self.pass(part)),
+            Node::Element(_) | Node::Text(_) => {}
+        }
+    }
+}
