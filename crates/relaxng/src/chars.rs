@@ -4,6 +4,9 @@ pub use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_s
 
 pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 
+/// The namespace of declarations, as RELAX NG spells it, without the final slash.
+pub const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns";
+
 pub fn is_ncname(text: &str) -> bool {
     text.starts_with(is_name_start) && text.chars().all(is_name_char)
 }

@@ -1,8 +1,11 @@
-//! The files of a schema, as the caller hands them over.
+//! What the caller hands over and gets back: the files of a schema, names, places and errors.
 
 use std::fmt::{self, Display};
 
 pub use collectionfs_common::error::Position;
+
+/// How deeply a schema's elements, brackets, references and files may be nested. This bounds every recursion.
+pub const MAX_NESTING: usize = 500;
 
 /// The namespace of the XML syntax.
 pub const NAMESPACE: &str = "http://relaxng.org/ns/structure/1.0";
@@ -13,6 +16,26 @@ pub struct QName {
     pub prefix: String,
     pub local: String,
     pub namespace: String,
+}
+
+/// The name of an element or an attribute in a document. The prefix and the namespace are empty if there is none.
+#[derive(Clone, Copy, Debug)]
+pub struct NameRef<'a> {
+    pub prefix: &'a str,
+    pub local: &'a str,
+    pub namespace: &'a str,
+}
+
+impl NameRef<'_> {
+    pub(crate) fn written(&self) -> [&str; 3] {
+        [self.prefix, if self.prefix.is_empty() { "" } else { ":" }, self.local]
+    }
+}
+
+impl Display for NameRef<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.written().into_iter().try_for_each(|part| f.write_str(part))
+    }
 }
 
 /// An element of a schema in the XML syntax, or of the translation of one in the compact syntax.

@@ -1,10 +1,9 @@
 //! Annotations, which become foreign elements and attributes. Embedded Schematron is written this way.
 
-use super::Parsed;
-use super::lexer::Token;
+use super::lexer::{Parsed, Token};
 use super::parser::Parser;
+use crate::chars::XMLNS_NAMESPACE;
 use crate::document::{Element, NAMESPACE, Node, QName};
-use crate::schema::XMLNS_NAMESPACE;
 
 const BRACKETS: [&str; 2] = ["[", "]"];
 

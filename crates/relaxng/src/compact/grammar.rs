@@ -1,7 +1,6 @@
 //! A whole file, and what a grammar holds.
 
-use super::Parsed;
-use super::lexer::Token;
+use super::lexer::{Parsed, Token};
 use super::parser::Parser;
 use crate::document::Element;
 

@@ -2,9 +2,10 @@
 
 use std::fmt::{self, Display};
 
-use super::Parsed;
 use crate::chars::{is_name_char, is_name_start, is_xml_char};
 use crate::document::Position;
+
+pub type Parsed<T> = Result<T, (Position, String)>;
 
 /// Stands for the end of a line. A line feed is what `\x{A}` gives, and that ends no comment or literal.
 const NEWLINE: char = '\0';

@@ -9,9 +9,7 @@ mod lexer;
 mod parser;
 mod patterns;
 
-use crate::document::{Element, Position, SchemaError};
-
-type Parsed<T> = Result<T, (Position, String)>;
+use crate::document::{Element, SchemaError};
 
 /// The root of the translation. `url` only names the file in an error.
 pub fn translate(url: &str, text: &str) -> Result<Element, SchemaError> {

@@ -2,13 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::Parsed;
-use super::lexer::Token;
-use crate::MAX_NESTING;
+use super::lexer::{Parsed, Token};
 use crate::chars::XML_NAMESPACE;
-use crate::datatypes::XSD_LIBRARY;
-use crate::document::{Element, NAMESPACE, Node, Position, QName};
-use crate::schema::check_library;
+use crate::datatypes::{XSD_LIBRARY, check_library};
+use crate::document::{Element, MAX_NESTING, NAMESPACE, Node, Position, QName};
 
 /// `None` is the namespace that the file inherits.
 pub type Namespace = Option<String>;

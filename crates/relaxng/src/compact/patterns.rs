@@ -1,9 +1,8 @@
 //! Patterns and name classes.
 
-use super::Parsed;
 use super::annotations::Annotated;
 use super::grammar::BRACES;
-use super::lexer::Token;
+use super::lexer::{Parsed, Token};
 use super::parser::{Parser, structure};
 use crate::document::Element;
 

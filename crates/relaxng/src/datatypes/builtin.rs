@@ -8,8 +8,17 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::decimal::Decimal;
 use super::time::{Duration, Moment};
-use super::{Context, uri};
+use super::uri;
 use crate::chars::{is_name_char, is_name_start, is_ncname, is_space, split_qname, tokens, trim};
+
+/// What the meaning of a value may depend on.
+pub trait Context {
+    /// The namespace of a prefix, or `None` if it is not declared. No prefix and no namespace are both empty.
+    fn namespace(&self, prefix: &str) -> Option<&str>;
+
+    /// Whether the document's DTD declares an unparsed entity of this name.
+    fn is_unparsed_entity(&self, name: &str) -> bool;
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Builtin {

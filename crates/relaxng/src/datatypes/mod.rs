@@ -11,26 +11,18 @@ use std::cmp::Ordering;
 use std::fmt::{self, Display};
 
 use builtin::Builtin;
+pub use builtin::Context;
 pub(crate) use builtin::Value;
 pub use regex::Regex;
 pub(crate) use unicode::is_mark;
+pub(crate) use uri::check_library;
 pub use uri::is_uri;
-pub(crate) use uri::split_scheme;
 
 use crate::chars::trim;
 
 /// The library of XSD's datatypes.
 pub const XSD_LIBRARY: &str = "http://www.w3.org/2001/XMLSchema-datatypes";
 const COMPATIBILITY_LIBRARY: &str = "http://relaxng.org/ns/compatibility/datatypes/1.0";
-
-/// What the meaning of a value may depend on.
-pub trait Context {
-    /// The namespace of a prefix, or `None` if it is not declared. No prefix and no namespace are both empty.
-    fn namespace(&self, prefix: &str) -> Option<&str>;
-
-    /// Whether the document's DTD declares an unparsed entity of this name.
-    fn is_unparsed_entity(&self, name: &str) -> bool;
-}
 
 /// What an attribute's value is to the check of ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -28,7 +28,14 @@ pub fn is_uri(text: &str) -> bool {
     }
 }
 
-pub fn split_scheme(reference: &str) -> Option<(&str, &str)> {
+pub fn check_library(uri: &str) -> Result<(), String> {
+    if uri.is_empty() || is_uri(uri) && split_scheme(uri).is_some() && !uri.contains('#') {
+        return Ok(());
+    }
+    Err(format!("the datatype library `{uri}` must be an absolute URI without a fragment"))
+}
+
+fn split_scheme(reference: &str) -> Option<(&str, &str)> {
     reference.split_once(':').filter(|(scheme, _)| !scheme.contains(['/', '?', '#']))
 }
 

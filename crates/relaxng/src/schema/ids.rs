@@ -2,23 +2,19 @@
 
 use hashbrown::HashMap;
 
-use super::simplify::Simplified;
-use super::{Checked, Tables};
+use super::terms::Checked;
 use crate::datatypes::IdType;
-use crate::names::Name;
+use crate::grammar::{Grammar, IdTypes, Tables};
 use crate::patterns::{Id, Pattern, Patterns, kind};
 
-/// By the names of the element and of the attribute.
-pub type IdTypes = HashMap<(Name, Name), IdType>;
-
 /// Fails if the names of an attribute and its element do not settle what it is.
-pub fn types(Simplified { patterns, elements, .. }: &Simplified, tables: &Tables) -> Checked<IdTypes> {
+pub fn types(Grammar { patterns, elements, tables, .. }: &Grammar) -> Checked<IdTypes> {
     const WHOLE_VALUE: &str = "an id or a reference to one must be the whole value of an attribute";
     if tables.datatypes.iter().all(|datatype| datatype.id_type.is_none()) {
         return Ok(IdTypes::new());
     }
-    let (mut types, mut attributes, mut known) = (IdTypes::new(), Vec::new(), HashMap::new());
-    let mut finder = Finder { patterns, tables, known: &mut known };
+    let (mut types, mut attributes) = (IdTypes::new(), Vec::new());
+    let mut finder = Finder { patterns, tables, known: HashMap::new() };
     for element in elements.iter().filter(|element| element.is_reachable) {
         if finder.mentions_ids(element.content) {
             return Err(element.location.violation(WHOLE_VALUE));
@@ -55,7 +51,7 @@ pub fn types(Simplified { patterns, elements, .. }: &Simplified, tables: &Tables
 struct Finder<'a> {
     patterns: &'a Patterns,
     tables: &'a Tables,
-    known: &'a mut HashMap<Id, bool>,
+    known: HashMap<Id, bool>,
 }
 
 impl Finder<'_> {

@@ -1,14 +1,11 @@
 //! Reads name classes (sections 4.8 to 4.10, and 4.16).
 
-use super::Checked;
-use super::read::Reader;
+use super::reader::Reader;
 use super::syntax::Scope;
-use crate::chars::trim;
+use super::terms::Checked;
+use crate::chars::{XMLNS_NAMESPACE, trim};
 use crate::datatypes::Context;
 use crate::names::{Alternative, Name, NameClass};
-
-/// As the specification spells it, without the final slash.
-pub const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns";
 
 /// Where a name class stands.
 #[derive(Clone, Copy)]

@@ -7,8 +7,9 @@ use std::rc::Rc;
 
 use hashbrown::HashSet;
 
-use super::{Checked, Tables};
+use super::terms::Checked;
 use crate::document::{Location, Violation};
+use crate::grammar::Tables;
 use crate::names::{Name, NameClass};
 use crate::patterns::{Id, Pattern, Patterns, kind};
 

@@ -2,18 +2,12 @@
 
 use hashbrown::HashMap;
 
-use super::definitions::show;
+use super::definitions::{Definition, show};
 use super::restrictions::{self, Facts};
-use super::{Checked, ElementPattern, Form, Schema, Term};
-use crate::MAX_NESTING;
-use crate::document::Location;
+use super::terms::{Checked, Form, Term};
+use crate::document::{Location, MAX_NESTING};
+use crate::grammar::{ElementPattern, Grammar, IdTypes, Tables};
 use crate::patterns::{EMPTY, Id, NOT_ALLOWED, Pattern, Patterns, TEXT, kind};
-
-pub struct Simplified {
-    pub patterns: Patterns,
-    pub start: Id,
-    pub elements: Vec<ElementPattern>,
-}
 
 #[derive(Clone)]
 struct Built {
@@ -31,7 +25,8 @@ enum Expansion {
 }
 
 struct Simplifier<'a> {
-    schema: &'a Schema,
+    definitions: &'a [Definition],
+    tables: &'a Tables,
     patterns: Patterns,
     expansions: Vec<Expansion>,
     /// The names, the place and the content of each element that has been met.
@@ -39,11 +34,17 @@ struct Simplifier<'a> {
     depth: usize,
 }
 
-pub fn simplify(schema: &Schema) -> Checked<Simplified> {
-    let expansions = vec![Expansion::Waiting; schema.definitions.len()];
-    let mut simplifier =
-        Simplifier { schema, patterns: Patterns::default(), expansions, elements: Vec::new(), depth: 0 };
-    let start = simplifier.build(&schema.start)?;
+pub fn simplify(root: &Term, definitions: &[Definition], tables: Tables) -> Checked<Grammar> {
+    let expansions = vec![Expansion::Waiting; definitions.len()];
+    let mut simplifier = Simplifier {
+        definitions,
+        tables: &tables,
+        patterns: Patterns::default(),
+        expansions,
+        elements: Vec::new(),
+        depth: 0,
+    };
+    let start = simplifier.build(root)?;
     let (mut elements, mut facts) = (Vec::new(), HashMap::new());
     while let Some(&(names, location, content)) = simplifier.elements.get(elements.len()) {
         let built = simplifier.build(content)?;
@@ -51,7 +52,8 @@ pub fn simplify(schema: &Schema) -> Checked<Simplified> {
         elements.push(ElementPattern { names, content: built.id, is_reachable: false, location });
     }
     let patterns = simplifier.patterns;
-    start.facts.check_start(&patterns, start.id, location_of_start(schema))?;
+    let written_start = if let Form::Reference(index) = root.form { definitions[index].parts.first() } else { None };
+    start.facts.check_start(&patterns, start.id, written_start.unwrap_or(root).location)?;
     let mut pending = vec![start.id];
     while let Some(content) = pending.pop() {
         for leaf in patterns.leaves(content, kind::ELEMENT) {
@@ -65,14 +67,7 @@ pub fn simplify(schema: &Schema) -> Checked<Simplified> {
             }
         }
     }
-    Ok(Simplified { patterns, start: start.id, elements })
-}
-
-fn location_of_start(schema: &Schema) -> Location {
-    match schema.start.form {
-        Form::Reference(index) => schema.definitions[index].parts.first().unwrap_or(&schema.start).location,
-        _ => schema.start.location,
-    }
+    Ok(Grammar { tables, patterns, start: start.id, elements, ids: IdTypes::new(), ids_unchecked: None })
 }
 
 impl<'a> Simplifier<'a> {
@@ -115,7 +110,7 @@ impl<'a> Simplifier<'a> {
     }
 
     fn expand(&mut self, index: usize, location: Location) -> Checked<Built> {
-        let definition = &self.schema.definitions[index];
+        let definition = &self.definitions[index];
         let built = match std::mem::replace(&mut self.expansions[index], Expansion::Begun) {
             Expansion::Done(built) => built,
             Expansion::Begun => {
@@ -150,7 +145,7 @@ impl<'a> Simplifier<'a> {
         let (mut ids, mut facts, mut depth) = self.operands(terms)?;
         let operands = ids.iter().zip(terms).filter(|(id, _)| **id != EMPTY).map(|(id, term)| (*id, term.location));
         let sequence = restrictions::Sequence { operands: operands.collect(), is_interleaved };
-        facts.add_sequence(&sequence, &self.patterns, &self.schema.tables, |index| self.elements[index as usize].0);
+        facts.add_sequence(&sequence, &self.patterns, self.tables, |index| self.elements[index as usize].0);
         // A balanced tree keeps the recursion shallow, however many operands there are.
         let join = if is_interleaved { Patterns::interleave } else { Patterns::group };
         while ids.len() > 1 {
@@ -162,7 +157,7 @@ impl<'a> Simplifier<'a> {
 
     /// A pattern with one operand.
     fn wrap(&mut self, term: &Term, Built { id: inner, facts, depth }: Built) -> Built {
-        let tables = &self.schema.tables;
+        let tables = self.tables;
         let id = match term.form {
             Form::Data(datatype, _) => {
                 let is_any = inner == NOT_ALLOWED && tables.datatypes[datatype as usize].allows_everything();

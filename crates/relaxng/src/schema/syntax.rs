@@ -1,9 +1,9 @@
 //! An element of the XML syntax in its context, and what it may hold (section 3).
 
-use super::Checked;
 use super::files::File;
+use super::terms::Checked;
 use crate::chars::{XML_NAMESPACE, is_ncname, trim};
-use crate::datatypes::{Context, is_mark, is_uri, split_scheme};
+use crate::datatypes::{Context, check_library, is_mark};
 use crate::document::{Element, Location, NAMESPACE, Violation};
 
 pub struct Scope<'a> {
@@ -130,11 +130,4 @@ impl Context for Scope<'_> {
     fn is_unparsed_entity(&self, _: &str) -> bool {
         true
     }
-}
-
-pub fn check_library(uri: &str) -> Result<(), String> {
-    if uri.is_empty() || is_uri(uri) && split_scheme(uri).is_some() && !uri.contains('#') {
-        return Ok(());
-    }
-    Err(format!("the datatype library `{uri}` must be an absolute URI without a fragment"))
 }

@@ -9,9 +9,9 @@ use hashbrown::HashMap;
 
 use crate::chars::{tokens, trim};
 use crate::datatypes::{Context, Value};
+use crate::grammar::Grammar;
 use crate::names::Name;
 use crate::patterns::{EMPTY, Id, NOT_ALLOWED, Pattern, Patterns, TEXT, kind};
-use crate::schema::Grammar;
 
 /// How many patterns and derivatives are learnt before all are forgotten. They take about 30 MB. An interleave of n
 /// patterns has 2^n derivatives, so without a limit memory would grow with the document.

@@ -5,10 +5,10 @@ use std::hash::BuildHasher;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::messages::quoted;
-use super::{NameRef, Report};
+use super::report::Report;
 use crate::chars::tokens;
 use crate::datatypes::IdType;
-use crate::document::Location;
+use crate::document::{Location, NameRef};
 
 /// A table that grows is in memory twice for a moment. With many small ones that costs little.
 const TABLES: usize = 16;

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use hashbrown::HashMap;
 
-use super::NameRef;
 use super::derivatives::{Derivatives, Event, Step};
 use crate::chars::{XML_NAMESPACE, tokens};
 use crate::datatypes::Context;
+use crate::document::NameRef;
+use crate::grammar::Grammar;
 use crate::names::{Alternative, Name, NameClass};
 use crate::patterns::{Id, NOT_ALLOWED, Pattern, kind};
-use crate::schema::Grammar;
 
 /// How many alternatives a message lists.
 const MAX_LISTED: usize = 12;

@@ -7,13 +7,13 @@ use std::rc::Rc;
 use super::derivatives::{Derivatives, Event, Step, Steps};
 use super::ids::Ids;
 use super::messages::Explainer;
-use super::{NameRef, Report};
+use super::report::Report;
 use crate::chars::is_space;
 use crate::datatypes::Context;
-use crate::document::Location;
+use crate::document::{Location, NameRef};
+use crate::grammar::Grammar;
 use crate::names::Name;
 use crate::patterns::{EMPTY, Id, NOT_ALLOWED, kind};
-use crate::schema::Grammar;
 
 struct OpenElement {
     steps: Steps,
@@ -32,10 +32,11 @@ struct Run {
     start: Option<Location>,
 }
 
-/// Validates one document. Its memory grows with the depth, the ids, and the longest text that a datatype checks.
+/// Validates one document after another, and is faster for what it has seen. Its memory grows with a document's
+/// depth, its ids, and the longest text that a datatype checks.
 pub struct Validator {
     grammar: Rc<Grammar>,
-    derivatives: Box<Derivatives>,
+    derivatives: Derivatives,
     /// What may come next in the innermost element. It is `NOT_ALLOWED` where the schema has nothing to say, as inside
     /// an unknown element. Nothing is reported there, but each known child is still validated.
     state: Id,
@@ -51,7 +52,7 @@ impl Validator {
     /// It describes the first `limit` errors, and counts the rest.
     pub fn new(grammar: Rc<Grammar>, limit: usize) -> Self {
         Self {
-            derivatives: grammar.learnt.take().unwrap_or_else(|| Box::new(Derivatives::new(&grammar))),
+            derivatives: Derivatives::new(&grammar),
             state: grammar.start,
             grammar,
             open: Vec::new(),
@@ -140,11 +141,12 @@ impl Validator {
         self.begin_run(false);
     }
 
-    /// After the root's end tag.
-    pub fn finish(mut self) -> Report {
-        self.ids.finish(&mut self.report);
-        self.grammar.learnt.set(Some(self.derivatives));
-        self.report
+    /// Ends a document, even one that broke off, and makes ready for the next.
+    pub fn finish(&mut self) -> Report {
+        take(&mut self.ids).finish(&mut self.report);
+        (self.state, self.open, self.path, self.run) = (self.grammar.start, Vec::new(), String::new(), Run::default());
+        let empty = Report { limit: self.report.limit, ..Report::default() };
+        std::mem::replace(&mut self.report, empty)
     }
 
     fn open_element(&mut self, name: NameRef, element: Name, location: Location) -> Steps {
@@ -206,7 +208,7 @@ impl Validator {
         // A schema may allow no root at all.
         if self.state != NOT_ALLOWED || self.open.is_empty() {
             let owner = self.open.last().map(|element| &self.path[element.name_start..]);
-            let (grammar, derivatives) = (&*self.grammar, &mut *self.derivatives);
+            let (grammar, derivatives) = (&*self.grammar, &mut self.derivatives);
             self.report.add(location, || explain(&mut Explainer { grammar, derivatives, state: self.state, owner }));
         }
     }

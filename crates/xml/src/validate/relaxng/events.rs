@@ -6,8 +6,8 @@ use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_relaxng::datatypes::Context;
 use collectionfs_relaxng::{Location, NameRef, Validator, Violation};
 
-use super::Grammar;
-use crate::findings::{self, Findings, MAX_FINDINGS};
+use super::grammar::Grammar;
+use crate::findings::{self, Findings};
 use crate::libxml::{RawName, StartTag};
 use crate::loader::Loader;
 use crate::warning::Warning;
@@ -69,7 +69,7 @@ fn name_ref(name: &QName) -> NameRef<'_> {
 /// The validation of one document.
 struct Validation<'a> {
     validators: Vec<Validator>,
-    ids_unchecked: Option<&'a str>,
+    grammars: Vec<&'a Grammar>,
     scope: Scope,
     /// Where the next text starts. The parser tells only where tags are, so text and comments move it on.
     cursor: Location,
@@ -80,8 +80,8 @@ struct Validation<'a> {
 impl<'a> Validation<'a> {
     fn new(grammars: &[&'a Grammar]) -> Self {
         Self {
-            validators: grammars.iter().map(|one| Validator::new(one.compiled.clone(), MAX_FINDINGS)).collect(),
-            ids_unchecked: grammars.iter().find_map(|one| one.ids_unchecked.as_deref()),
+            validators: grammars.iter().map(|one| one.validator()).collect(),
+            grammars: grammars.to_vec(),
             scope: Scope::default(),
             cursor: Location::default(),
             files: vec![findings::Location::default()],
@@ -89,10 +89,12 @@ impl<'a> Validation<'a> {
     }
 
     fn finish(self, findings: &mut Findings) {
-        if let Some(why) = self.ids_unchecked {
-            findings.warn(Warning::UncheckedIds, why);
-        }
-        for report in self.validators.into_iter().map(Validator::finish) {
+        for (grammar, mut validator) in self.grammars.into_iter().zip(self.validators) {
+            if let Some(why) = &grammar.ids_unchecked {
+                findings.warn(Warning::UncheckedIds, why);
+            }
+            let report = validator.finish();
+            grammar.idle.set(Some(validator));
             for Violation { location: Location { file, position }, message } in report.violations {
                 // HTML has no positions.
                 let error = Diagnostic::error(message).at(Some(position).filter(|(line, _)| *line > 0));

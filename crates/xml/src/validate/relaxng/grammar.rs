@@ -1,5 +1,6 @@
 //! Compiles a grammar from its files.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
@@ -7,6 +8,7 @@ use collectionfs_common::uri::{redact, show_url};
 use collectionfs_relaxng as relaxng;
 use url::Url;
 
+use crate::findings::MAX_FINDINGS;
 use crate::libxml::AttributeType;
 use crate::reference::join;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax};
@@ -14,7 +16,9 @@ use crate::xml::tree::{Attribute, Element, Node, QName, Tag};
 use crate::xml_names::SCHEMATRON_NAMESPACES;
 
 pub struct Grammar {
-    pub(super) compiled: Rc<relaxng::Grammar>,
+    compiled: Rc<relaxng::Grammar>,
+    /// It is kept between members for the derivatives that it has learnt.
+    pub(super) idle: Cell<Option<relaxng::Validator>>,
     /// Why it cannot be told from their names which attributes are ids, so that none is checked.
     pub ids_unchecked: Option<String>,
     /// The outermost Schematron elements in all its files, each with the URL of its file. Each declares every prefix
@@ -31,7 +35,11 @@ impl Grammar {
             annotations.filter_map(|one| Some((Url::parse(&one.url).ok()?, to_tree(one.element)))).collect();
         let compiled = schema.compile(checks_ids).map_err(|error| diagnostic(&error))?;
         let ids_unchecked = compiled.ids_unchecked().map(|why| diagnostic(why).message);
-        Ok(Self { compiled: Rc::new(compiled), ids_unchecked, schematron })
+        Ok(Self { compiled: Rc::new(compiled), idle: Cell::new(None), ids_unchecked, schematron })
+    }
+
+    pub(super) fn validator(&self) -> relaxng::Validator {
+        self.idle.take().unwrap_or_else(|| relaxng::Validator::new(self.compiled.clone(), MAX_FINDINGS))
     }
 }
 

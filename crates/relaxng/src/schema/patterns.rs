@@ -1,71 +1,12 @@
 //! Reads patterns: checks their syntax, and spells out their shorthands (sections 3, and 4.1 to 4.16).
 
-use std::rc::Rc;
-
-use hashbrown::HashMap;
-
-use super::definitions::Definitions;
-use super::files::{File, located};
+use super::reader::{DatatypeKey, Reader};
 use super::syntax::Scope;
-use super::{Checked, Form, Literal, Schema, Tables, Term};
-use crate::MAX_NESTING;
+use super::terms::{Checked, Form, Term};
 use crate::datatypes::Datatype;
-use crate::document::{Loader, SchemaError, Source};
+use crate::grammar::Literal;
 
-/// A file counts each time that it is referred to, so a few small files can make a huge schema.
-const MAX_ELEMENTS: usize = 2_000_000;
-
-/// A library, a name and parameters.
-type DatatypeKey = (String, String, Vec<(String, String)>);
-
-pub struct Reader<'a> {
-    pub loader: &'a mut dyn Loader,
-    pub files: Vec<Rc<File>>,
-    /// The number of the file that each URL led to.
-    pub loaded: HashMap<String, u32>,
-    pub open_files: Vec<u32>,
-    pub tables: Tables,
-    pub definitions: Definitions,
-    /// It is inside a definition that an `include` replaces, of which only the syntax counts.
-    pub is_discarding: bool,
-    datatypes: HashMap<DatatypeKey, u32>,
-    depth: usize,
-    elements: usize,
-}
-
-impl<'a> Reader<'a> {
-    pub fn schema(source: Source, loader: &'a mut dyn Loader) -> Result<Schema, SchemaError> {
-        let mut reader = Self {
-            loader,
-            files: Vec::new(),
-            loaded: HashMap::new(),
-            open_files: Vec::new(),
-            tables: Tables::default(),
-            definitions: Definitions::default(),
-            is_discarding: false,
-            datatypes: HashMap::new(),
-            depth: 0,
-            elements: 0,
-        };
-        let start = reader.add_file(source).and_then(|file| reader.in_file(file, "", Self::pattern));
-        let start = start.map_err(|violation| located(&reader.files, violation))?;
-        Ok(Schema { files: reader.files, start, definitions: reader.definitions.all, tables: reader.tables })
-    }
-
-    /// Checks an element and the limits, and then reads it with `read`.
-    pub fn nested<T>(&mut self, scope: &Scope, read: impl FnOnce(&mut Self) -> Checked<T>) -> Checked<T> {
-        if self.depth == MAX_NESTING {
-            return Err(scope.violation(format!("the schema is nested more than {MAX_NESTING} deep")));
-        } else if self.elements == MAX_ELEMENTS {
-            return Err(scope.violation(format!("with all that it includes, the schema has over {MAX_ELEMENTS} parts")));
-        }
-        scope.check()?;
-        (self.depth, self.elements) = (self.depth + 1, self.elements + 1);
-        let result = read(self);
-        self.depth -= 1;
-        result
-    }
-
+impl Reader<'_> {
     pub fn pattern(&mut self, scope: &Scope) -> Checked<Term> {
         self.nested(scope, |reader| Ok(Term { form: reader.form(scope)?, location: scope.location() }))
     }
