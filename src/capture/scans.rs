@@ -200,7 +200,8 @@ impl Capture<'_> {
         let (options, environment, permission_mask) = (&self.uri.options, self.environment, self.permission_mask());
         let allowed = home.map(Path::to_owned).into_iter().chain(environment.allow.iter().cloned()).collect();
         let confinement = Confinement { allowed, excluded_paths: environment.excluded_paths.clone() };
-        let processor = &Processor::new(&options.processing, confinement, &environment.limits);
+        let processor = &Processor::new(&options.processing, confinement, &environment.limits)
+            .with_filter_processes(self.session.filter_processes.clone());
         let (batch, keeps_bytes, limits) = (self.batch, self.keeps_bytes(), &environment.limits);
         work(&RowMaker {
             reader: MemberReader { batch, keeps_bytes, options: &options.processing, processor, limits },

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use collectionfs_common::error::{Error, Result, tally};
+use collectionfs_common::text::count;
 
 use crate::capture::{Draft, Scope};
 use crate::uri::OnError;
@@ -47,7 +48,7 @@ impl DiagnosticLog {
             lines.iter().filter(|line| !self.problems.contains(*line)).for_each(warn);
             self.problems = lines.into_iter().collect();
         }
-        let warnings = draft.warnings(covered)?;
+        let warnings = [draft.warnings(covered)?, first_member_warnings(draft, covered)?].concat();
         warnings.iter().filter(|(message, _)| !self.warnings.contains(message)).for_each(|(_, line)| warn(line));
         if *covered == Scope::Everything {
             self.warnings.clear();
@@ -55,4 +56,22 @@ impl DiagnosticLog {
         self.warnings.extend(warnings.iter().map(|(message, _)| message.clone()));
         Ok(warnings.into_iter().map(|(_, line)| line).collect())
     }
+}
+
+/// The first warnings that filters and rules gave in `scope`, and the number of the rest, in the form of
+/// [`Draft::warnings`]. A corpus may have thousands, which would drown the log.
+fn first_member_warnings(draft: &Draft, scope: &Scope) -> Result<Vec<(String, String)>> {
+    const MAX_LOGGED: usize = 10;
+    let (mut lines, mut more) = (Vec::new(), 0);
+    draft.select(
+        scope,
+        |totals| totals.warnings > 0,
+        |row| {
+            for warning in row.findings().filter(|finding| !finding.is_error()) {
+                if lines.len() < MAX_LOGGED { lines.push(warning.to_string()) } else { more += 1 }
+            }
+        },
+    )?;
+    lines.extend((more > 0).then(|| format!("and {}, which `collectionfs check` lists", count(more, "more warning"))));
+    Ok(lines.into_iter().map(|line| (line.clone(), line)).collect())
 }

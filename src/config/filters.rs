@@ -1,4 +1,4 @@
-//! `[filters.NAME]`, and the binding of a collection's `filter` option to one.
+//! `[filters.NAME]`, and the binding of a collection's `filter` option to those that it names.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -17,7 +17,7 @@ pub struct Filters(BTreeMap<String, Filter>);
 impl Filters {
     /// Reads one `[filters.NAME]` table of the file in `directory`.
     pub(super) fn add(&mut self, value: TomlValue, directory: &Path) -> Result<()> {
-        let table = value.table()?.only(&["command", "inputs", "extension", "check"])?;
+        let table = value.table()?.only(&["command", "inputs", "extension", "check", "persistent"])?;
         let filter = Filter {
             name: value.key.to_owned(),
             command: table.optional("command", |command| command.each(TomlValue::string))?.unwrap_or_default(),
@@ -25,6 +25,7 @@ impl Filters {
             inputs: table.optional("inputs", |inputs| inputs.each(TomlValue::path))?.unwrap_or_default(),
             extension: table.optional("extension", extension)?,
             only_checks: table.optional("check", TomlValue::flag)?.unwrap_or(false),
+            persistent: table.optional("persistent", TomlValue::flag)?.unwrap_or(false),
         };
         if filter.command.is_empty() {
             return Err(value.fault("this filter has no `command`; write it as [\"program\", \"argument\"]"));
@@ -35,16 +36,28 @@ impl Filters {
         Ok(())
     }
 
-    /// Gives a collection the command of the filter that it names.
+    /// Gives a collection the filters that it names, in the order of its list.
     pub fn bind(&self, mut uri: CollectionUri) -> Result<CollectionUri> {
-        let Some(filter) = &mut uri.options.processing.filter else { return Ok(uri) };
-        *filter = self.0.get(&filter.name).cloned().ok_or_else(|| {
-            let (name, hint) = (one_line(&filter.name), suggestion(&filter.name, self.0.keys().map(String::as_str)));
+        let filters = &mut uri.options.processing.filters;
+        // A filter may have a comma in its own name.
+        let names = filters.iter().flat_map(|list| match self.0.contains_key(&list.name) {
+            true => vec![list.name.as_str()],
+            false => list.name.split(',').map(str::trim).collect(),
+        });
+        *filters = names.map(|name| self.get(name)).collect::<Result<_>>()?;
+        Ok(uri)
+    }
+
+    fn get(&self, name: &str) -> Result<Filter> {
+        if name.is_empty() {
+            return Err(Error::invalid("`filter` has a comma too many; write a list as `filter=first,second`"));
+        }
+        self.0.get(name).cloned().ok_or_else(|| {
+            let (name, hint) = (one_line(name), suggestion(name, self.0.keys().map(String::as_str)));
             Error::invalid(format!(
                 "there is no filter `{name}`; define [filters.{name}] in the file of `--config`{hint}"
             ))
-        })?;
-        Ok(uri)
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use collectionfs_transport::http::{Connections, HttpClient};
+use collectionfs_xml::FilterProcesses;
 use parking_lot::Mutex;
 use url::Url;
 
@@ -18,6 +19,7 @@ use crate::uri::NameEncoding;
 pub struct Session {
     connections: Arc<Connections>,
     scan: Mutex<Option<Arc<Scan>>>,
+    pub filter_processes: Arc<FilterProcesses>,
 }
 
 impl Session {

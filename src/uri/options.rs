@@ -169,7 +169,7 @@ impl Options {
 
     /// Refuses options that contradict each other.
     pub fn validate(&self) -> Result<()> {
-        let is_filtered = self.processing.filter.as_ref().is_some_and(|filter| !filter.only_checks);
+        let is_filtered = self.processing.filters.iter().any(|filter| !filter.only_checks);
         if !self.copy && (self.processing.transforms() || is_filtered) {
             return Err(Error::invalid(
                 "`copy=no` stores no bytes, so it cannot be combined with `xinclude`, `strip-space`, \

@@ -86,3 +86,8 @@ fn sharing() {
 fn readme() {
     run_page(include_str!("../../README.md"));
 }
+
+#[test]
+fn filters() {
+    run_page(include_str!("../../docs/filters.md"));
+}

@@ -94,6 +94,8 @@ fn mistakes_are_named() {
     check("d?filter=gone;on-error=ignore").fails(12, &["the filter `gone`", "`command`"]);
     check("d?filter=f;copy=no").fails(14, &["copy=no", "filter"]);
     check("d?filter=f").fails(0, &["typo", "`inputs`"]);
+    check("d?filter=f,gones").fails(14, &["no filter `gones`"]);
+    check("d?filter=f,").fails(14, &["a comma too many"]);
     sandbox.write("c.toml", "[filters.f]\ncommand = ['cat']\nextension = 'a/b'");
     check("d").fails(2, &["c.toml:3:", "extension"]);
 }
@@ -108,4 +110,60 @@ fn a_result_is_no_more_open_than_the_inputs() {
         refused 'Permission denied' other
         chmod 644 secret; eventually other; collectionfs unmount mnt"#,
     );
+}
+
+#[test]
+fn a_chain_runs_in_turn_until_a_filter_refuses() {
+    let more = r#"extension = 'out'
+        [filters]
+        upper = { command = ['tr', 'a-z', 'A-Z'], extension = 'up' }
+        only-a = { command = ['grep', '-q', 'A'], check = true }
+        "with,comma".command = ['rev']"#;
+    scripted(r#"cat; echo "$COLLECTION_MEMBER_URI""#, more).script(
+        r#"run() { collectionfs run --config c.toml "d?recurse=yes;on-error=ignore;filter=$1" -- sh -c "cd {}; $2"; }
+        same "$(run upper,only-a,f 'ls; cat a.out' | xargs)" "a.out A file://$PWD/d/a.txt"; same "$(cat runs)" a.txt
+        same "$(run 'f, upper' 'tail -c 6 a.up')" A.TXT
+        same "$(run with,comma 'cat a.txt')" a
+        has "$(collectionfs check --config c.toml 'd?filter=f,upper')" filter=f,upper
+        refused copy=no collectionfs check --config c.toml 'd?copy=no;filter=only-a,upper'"#,
+    );
+}
+
+/// `$findings` has a line for each finding of the filter `f` in `d/a.txt`, and `$report` is the whole report.
+const FINDINGS: &str = r#"report=$(collectionfs check --json --config c.toml 'd?filter=f;on-error=ignore')
+    findings=$(jq -r '.findings[] | "\(.severity) \(.line):\(.column) \(.message | rtrimstr(" (the filter `f`)"))"' <<< "$report")
+    "#;
+
+#[test]
+fn standard_error_and_an_empty_result_are_warnings() {
+    let sandbox = scripted("echo careful >&2; echo >&2; echo -:2:3: here >&2", "");
+    sandbox.script(&format!(
+        r#"{FINDINGS} same "$findings" "$(printf 'warning %s\n' 'null:null careful' '2:3 here' \
+            'null:null the result is empty, though the member was not')"
+        said=$(collectionfs run --config c.toml 'd?filter=f' -- true 2>&1)
+        has "$said" 'a.txt: careful'; has "$said" 'a.txt: the result is empty'
+        : > d/a.txt; {FINDINGS} same "$(wc -l <<< "$findings")" 2
+        touch d/{{1..20}}; said=$(collectionfs run --config c.toml 'd?filter=f' -- true 2>&1)
+        same "$(wc -l <<< "$said")" 11; has "$said" 'and 32 more warnings'"#
+    ));
+}
+
+#[test]
+fn each_line_of_a_checks_report_is_a_finding() {
+    scripted(". ./script", "check = true").script(&format!(
+        r#"given() {{ echo "$1" > script; {FINDINGS} }}
+        given 'echo "/dev/stdin:1:2: first"; echo "3: warning: second"; echo third >&2; exit 1'
+        same "$findings" "$(printf '%s\n' 'error 1:2 first' 'warning 3:1 second' 'error null:null third')"
+        same "$(jq -r '.problems[] | "\(.line) \(.message)"' <<< "$report")" \
+            '1 the filter `f`: it exited with status 1; it said: first (and 1 more error)'
+        given 'echo true; echo 4:5: odd; echo noted >&2'
+        same "$findings" "$(printf 'warning %s\n' '4:5 odd' 'null:null noted')"; same "$(jq .members <<< "$report")" 1
+        given 'echo warning: twice | tee /dev/stderr; exit 1'; same "$findings" 'error null:null twice'
+        given 'exit 3'; has "$findings" 'status 3'
+        given 'echo 1:1: begun; kill -SEGV $$'; has "$findings" 'signal 11; it printed: 1:1: begun'
+        given 'seq -f "%g: bad" 130 >&2; exit 1'
+        same "$(tail -n 2 <<< "$findings")" "$(printf 'error %s\n' '100:1 bad' 'null:null and 30 more errors')"
+        given 'yes "$(printf %9999s x | tr " " x)" | head -n 200; exit 1'
+        has "$findings" 'cut short by 96 lines'; has "$findings" 'xx…'"#
+    ));
 }

@@ -6,6 +6,7 @@
 mod catalogs;
 mod documents;
 mod filters;
+mod persistent;
 mod renewal;
 mod setbacks;
 #[path = "../support/mod.rs"]

@@ -3,7 +3,7 @@
 //! A script fails at its first failing command, even inside `$(...)`. Bash never counts a failure of
 //! `a` in `a && b`, or of `! a`, so write `a; b` and `refused WORDS a`.
 
-use super::{ABORT, Sandbox};
+use super::{ABORT, BINARY, Sandbox};
 
 impl Sandbox {
     /// Runs a script as root, with mounts and processes of its own that end with it.
@@ -32,6 +32,13 @@ impl Sandbox {
     pub fn script(&self, script: &str) -> String {
         self.sh(&format!("{SHELL_HELPERS}{script}")).ok()
     }
+}
+
+/// Shell commands after which `python3` has Saxon, and `$EXAMPLES` is the directory of the examples.
+pub fn with_saxon() -> String {
+    let found = std::path::Path::new(BINARY).ancestors().find(|above| above.join("saxon/installed").exists());
+    let target = found.expect("this test needs saxonche: run `make saxon`, as `make test` does").display();
+    format!("PATH='{target}/saxon/bin':$PATH; EXAMPLES='{}/examples'\n", env!("CARGO_MANIFEST_DIR"))
 }
 
 /// Bash drops the status of a `$(...)` in an argument, so a subshell that fails signals the script.

@@ -33,6 +33,7 @@ mod xml_names;
 mod xml_text;
 
 pub use catalog::remember_working_directory;
+pub use filter::FilterProcesses;
 pub use kind::{Kind, SNIFFED_BYTES, classify};
 pub use member::Input;
 pub use options::{Filter, Parser, Processing, StripSpace, Validation};

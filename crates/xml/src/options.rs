@@ -80,9 +80,10 @@ pub struct Processing {
     /// A label that `encoding_rs` knows, as the user wrote it but in lower case.
     pub encoding: Option<String>,
     pub content_type: Option<String>,
-    /// Not sent to workers, since the filter runs after them.
+    /// Not sent to workers, since filters run after them. Until a configuration has supplied the filters, this has
+    /// one whose name is the option's whole value.
     #[serde(skip)]
-    pub filter: Option<Filter>,
+    pub filters: Vec<Filter>,
     /// `a.xml.gz` and the like are served as `a.xml`.
     pub decompress: bool,
 }
@@ -98,8 +99,8 @@ impl Processing {
             "xml-model" => self.xml_model = Choice::parse(keyword, value)?,
             "ids" => self.ignores_ids = !bool::parse(keyword, value)?,
             "dtd-validation" => self.dtd_validation = Choice::parse(keyword, value)?,
-            "filter" if value.trim().is_empty() => self.filter = None,
-            "filter" => self.filter = Some(Filter { name: value.trim().to_owned(), ..Filter::default() }),
+            "filter" if value.trim().is_empty() => self.filters.clear(),
+            "filter" => self.filters = vec![Filter { name: value.trim().to_owned(), ..Filter::default() }],
             "parser" => self.parser = Some(Choice::parse(keyword, value)?),
             "unparsed" => self.unparsed = Choice::parse(keyword, value)?,
             "encoding" => self.encoding = Some(encoding(value)?),
@@ -120,7 +121,7 @@ impl Processing {
             ("xml-model", self.xml_model.then(|| true.word())),
             ("ids", self.ignores_ids.then(|| false.word())),
             ("dtd-validation", self.dtd_validation.then(|| true.word())),
-            ("filter", self.filter.as_ref().map(|filter| filter.name.clone())),
+            ("filter", self.filters.iter().map(|filter| filter.name.clone()).reduce(|list, name| list + "," + &name)),
             ("parser", self.parser.map(Choice::word)),
             ("unparsed", Some(self.unparsed.word())),
             ("encoding", self.encoding.clone()),
@@ -137,7 +138,7 @@ impl Processing {
 
     /// What members' names are to end in.
     pub fn extension(&self) -> Option<&str> {
-        self.filter.as_ref()?.extension.as_deref()
+        self.filters.iter().rev().find_map(|filter| filter.extension.as_deref())
     }
 
     pub fn validates(&self) -> bool {
@@ -162,8 +163,10 @@ pub struct Filter {
     pub inputs: Vec<PathBuf>,
     /// What members' names end in, without the dot.
     pub extension: Option<String>,
-    /// Only the program's exit status counts, and members keep their bytes.
+    /// The program accepts or refuses members, and they keep their bytes.
     pub only_checks: bool,
+    /// One process serves many members.
+    pub persistent: bool,
 }
 
 fn schema(value: &str, base: Option<&Url>) -> Result<Url> {

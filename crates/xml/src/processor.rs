@@ -1,15 +1,16 @@
-//! Takes a member through the steps that its collection's options ask for, and then through the filter.
+//! Takes a member through the steps that its collection's options ask for, and then through its filters.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use collectionfs_common::error::{Diagnostic, Error, Result};
 use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::limits::Limits;
 use collectionfs_common::text::Charset;
 
-use super::filter::{FilterFailure, FilterRunner};
+use super::filter::{FilterChain, FilterProcesses};
 use super::findings::Findings;
-use super::kind::{Kind, classify, essence};
+use super::kind::{Kind, essence};
 use super::member::{Input, Outcome, Transformed};
 use super::source_files::SourceFileServer;
 use super::worker::{Job, Pool, SentPath, Verdict, WorkerSetup};
@@ -28,13 +29,13 @@ pub struct Confinement {
 /// Processes the members of one collection, from any number of threads. Its workers end when it is dropped.
 pub struct Processor {
     pool: Pool,
-    filter: Option<FilterRunner>,
+    filters: FilterChain,
 }
 
 impl Processor {
     /// Starts no worker and does no I/O: a capture may find nothing to process.
     pub fn new(options: &Processing, confinement: Confinement, limits: &Limits) -> Self {
-        let filter = options.filter.clone().map(|filter| FilterRunner::new(filter, confinement.excluded_paths.clone()));
+        let filters = FilterChain::new(&options.filters, confinement.excluded_paths.clone());
         let [allowed, closed] = [confinement.allowed, confinement.excluded_paths.closed]
             .map(|paths| paths.into_iter().map(SentPath).collect());
         let catalogs = catalog::CatalogSetting::from_environment();
@@ -46,13 +47,20 @@ impl Processor {
                 closed,
                 catalogs,
             }),
-            filter,
+            filters,
         }
+    }
+
+    /// Uses persistent filters' processes that outlive this processor.
+    #[must_use]
+    pub fn with_filter_processes(mut self, processes: Arc<FilterProcesses>) -> Self {
+        self.filters.processes = processes;
+        self
     }
 
     /// Whether members of this kind must go through [`Processor::process`].
     pub fn handles(&self, kind: Kind) -> bool {
-        self.filter.is_some() || self.has_steps_for(kind)
+        !self.options().filters.is_empty() || self.has_steps_for(kind)
     }
 
     pub(super) fn options(&self) -> &Processing {
@@ -73,28 +81,7 @@ impl Processor {
     /// or for one that [may pass](Error::may_pass), such as a lease on a DTD.
     pub fn process(&self, input: &Input) -> Result<Outcome> {
         let mut outcome = self.built_in_steps(input)?;
-        let (Some(runner), Ok(transformed)) = (&self.filter, &mut outcome.result) else { return Ok(outcome) };
-        let inputs = runner.inputs();
-        outcome.inputs.extend_from_slice(&inputs.dependencies);
-        outcome.diagnostics.extend_from_slice(&inputs.warnings);
-        let member = transformed.as_ref().map_or(input.bytes, |transformed| &transformed.bytes);
-        match runner.run(input.name, member, &self.pool.setup.limits)? {
-            Ok(_) if runner.filter.only_checks => {}
-            Ok(bytes) => {
-                let (kind, media_type) = match (&runner.filter.extension, transformed.take()) {
-                    (Some(extension), _) => {
-                        classify(&Processing::default(), None, format!("member.{extension}").as_bytes(), &bytes)
-                    }
-                    (None, Some(before)) => (before.kind, before.media_type),
-                    (None, None) => (input.kind, essence(input.media_type).to_owned().into()),
-                };
-                *transformed = Some(Transformed { bytes, kind, media_type });
-            }
-            Err(FilterFailure { message, repeatable }) => {
-                outcome.result = Err(Diagnostic::error(message).in_file(input.place));
-                outcome.repeatable &= repeatable;
-            }
-        }
+        self.filters.apply(input, &mut outcome, &self.pool.setup.limits)?;
         Ok(outcome)
     }
 

@@ -15,5 +15,5 @@ pub fn results_version(options: &Processing) -> String {
             catalogs.into_iter().map(|list| list.into_iter().map(Into::into).collect()).collect();
         (libxml::version(), lists)
     });
-    format!("{REVISION} {parser:?} {:?}", options.filter)
+    format!("{REVISION} {parser:?} {:?}", Some(&options.filters).filter(|filters| !filters.is_empty()))
 }

@@ -11,16 +11,16 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, kill_process_group, waitid};
 
-use crate::error::{Error, IoContext, Result, cause, may_pass};
+use super::transcript::Transcript;
+use super::warden::Warden;
+use crate::error::{Error, Result, cause, may_pass};
 use crate::limits::exceeded;
-use crate::text::{one_line, show_path};
+use crate::text::show_path;
 
 /// How often to check whether the program has ended. Its pipes cannot tell, since its children may hold them.
 const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
 /// How long a pipe that outlives the program may be silent, in case a filter is still flushing.
 const GRACE: Duration = Duration::from_millis(500);
-/// How much of the end of standard error is reported.
-const STDERR_KEPT: usize = 2048;
 
 /// A running program, read as its standard output. The end of the output is an error unless the program succeeded in
 /// time. Dropping this ends the program and all that it started.
@@ -29,8 +29,9 @@ pub struct Running<'a> {
     warden: Arc<Warden>,
     stdout: Option<ChildStdout>,
     stderr: Option<ChildStderr>,
-    /// The end of what the program has written to standard error.
-    stderr_tail: Vec<u8>,
+    /// What the program has written to standard error.
+    said: Transcript,
+    exit_code: Option<i32>,
     /// When the program started, moved forward by the time that it is not charged for.
     started: Instant,
     limit: (Duration, &'static str),
@@ -68,8 +69,45 @@ impl<'a> Running<'a> {
         })?;
         warden.watch(Some(program.id()));
         let (stdout, stderr) = (program.stdout.take(), program.stderr.take());
-        let (started, stderr_tail) = (Instant::now(), Vec::new());
-        Ok(Self { program, warden, stdout, stderr, stderr_tail, started, limit, last_read: started, has_grown })
+        let (started, said, exit_code) = (Instant::now(), Transcript::default(), None);
+        Ok(Self { program, warden, stdout, stderr, said, exit_code, started, limit, last_read: started, has_grown })
+    }
+
+    /// Writes a request to a program whose input is a pipe, and gives the program its whole time again. The pipe must
+    /// have room for the request, so that this never waits.
+    pub fn send(&mut self, request: &[u8]) -> io::Result<()> {
+        self.started = Instant::now();
+        let pipe = self.program.stdin.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
+        rustix::io::ioctl_fionbio(&*pipe, true)?;
+        pipe.write_all(request)
+    }
+
+    /// Whether the program has not read all that was sent to it.
+    pub fn has_unread_input(&self) -> bool {
+        self.program.stdin.as_ref().is_some_and(|pipe| rustix::io::ioctl_fionread(pipe).is_ok_and(|count| count > 0))
+    }
+
+    /// Closes the program's input, and waits for at most `time` until it has ended.
+    pub fn close_input_and_wait(&mut self, time: Duration) {
+        (self.program.stdin, self.started, self.limit.0) = (None, Instant::now(), time);
+        // Its status no longer matters.
+        let _ = io::copy(self, &mut io::sink());
+    }
+
+    /// What the program has written to standard error since the last call.
+    pub fn take_stderr(&mut self) -> Transcript {
+        if let Some(pipe) = &mut self.stderr
+            && let Ok(waiting) = rustix::io::ioctl_fionread(&*pipe)
+        {
+            // These bytes are in the pipe, so reading them cannot wait or fail.
+            let _ = io::copy(&mut pipe.take(waiting), &mut self.said);
+        }
+        std::mem::take(&mut self.said)
+    }
+
+    /// The program's exit status, if it has ended by itself and all its output has been read.
+    pub fn exit_code(&self) -> Option<i32> {
+        self.exit_code
     }
 
     /// Waits a tick for output, and answers which of standard output and error can be read.
@@ -87,18 +125,14 @@ impl<'a> Running<'a> {
     fn collect_stderr(&mut self) -> io::Result<()> {
         let mut buffer = [0; 8192];
         let count = read_or_close(&mut self.stderr, &mut buffer)?;
-        self.stderr_tail.extend(&buffer[..count]);
-        self.stderr_tail.drain(..self.stderr_tail.len().saturating_sub(STDERR_KEPT));
-        Ok(())
+        self.said.write_all(&buffer[..count])
     }
 
-    fn failure(&self, what: String) -> Error {
-        let said = String::from_utf8_lossy(&self.stderr_tail);
-        let lines: Vec<&str> = said.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-        Error::unavailable(if lines.is_empty() {
-            what
-        } else {
-            format!("{what}; it said: {}", one_line(&lines.join(" | ")))
+    /// An error that says `what` the program did, and quotes the end of its standard error.
+    pub fn failure(&self, what: String) -> Error {
+        Error::unavailable(match self.said.last_words() {
+            Some(words) => format!("{what}; it said: {words}"),
+            None => what,
         })
     }
 
@@ -146,6 +180,7 @@ impl Read for Running<'_> {
             if let Some((status, when)) = ended
                 && (self.stdout.is_none() && !has_stderr || when.elapsed() > GRACE)
             {
+                self.exit_code = status.exit_status();
                 return self.outcome(status);
             }
         }
@@ -165,35 +200,6 @@ impl Drop for Running<'_> {
         let _ = self.program.kill();
         self.warden.watch(None);
         let _ = self.program.wait();
-    }
-}
-
-/// Makes sure that a process group cannot outlive this process, even if this one is killed. The warden is a shell that
-/// waits for a pipe from us to close, and then kills the group that it was last told of.
-pub struct Warden(Child);
-
-impl Warden {
-    pub fn new() -> Result<Arc<Self>> {
-        let script = r#"trap '' HUP INT TERM; group=; while read -r line; do group=$line; done
-            [ -z "$group" ] || kill -s KILL -- "-$group""#;
-        let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", script]).current_dir("/").process_group(0);
-        let started = shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        started.map(|shell| Arc::new(Self(shell))).cannot("run", Path::new("/bin/sh"))
-    }
-
-    /// Tells the shell which group to kill, if any.
-    fn watch(&self, group: Option<u32>) {
-        let line = group.map(|id| id.to_string()).unwrap_or_default() + "\n";
-        // If the shell was killed, programs still end when they are dropped.
-        let _ = self.0.stdin.as_ref().map(|mut pipe| pipe.write_all(line.as_bytes()));
-    }
-}
-
-impl Drop for Warden {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }
 
