@@ -7,6 +7,7 @@ mod catalogs;
 mod documents;
 mod filters;
 mod persistent;
+mod relaxng;
 mod renewal;
 mod setbacks;
 #[path = "../support/mod.rs"]

@@ -7,8 +7,8 @@ mod support;
 
 use std::rc::Rc;
 
-use collectionfs_relaxng::datatypes::Regex;
-use collectionfs_relaxng::{Grammar, NAMESPACE, SchemaError, Syntax};
+use collectionfs_relaxng::datatypes::{Context, Regex};
+use collectionfs_relaxng::{Grammar, Location, NAMESPACE, NameRef, SchemaError, Syntax, Validator};
 use support::{Files, element, parse, validate};
 
 /// A text that starts with `<` is in the XML syntax, and `@` stands for the declaration of its namespace.
@@ -183,6 +183,43 @@ fn nesting_is_limited_and_length_is_not() {
         );
     };
     std::thread::Builder::new().stack_size(32 << 20).spawn(test).unwrap().join().unwrap();
+}
+
+/// Nearly every subset of the names is a new derivative, so the validator must forget them again and again.
+#[test]
+fn the_verdict_outlasts_the_derivatives_that_led_to_it() {
+    struct NoContext;
+    impl Context for NoContext {
+        fn namespace(&self, _: &str) -> Option<&str> {
+            None
+        }
+        fn is_unparsed_entity(&self, _: &str) -> bool {
+            false
+        }
+    }
+    let names: Vec<String> = (0..64).map(|number| format!("e{number}")).collect();
+    let all: Vec<String> = names.iter().map(|name| format!("element {name} {{ empty }}")).collect();
+    let mut validator = Validator::new(grammar(&format!("element r {{ element g {{ {} }}+ }}", all.join(" & "))), 9);
+    let start = |validator: &mut Validator, local: &str| {
+        validator.start(NameRef { prefix: "", local, namespace: "" }, [], Location::default(), &NoContext);
+    };
+    start(&mut validator, "r");
+    let (mut order, mut chance) = (names.clone(), 1_u64);
+    for round in (0..2000).rev() {
+        for index in 0..order.len() {
+            chance = chance.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            order.swap(index, (chance >> 58) as usize);
+        }
+        start(&mut validator, "g");
+        for name in order.iter().filter(|name| round > 0 || *name != "e7") {
+            start(&mut validator, name);
+            validator.end(Location::default(), &NoContext);
+        }
+        validator.end(Location::default(), &NoContext);
+    }
+    validator.end(Location::default(), &NoContext);
+    let messages: Vec<String> = validator.finish().violations.into_iter().map(|one| one.message).collect();
+    assert_eq!(messages, ["`g` is incomplete; expected `e7`"]);
 }
 
 #[test]
