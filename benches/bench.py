@@ -61,6 +61,7 @@ def main() -> None:
     parser.add_argument("corpus", nargs="?", type=Path, help="a directory of XML files [default: a generated one]")
     parser.add_argument("--binary", type=Path, default=Path("target/release/collectionfs"))
     parser.add_argument("--schema", type=Path, help="the RELAX NG grammar of the corpus, for `processing`")
+    parser.add_argument("--cold-schema", type=Path, help="a large grammar such as tei_all, for one file of the corpus")
     parser.add_argument("--dita", type=Path, help="DITA files with their `catalog.xml`, for `processing`")
     parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
     parser.add_argument("--only", action="append", choices=PARTS, help="run this part; repeatable")
@@ -99,6 +100,8 @@ def main() -> None:
             against_tools(capturing.measure(bench, corpus))
         if "processing" in parts:
             against_tools(processing.measure(bench, corpus, arguments.schema))
+            if arguments.cold_schema:
+                against_tools(processing.cold_start(bench, corpus, arguments.cold_schema.resolve()))
             if arguments.dita:
                 against_tools(processing.shared_dtds(bench, arguments.dita.resolve()))
             table(["Work", "Measured"], processing.memory(bench))

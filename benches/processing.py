@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -53,6 +54,23 @@ def measure(bench: Bench, corpus: Path, schema: Path | None) -> dict[str, Times]
     return {work: paired(contenders, bench.rounds) for work, contenders in works.items()}
 
 
+def cold_start(bench: Bench, corpus: Path, schema: Path) -> dict[str, Times]:
+    """One member, so nearly all of the time goes to starting and to compiling the schema."""
+    directory = bench.work / "one"
+    directory.mkdir()
+    member = shutil.copy(min(corpus.rglob("*.xml")), directory)
+    uri = f"{directory.as_uri()}?on-error=ignore;validation=strict;schema={schema.as_uri()}"
+    ours = shlex.join([str(bench.binary), "check", uri])
+    theirs = shlex.join(["jing", *(["-c"] if schema.suffix == ".rnc" else []), str(schema), str(member)])
+    contenders = {
+        "collectionfs": lambda: timed(ours, directory),
+        "jing": lambda: timed(f"{theirs} 2>&1 || [ $? = 1 ]", directory),
+    }
+    times = paired(contenders, bench.rounds)
+    bench.remove(directory)
+    return {f"`check` of one file against {schema.name}": times}
+
+
 def shared_dtds(bench: Bench, dita: Path) -> dict[str, Times]:
     """Members that are far smaller than their DTDs."""
     catalog = {"XML_CATALOG_FILES": str(dita / "catalog.xml")}
@@ -71,18 +89,31 @@ def shared_dtds(bench: Bench, dita: Path) -> dict[str, Times]:
 
 
 def memory(bench: Bench) -> list[list[str]]:
-    """The worker's peak, on the densest member that `parsed-size` admits."""
+    """The worker's peak, on the densest members that `parsed-size` admits."""
+    size, schema = 256 << 20, bench.work / "ids.rnc"
+    schema.write_text("element r { element p { attribute id { xsd:ID }, attribute next { xsd:IDREF }, text }* }")
+    paragraph = b'<p id="p%07d" next="p%07d">A line of verse is about as long as this.</p>\n'
+    count = (size - 7) // len(paragraph % (0, 0))
+    linked = b"".join(paragraph % (number, (number + 1) % count) for number in range(count))
+    return [
+        ["`strip-space` on 256 MiB of empty elements", peak(bench, b"<a/> " * ((size - 7) // 5), "strip-space=yes")],
+        [f"RELAX NG on 256 MiB with {count:,} ids", peak(bench, linked, f"validation=strict;schema={schema.as_uri()}")],
+    ]
+
+
+def peak(bench: Bench, content: bytes, options: str) -> str:
+    """The worker's peak while one member is mounted, with the member's own bytes, and the time."""
     directory = bench.work / "dense"
     directory.mkdir()
-    (directory / "member.xml").write_bytes(b"<r>" + b"<a/> " * (((256 << 20) - 7) // 5) + b"</r>")
-    peak = 0
+    (directory / "member.xml").write_bytes(b"<r>" + content + b"</r>")
+    highest = 0
     with ThreadPoolExecutor() as threads:
-        mounted = threads.submit(bench.mount_time, directory, "strip-space=yes", fresh=True)
+        mounted = threads.submit(bench.mount_time, directory, options, fresh=True)
         while not mounted.done():
-            peak = max([peak, *worker_peaks()])
+            highest = max([highest, *worker_peaks()])
             time.sleep(0.02)
     bench.remove(directory)
-    return [["`strip-space` on 256 MiB of empty elements", f"{peak / 1024:.0f} MiB, {mounted.result():.0f} s"]]
+    return f"{highest / 1024:.0f} MiB, {mounted.result():.0f} s"
 
 
 def worker_peaks() -> Iterator[int]:
