@@ -8,6 +8,7 @@ pub enum Warning {
     SkippedDtd,
     SkippedCatalog,
     SkippedSchema,
+    AmbiguousSchema,
     NoSchema,
     NothingDeclared,
     ForeignModel,
@@ -52,6 +53,10 @@ impl Warning {
             Self::SkippedSchema => {
                 "`validation=lax` went without a schema, so what that declares was not checked; supply the file, \
                  give `schema`, or map it to a copy in an XML catalog"
+            }
+            Self::AmbiguousSchema => {
+                "a content model of the XSD is ambiguous, which other validators may refuse; rewrite it so that each \
+                 element can match in one way only"
             }
             Self::NoSchema => {
                 "`validation=lax` found no schema, so nothing was checked; give `schema`, or an `xsi:schemaLocation`, \

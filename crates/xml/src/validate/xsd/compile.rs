@@ -5,11 +5,14 @@ use self_cell::self_cell;
 use xsd_schema::validation::{SchemaValidator, ValidationFlags};
 use xsd_schema::{SchemaError, SchemaSet, XsdVersion};
 
+use super::datatypes::Datatypes;
 use super::gather::XsdFiles;
+use super::recovery::ContentModels;
 use super::walk;
-use crate::findings::{Findings, Location};
+use crate::findings::Findings;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::SchemaFiles;
+use crate::warning::Warning;
 use crate::xml::tree::XmlTree;
 
 self_cell!(
@@ -22,28 +25,57 @@ self_cell!(
 
 pub struct Xsd {
     prepared: Prepared,
+    pub(super) datatypes: Datatypes,
+    pub(super) models: ContentModels,
     /// Why a file was left out, which may be why something is not declared.
-    skipped: Option<String>,
+    pub(super) skipped: Option<String>,
+    /// Where a content model is ambiguous.
+    ambiguity: Option<String>,
 }
 
 pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Xsd, Diagnostic> {
     let all = XsdFiles::new(locations, files, true)?;
     let version = if all.needs_1_1 { XsdVersion::V1_1 } else { XsdVersion::V1_0 };
-    let set = all.compile(version).or_else(|error| {
+    let attempt = |gathered: &XsdFiles, version| {
+        let explained = |error: SchemaError| explain(&error, gathered);
+        gathered.compile(version).map(|(set, ambiguity)| (set, ambiguity.map(explained))).map_err(explained)
+    };
+    let mut best = attempt(&all, version);
+    if !matches!(best, Ok((_, None))) {
         // Schemas by different authors often each import their own copy of a namespace, such as XLink. Try only the
         // first.
         let firsts = XsdFiles::new(locations, files, false)?;
         // XSD 1.1 also lifts rules of 1.0 that many published schemas break, and that other validators let pass.
         let attempts = [(&firsts, version), (&all, XsdVersion::V1_1), (&firsts, XsdVersion::V1_1)];
-        let set = attempts.into_iter().find_map(|(gathered, version)| gathered.compile(version).ok());
-        set.ok_or_else(|| explain(&error, &all, files.skipped.as_deref()))
+        let is_new = |(gathered, other): &(&XsdFiles, XsdVersion)| {
+            gathered.len() != all.len() || (std::ptr::eq(*gathered, &all) && *other != version)
+        };
+        for (gathered, version) in attempts.into_iter().filter(is_new) {
+            match attempt(gathered, version) {
+                Ok((set, None)) => {
+                    best = Ok((set, None));
+                    break;
+                }
+                ambiguous @ Ok(_) if best.is_err() => best = ambiguous,
+                _ => {}
+            }
+        }
+    }
+    let (set, ambiguity) = best.map_err(|mut error| {
+        error.message.extend(files.skipped.iter().chain(&all.replaced).take(1).map(|why| format!(" ({why})")));
+        error
     })?;
-    let prepared = Prepared::new(set, |set| SchemaValidator::new(set, ValidationFlags::PROCESS_ASSERTIONS));
-    Ok(Xsd { prepared, skipped: files.skipped.clone() })
+    Ok(Xsd {
+        datatypes: Datatypes::new(&set, !all.needs_1_1),
+        models: ContentModels::new(&set),
+        prepared: Prepared::new(set, |set| SchemaValidator::new(set, ValidationFlags::PROCESS_ASSERTIONS)),
+        skipped: files.skipped.clone(),
+        ambiguity: ambiguity.map(|error| error.message),
+    })
 }
 
-fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> Diagnostic {
-    let mut message = match error {
+fn explain(error: &SchemaError, gathered: &XsdFiles) -> Diagnostic {
+    let message = match error {
         SchemaError::XmlError { message, .. }
         | SchemaError::StructuralError { message, .. }
         | SchemaError::NamespaceError { message, .. }
@@ -51,19 +83,20 @@ fn explain(error: &SchemaError, gathered: &XsdFiles, skipped: Option<&str>) -> D
         | SchemaError::LimitExceeded { message, .. } => message.clone(),
         other => other.to_string(),
     };
-    message.extend(skipped.map(|why| format!(" ({why})")));
     gathered.error(error.location(), message)
 }
 
 impl Xsd {
-    /// Whether anything in the document has a declaration, which a lax run does not require.
+    /// Tells whether anything in the document has a declaration, which a lax run does not require.
     pub fn validate(&self, document: &XmlTree, is_lax: bool, findings: &mut Findings) -> bool {
-        let skipped = self.skipped.as_deref();
-        self.prepared
-            .with_dependent(|set, validator| walk::validate(document, set, validator, is_lax, skipped))
-            .unwrap_or_else(|(error, path)| {
-                findings.add_at(Location::of_path(document, &path), error);
-                true
-            })
+        let (errors, found_declaration) =
+            self.prepared.with_dependent(|_, validator| walk::validate(document, self, validator, is_lax));
+        findings.extend(errors);
+        self.ambiguity.iter().for_each(|why| findings.warn(Warning::AmbiguousSchema, why));
+        found_declaration
+    }
+
+    pub(super) fn set(&self) -> &SchemaSet {
+        self.prepared.borrow_owner()
     }
 }

@@ -1,17 +1,15 @@
 //! Reads every file of an XSD in advance, so that the validator itself opens none.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
 use url::Url;
 use xsd_schema::parser::location::SourceLocation;
-use xsd_schema::{
-    SchemaError, SchemaLoader, SchemaResolver, SchemaSet, SchemaSetBuilder, XsdVersion, get_embedded_schema,
-    has_embedded_schema,
-};
+use xsd_schema::{SchemaError, SchemaSet, XLINK_NAMESPACE, XsdVersion, get_embedded_schema, has_embedded_schema};
 
+use super::components::{self, SchemaTexts};
 use crate::reference::join;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax, one_tag_a_line};
@@ -29,27 +27,21 @@ fn key(index: usize) -> String {
     format!("schema:///{index}.xsd")
 }
 
-#[derive(Clone, Debug, Default)]
-struct SchemaTexts(HashMap<String, String>);
-
-impl SchemaLoader for SchemaTexts {
-    fn load(&self, location: &str) -> Result<String, SchemaError> {
-        self.0.get(location).cloned().ok_or_else(|| SchemaError::resolution(format!("{location} was not read")))
-    }
-
-    fn can_load(&self, location: &str) -> bool {
-        self.0.contains_key(location)
-    }
-}
+/// The attribute groups of the XLink schemas that came before the W3C's own.
+const XLINK_GROUPS: [&str; 7] =
+    ["simpleLink", "extendedLink", "locatorLink", "arcLink", "resourceLink", "titleLink", "emptyLink"];
 
 /// All files of one XSD, with their references to each other replaced by keys.
 #[derive(Default)]
 pub struct XsdFiles {
     files: Vec<(Rc<SchemaFile>, Rc<Element>)>,
-    /// How many of the first files were named, and not imported or included.
-    named: usize,
+    /// The keys of the files that no other needs to refer to: those that were named, and the built-in ones.
+    roots: Vec<String>,
     texts: SchemaTexts,
-    imported: HashSet<String>,
+    imported: BTreeSet<String>,
+    uses_xlink_groups: bool,
+    /// Why an imported file was not read, for which a built-in schema stands in.
+    pub replaced: Option<String>,
     follows_every_import: bool,
     pub needs_1_1: bool,
 }
@@ -71,45 +63,46 @@ impl XsdFiles {
                 return Err(Diagnostic::error(message));
             }
         }
-        gathered.named = gathered.files.len();
+        gathered.roots = (0..gathered.files.len()).map(key).collect();
         while let Some((file, root)) = gathered.files.get(gathered.texts.0.len()).cloned() {
             root.each_tag(&mut |tag| {
-                gathered.needs_1_1 |= NEW_IN_1_1.iter().any(|new| tag.name.is(XSD_NAMESPACE, new))
+                gathered.needs_1_1 |= NEW_IN_1_1.iter().any(|new| tag.name.is(XSD_NAMESPACE, new));
+                let group = tag.attribute("", "ref").and_then(|name| name.trim().rsplit(':').next());
+                gathered.uses_xlink_groups |= group.is_some_and(|group| XLINK_GROUPS.contains(&group));
             });
             gathered.needs_1_1 |=
                 root.tag.attribute(VERSIONING, "minVersion").is_some_and(|least| least.trim() == "1.1");
             let text = one_tag_a_line(gathered.linked(&root, &file, files)?);
             gathered.texts.0.insert(key(gathered.texts.0.len()), text);
         }
+        gathered.add_built_in_schemas();
         Ok(gathered)
     }
 
-    pub fn compile(&self, version: XsdVersion) -> Result<SchemaSet, SchemaError> {
-        let resolver = SchemaResolver::with_loader(Box::new(self.texts.clone()));
-        let mut builder = SchemaSetBuilder::with_resolver(resolver, version);
-        for index in 0..self.named {
-            builder.try_add(&key(index))?;
+    /// Supplies the schemas for `xml:` and XLink, if they are imported but no file has them.
+    fn add_built_in_schemas(&mut self) {
+        let is_wanted = |namespace| self.imported.contains(namespace) && !self.has(namespace);
+        let (wants_xlink, wants_xml) = (is_wanted(XLINK_NAMESPACE), is_wanted(XML_NAMESPACE));
+        // The W3C's schema for XLink imports that for `xml:`.
+        let wanted =
+            [(XLINK_NAMESPACE, wants_xlink), (XML_NAMESPACE, wants_xml || (wants_xlink && !self.has(XML_NAMESPACE)))];
+        for (namespace, _) in wanted.into_iter().filter(|(_, is_wanted)| *is_wanted) {
+            let text = match namespace == XLINK_NAMESPACE && self.uses_xlink_groups {
+                true => include_str!("xlink.xsd").into(),
+                false => String::from_utf8_lossy(get_embedded_schema(namespace).unwrap_or_default()),
+            };
+            self.texts.0.insert(namespace.to_owned(), text.into_owned());
+            self.roots.push(namespace.to_owned());
         }
-        // The crate carries the W3C's schemas for `xml:` and XLink. The second imports the first.
-        let mut wanted: Vec<&str> = self.imported.iter().map(String::as_str).filter(|one| !self.has(one)).collect();
-        if wanted.contains(&xsd_schema::XLINK_NAMESPACE) && !self.has(XML_NAMESPACE) && !wanted.contains(&XML_NAMESPACE)
-        {
-            wanted.push(XML_NAMESPACE);
-        }
-        for namespace in wanted {
-            if let Some(text) = get_embedded_schema(namespace) {
-                builder = builder.add_bytes(text, namespace)?;
-            }
-        }
-        let set = builder.compile()?.into_schema_set();
-        // XSD lets a missing type pass until it is used, which would blame members for a slip in the schema.
-        let of_elements = set.arenas.elements.values().map(|element| &element.deferred_type_error);
-        let of_lists = set.arenas.simple_types.values().map(|list| &list.deferred_item_type_error);
-        if let Some(missing) = of_elements.chain(of_lists).flatten().next() {
-            let location = missing.source.as_ref().and_then(|source| set.source_maps.locate(source));
-            return Err(SchemaError::structural("src-resolve", &missing.message, location));
-        }
-        Ok(set)
+    }
+
+    pub fn len(&self) -> usize {
+        self.files.len()
+    }
+
+    /// See [`components::build`].
+    pub fn compile(&self, version: XsdVersion) -> Result<(SchemaSet, Option<SchemaError>), SchemaError> {
+        components::build(&self.texts, &self.roots, version)
     }
 
     /// Puts the real files in place of the names and lines that the validator knows.
@@ -143,9 +136,8 @@ impl XsdFiles {
             (Err(why), None) => return Err(Diagnostic::error(why)),
             (Err(why), Some(namespace)) => {
                 self.imported.insert(namespace.to_owned());
-                if !has_embedded_schema(namespace) {
-                    files.skipped.get_or_insert(why);
-                }
+                let reason = if has_embedded_schema(namespace) { &mut self.replaced } else { &mut files.skipped };
+                reason.get_or_insert(why);
                 return Ok(None);
             }
         };

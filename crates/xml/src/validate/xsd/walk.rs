@@ -1,95 +1,125 @@
-//! Feeds a tree to the XSD validator, as far as its first error.
+//! Feeds a tree to the XSD validator. A first walk is quick and ends at the first error. If there is one, a second
+//! walk recovers from each error and reports them all.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::HashSet;
 
-use xsd_schema::SchemaSet;
-use xsd_schema::namespace::context::NamespaceContextSnapshot;
-use xsd_schema::validation::{
-    SchemaValidator, ValidationError, ValidationRoot, ValidationRuntime, ValidationSink, ValidationWarning,
-};
-
-use crate::validate::messages::alternatives;
-use crate::xml::reader::ElementError;
-use crate::xml::tree::{Element, Node, QName, XmlTree, elements};
-use crate::xml_names::{XSI_NAMESPACE, is_space};
 use collectionfs_common::error::Diagnostic;
+use xsd_schema::namespace::context::NamespaceContextSnapshot as Scope;
+use xsd_schema::parser::SourceLocation;
+use xsd_schema::validation::{
+    ContentType, SchemaInfo, SchemaValidator, SchemaValidity, ValidationError, ValidationRoot, ValidationRuntime,
+    ValidationSink, ValidationWarning,
+};
+use xsd_schema::{SchemaSet, TypeKey};
 
-struct FirstError<'a>(&'a OnceCell<ValidationError>);
+use super::compile::Xsd;
+use super::messages;
+use super::recovery::{Name, Repair};
+use crate::findings::{Findings, Location};
+use crate::xml::tree::{Attribute, Element, Node, QName, Tag, XmlTree, elements};
+use crate::xml_names::{XSI_NAMESPACE, is_space};
 
-impl ValidationSink for FirstError<'_> {
+/// The crate lets every attribute in the `xsi` namespace pass. Given this namespace, one needs a wildcard.
+const UNKNOWN_XSI: &str = "urn:collectionfs:unknown-xsi";
+
+struct Errors<'a>(&'a RefCell<Vec<ValidationError>>);
+
+impl ValidationSink for Errors<'_> {
     fn on_error(&mut self, error: ValidationError) {
-        self.0.get_or_init(|| error);
+        self.0.borrow_mut().push(error);
     }
 
     fn on_warning(&mut self, _: ValidationWarning) {}
 }
 
-struct XsdWalk<'a> {
+struct Walk<'a> {
+    xsd: &'a Xsd,
     set: &'a SchemaSet,
-    runtime: ValidationRuntime<'a, FirstError<'a>>,
-    error: &'a OnceCell<ValidationError>,
+    runtime: ValidationRuntime<'a, Errors<'a>>,
+    /// What the crate has reported since the last call of `take_errors`.
+    errors: &'a RefCell<Vec<ValidationError>>,
+    recovers: bool,
+    /// The elements so far. The crate is given an index here as the line, and gives it back with each error.
+    seen: Vec<(Location<'a>, &'a Tag)>,
+    /// The attribute values of elements that were passed over, any of which may be an id or a key.
+    unchecked_values: HashSet<&'a str>,
     found_declaration: bool,
-    /// Whether to note what may come next, which is slow, and so is left to a second walk.
-    is_explaining: bool,
-    expected: Vec<String>,
-    /// The element that its parent may not have. The error's own path ends at the parent.
-    misplaced: Option<&'a Element>,
+    findings: Findings,
 }
 
-/// Whether anything in the document has a declaration. `skipped` says why a part of the schema is missing.
-pub fn validate(
-    document: &XmlTree,
-    set: &SchemaSet,
-    validator: &SchemaValidator,
-    is_lax: bool,
-    skipped: Option<&str>,
-) -> Result<bool, ElementError> {
-    let walk = |is_explaining| {
-        let error = OnceCell::new();
-        let runtime = validator.start_run(FirstError(&error));
-        let mut walk = XsdWalk {
-            set,
+/// The errors, and whether anything in the document has a declaration.
+pub fn validate(document: &XmlTree, xsd: &Xsd, validator: &SchemaValidator, is_lax: bool) -> (Findings, bool) {
+    let walk = |recovers| {
+        let errors = RefCell::default();
+        let (runtime, (seen, unchecked_values, found_declaration, findings)) =
+            (validator.start_run(Errors(&errors)), Default::default());
+        let mut walk = Walk {
+            xsd,
+            set: xsd.set(),
             runtime,
-            error: &error,
-            found_declaration: false,
-            is_explaining,
-            expected: Vec::new(),
-            misplaced: None,
+            errors: &errors,
+            recovers,
+            seen,
+            unchecked_values,
+            found_declaration,
+            findings,
         };
-        if is_lax {
-            walk.runtime.set_validation_root(ValidationRoot::Lax);
-        }
+        walk.runtime.set_validation_root(if is_lax { ValidationRoot::Lax } else { ValidationRoot::Declaration });
         walk.runtime.set_unparsed_entities(document.unparsed_entities.keys().cloned().collect());
-        let no_namespaces = NamespaceContextSnapshot { default_ns: None, bindings: Vec::new() };
-        elements(&document.children).for_each(|root| walk.element(root, &no_namespaces));
-        let ended = if error.get().is_none() { walk.runtime.end_validation().err() } else { None };
-        match error.get().or(ended.as_ref()) {
-            Some(error) => Err(invalid(error, document, &walk, skipped)),
-            None => Ok(walk.found_declaration),
+        let scope = Scope { default_ns: None, bindings: Vec::new() };
+        elements(&document.children).for_each(|root| walk.element(root, Location::default(), &scope, false));
+        if !walk.is_over() {
+            let failure = walk.runtime.end_validation().err();
+            errors.borrow_mut().extend(failure);
+            walk.take_errors(|_| false);
         }
+        (walk.findings, walk.found_declaration)
     };
-    walk(false).or_else(|_| walk(true))
+    let quick = walk(false);
+    // The verdict is the first walk's, whatever the recovery makes of the document.
+    quick.0.has_errors().then(|| walk(true)).filter(|(all, _)| all.has_errors()).unwrap_or(quick)
 }
 
-impl<'a> XsdWalk<'a> {
-    /// Namespaces are named where they differ from that of `near`.
-    fn note_expected(&mut self, near: &QName) {
-        if !self.is_explaining || self.error.get().is_some() {
-            return;
-        }
-        let names = &self.set.name_table;
-        let shown = self.runtime.get_expected_elements().into_iter().map(|one| {
-            let namespace = one.namespace.map(|namespace| names.resolve(namespace)).unwrap_or_default();
-            let name = QName { prefix: String::new(), local: names.resolve(one.local_name), namespace };
-            if name.namespace == near.namespace { format!("`{name}`") } else { name.expanded() }
-        });
-        self.expected = shown.collect::<BTreeSet<_>>().into_iter().collect();
+fn is_about_children(error: &ValidationError) -> bool {
+    error.constraint.starts_with("cvc-complex-type.2.4")
+}
+
+impl<'a> Walk<'a> {
+    fn is_over(&self) -> bool {
+        !self.recovers && self.findings.has_errors()
     }
 
-    fn element(&mut self, element: &'a Element, outer: &NamespaceContextSnapshot) {
-        let Element { tag, children, .. } = element;
+    fn report(&mut self, location: Location, message: String) {
+        self.findings.add_at(location, Diagnostic::error(message));
+    }
+
+    /// Turns the crate's latest errors into findings, but for those that `is_explained` says are reported already.
+    fn take_errors(&mut self, is_explained: impl Fn(&ValidationError) -> bool) {
+        for error in self.errors.take().into_iter().filter(|error| !is_explained(error)) {
+            let is_reference =
+                error.constraint == "cvc-id.1" || error.constraint.starts_with("cvc-identity-constraint.4.3");
+            let mut quoted = error.message.split(['\'', '"']).skip(1).step_by(2);
+            let element =
+                error.location.as_ref().and_then(|location| self.seen.get(location.line)).or(self.seen.last());
+            if let Some(&(location, tag)) = element
+                && !(is_reference && quoted.any(|value| self.unchecked_values.contains(value)))
+            {
+                self.report(location, messages::reworded(&error, tag, self.xsd.skipped.as_deref()));
+            }
+        }
+    }
+
+    fn name(&self, QName { local, namespace, .. }: &QName) -> Name {
+        (self.set.name_table.add(local), (!namespace.is_empty()).then(|| self.set.name_table.add(namespace)))
+    }
+
+    fn point_at(&mut self, line: usize) {
+        self.runtime.set_location(SourceLocation { base_uri: String::new(), line, column: 0 });
+    }
+
+    fn scope<'s>(&self, tag: &Tag, outer: &'s Scope) -> Cow<'s, Scope> {
         let mut scope = Cow::Borrowed(outer);
         for (prefix, namespace) in &tag.declarations {
             let (scope, names) = (scope.to_mut(), &self.set.name_table);
@@ -101,52 +131,169 @@ impl<'a> XsdWalk<'a> {
                 scope.bindings.push((prefix, names.add(namespace)));
             }
         }
-        let [given_type, nil] = ["type", "nil"].map(|local| tag.attribute(XSI_NAMESPACE, local));
-        self.note_expected(&tag.name);
-        let info = self.runtime.validate_element(&tag.name.local, &tag.name.namespace, given_type, nil, &scope);
-        self.misplaced = self.error.get().map(|_| element);
+        scope
+    }
+
+    fn element(&mut self, element: &'a Element, parent: Location<'a>, outer: &Scope, is_misplaced: bool) {
+        let tag = &element.tag;
+        let (location, scope, index) = (parent.enter(tag), self.scope(tag, outer), self.seen.len());
+        self.seen.push((location, tag));
+        self.point_at(index);
+        let [given_type, nil] = ["type", "nil"].map(|local| tag.attribute(XSI_NAMESPACE, local).map(str::trim_ascii));
+        let mut info = self.runtime.validate_element(&tag.name.local, &tag.name.namespace, given_type, nil, &scope);
         self.found_declaration |= info.element_decl.is_some() || given_type.is_some();
-        for attribute in &tag.attributes {
-            let name = &attribute.name;
-            let info = self.runtime.validate_attribute(&name.local, &name.namespace, &attribute.value);
-            self.found_declaration |= info.attribute_decl.is_some() && name.namespace != XSI_NAMESPACE;
+        self.take_errors(|error| is_misplaced && is_about_children(error));
+        tag.attributes.iter().for_each(|attribute| self.attribute(attribute, tag, location));
+        if self.set.is_xsd11() {
+            // The attributes may choose another type.
+            let chosen = self.runtime.validate_end_of_attributes();
+            (info.schema_type, info.content_type) =
+                (chosen.schema_type.or(info.schema_type), chosen.content_type.or(info.content_type));
+        } else {
+            self.runtime.validate_end_of_attributes_novalue();
         }
-        self.runtime.validate_end_of_attributes_novalue();
+        self.take_errors(|_| false);
+        let has_repairs = self.content(element, &info, location, &scope);
+        if self.is_over() {
+            return;
+        }
+        self.point_at(index);
+        let is_valid = self.runtime.validate_end_element_novalue() == SchemaValidity::Valid;
+        self.take_errors(|error| has_repairs && is_about_children(error));
+        if let Some(key) = info.schema_type.filter(|key| is_valid && self.xsd.datatypes.may_hold_uris(*key)) {
+            let text: String = element
+                .children
+                .iter()
+                .filter_map(|child| if let Node::Text(text) = child { Some(&**text) } else { None })
+                .collect();
+            if let Some(uri) = self.xsd.datatypes.malformed_uri(self.set, key, &text) {
+                self.report(location, messages::malformed_uri(tag, None, uri));
+            }
+        }
+    }
+
+    fn attribute(&mut self, Attribute { name, value, .. }: &Attribute, tag: &Tag, location: Location) {
+        let namespace = match (name.namespace.as_str(), name.local.as_str()) {
+            // Hints have been obeyed already, or are overruled.
+            (XSI_NAMESPACE, "schemaLocation" | "noNamespaceSchemaLocation") => return,
+            (XSI_NAMESPACE, local) if !["type", "nil"].contains(&local) => UNKNOWN_XSI,
+            (namespace, _) => namespace,
+        };
+        let value = if self.is_wrapped_base64(name, value) {
+            value.replace(is_space, "").into()
+        } else {
+            Cow::Borrowed(value.as_str())
+        };
+        let info = self.runtime.validate_attribute(&name.local, namespace, &value);
+        self.found_declaration |= info.attribute_decl.is_some() && namespace != XSI_NAMESPACE;
+        let is_unknown = |error: &ValidationError| {
+            error.constraint.starts_with("cvc-complex-type.3.2.") && error.message.contains("not allowed")
+        };
+        if self.errors.borrow().iter().any(is_unknown) {
+            let allowed = self.runtime.get_expected_attributes().into_iter().map(|one| (one.local_name, one.namespace));
+            let absent: Vec<Name> =
+                allowed.filter(|one| tag.attributes.iter().all(|has| self.name(&has.name) != *one)).collect();
+            self.report(location, messages::unknown_attribute(self.set, name, tag, &absent));
+        } else if let Some(key) = info.schema_type.filter(|_| info.validity == SchemaValidity::Valid)
+            && let Some(uri) = self.xsd.datatypes.malformed_uri(self.set, key, &value)
+        {
+            self.report(location, messages::malformed_uri(tag, Some(name), uri));
+        }
+        self.take_errors(is_unknown);
+    }
+
+    fn is_wrapped_base64(&self, name: &QName, value: &str) -> bool {
+        let is_base64 =
+            |byte: u8| byte.is_ascii_alphanumeric() || b"+/= ".contains(&byte) || byte.is_ascii_whitespace();
+        if !(value.contains(is_space)
+            && value.bytes().all(is_base64)
+            && value.bytes().filter(|byte| !byte.is_ascii_whitespace()).count() % 4 == 0)
+        {
+            return false;
+        }
+        let name = self.name(name);
+        let declared =
+            self.runtime.get_expected_attributes().into_iter().find(|one| (one.local_name, one.namespace) == name);
+        let declaration =
+            declared.and_then(|one| one.attribute_key).and_then(|key| self.set.arenas.attributes.get(key));
+        self.xsd.datatypes.is_base64(declaration.and_then(|declaration| declaration.resolved_type))
+    }
+
+    /// Feeds an element's children. Tells whether they needed repairs, for which the errors have been reported.
+    fn content(
+        &mut self,
+        Element { tag, children, .. }: &'a Element,
+        info: &SchemaInfo,
+        location: Location<'a>,
+        scope: &Scope,
+    ) -> bool {
+        let mut repairs = self.repairs(children, info).into_iter().peekable();
+        let (has_repairs, mut index) = (repairs.peek().is_some(), 0);
+        let refuses_text = matches!(info.content_type, Some(ContentType::ElementOnly | ContentType::Empty));
+        let mut has_bad_text = false;
         for child in children {
             match child {
-                _ if self.error.get().is_some() => return,
-                Node::Element(child) => self.element(child, &scope),
+                _ if self.is_over() => break,
+                Node::Element(child) => {
+                    match repairs.next_if(|repair| repair.index == index) {
+                        Some(repair) => self.misplaced(child, repair, tag, location, scope),
+                        None => self.element(child, location, scope, false),
+                    }
+                    index += 1;
+                }
+                Node::Text(_) if has_bad_text => {}
+                // The crate would let a no-break space pass, and report each piece of text.
+                Node::Text(text)
+                    if refuses_text
+                        && (info.content_type == Some(ContentType::Empty) || !text.chars().all(is_space)) =>
+                {
+                    self.report(location, messages::unwanted_text(tag, text));
+                    has_bad_text = true;
+                }
+                Node::Text(text) if self.xsd.datatypes.is_base64(info.schema_type) => {
+                    self.runtime.validate_text(&text.replace(is_space, ""))
+                }
                 Node::Text(text) if text.chars().all(is_space) => self.runtime.validate_whitespace(text),
                 Node::Text(text) => self.runtime.validate_text(text),
                 Node::Comment(_) | Node::Instruction(_) => {}
             }
+            self.take_errors(|_| false);
         }
-        self.note_expected(&tag.name);
-        self.runtime.validate_end_element_novalue();
+        if let Some(expected) = repairs.next().and_then(|at_end| at_end.expected) {
+            self.report(location, messages::incomplete(self.set, tag, &expected));
+        }
+        has_repairs
     }
-}
 
-fn invalid(error: &ValidationError, document: &XmlTree, walk: &XsdWalk, skipped: Option<&str>) -> ElementError {
-    let (mut path, mut nodes, mut subject) = (Vec::new(), &document.children, String::new());
-    for step in error.instance_path().into_iter().flat_map(|path| path.steps()) {
-        let name = step.name();
-        let Some(position) = step.position() else {
-            subject = format!("the attribute `{}` of {subject}", name.local_name());
-            break;
+    fn repairs(&self, children: &[Node], info: &SchemaInfo) -> Vec<Repair> {
+        let key = match (info.schema_type.filter(|_| self.recovers), info.content_type) {
+            (Some(_), _) if info.is_nil => None,
+            (Some(_), Some(ContentType::Empty | ContentType::TextOnly)) => None,
+            (Some(TypeKey::Complex(key)), _) if key != self.set.any_type_key() => Some(key),
+            _ => return Vec::new(),
         };
-        let namesakes = elements(nodes).enumerate();
-        let mut namesakes = namesakes.filter(|(_, found)| found.tag.name.is(name.namespace_uri(), name.local_name()));
-        let Some((index, element)) = namesakes.nth(position.saturating_sub(1)) else { break };
-        path.push(index);
-        (nodes, subject) = (&element.children, format!("`{}`", element.tag.name));
+        let names: Vec<Name> = elements(children).map(|child| self.name(&child.tag.name)).collect();
+        self.xsd.models.repairs(self.set, key, &names)
     }
-    path.extend(elements(nodes).position(|child| walk.misplaced.is_some_and(|found| std::ptr::eq(found, &**child))));
-    let mut message = if subject.is_empty() { error.message.clone() } else { format!("{subject}: {}", error.message) };
-    if error.constraint.starts_with("cvc-complex-type.2.4") && !walk.expected.is_empty() {
-        message += &format!("; expected {}", alternatives(walk.expected.clone()));
+
+    fn misplaced(&mut self, child: &'a Element, repair: Repair, parent: &Tag, location: Location<'a>, scope: &Scope) {
+        let fits = !repair.missing.is_empty();
+        if let Some(expected) = repair.expected {
+            self.report(location.enter(&child.tag), messages::misplaced(self.set, &child.tag, parent, fits, &expected));
+        }
+        for (local, namespace) in repair.missing {
+            self.runtime.validate_element_by_id_novalue(local, namespace, None, None, scope);
+            self.runtime.validate_end_of_attributes_novalue();
+            self.runtime.validate_end_element_novalue();
+            self.take_errors(|_| true);
+        }
+        let (local, namespace) = self.name(&child.tag.name);
+        if fits || self.set.lookup_element(namespace, local).is_some() {
+            self.element(child, location, scope, !fits);
+        } else {
+            child.each_tag(&mut |tag| {
+                self.unchecked_values.extend(tag.attributes.iter().map(|it| it.value.trim_ascii()))
+            });
+        }
     }
-    if error.message.contains("declar") {
-        message.extend(skipped.map(|why| format!(" ({why})")));
-    }
-    (Diagnostic::error(message), path)
 }

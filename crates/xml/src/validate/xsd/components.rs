@@ -1,0 +1,89 @@
+//! Has `xsd-schema` build the components of a schema from the texts of its files.
+
+use std::collections::HashMap;
+
+use xsd_schema::parser::{fixup_composition_edges, parse_schema, resolve_all_directives};
+use xsd_schema::schema::{self, inline};
+use xsd_schema::{SchemaError, SchemaLoader, SchemaResolver, SchemaSet, XsdVersion, process_loaded_schemas};
+
+use super::datatypes;
+
+/// The text of each file, by the name under which the crate asks for it.
+#[derive(Clone, Debug, Default)]
+pub struct SchemaTexts(pub HashMap<String, String>);
+
+impl SchemaLoader for SchemaTexts {
+    fn load(&self, location: &str) -> Result<String, SchemaError> {
+        self.0.get(location).cloned().ok_or_else(|| SchemaError::resolution(format!("{location} was not read")))
+    }
+
+    fn can_load(&self, location: &str) -> bool {
+        self.0.contains_key(location)
+    }
+}
+
+/// Builds the schema that consists of the `roots` and all that they refer to. With it comes the error, if there is
+/// one, that a content model is ambiguous. Such a model can still be matched.
+pub fn build(
+    texts: &SchemaTexts,
+    roots: &[String],
+    version: XsdVersion,
+) -> Result<(SchemaSet, Option<SchemaError>), SchemaError> {
+    let mut set = parse(texts, roots, version)?;
+    let ambiguity = match process_loaded_schemas(&mut set) {
+        Ok(_) => None,
+        // This check is the crate's last, so nothing is left undone.
+        Err(error) if breaks(&error, "cos-nonambig") => Some(error),
+        // The crate refuses restrictions that XSD allows, such as one to a member of a substitution group, as in GML.
+        // An element is validated by its own type alone, so the rule is not needed to judge a document.
+        Err(error) if breaks(&error, "derivation-ok-restriction") => finish(&mut set).map(|()| None)?,
+        Err(error) => return Err(error),
+    };
+    // XSD lets a missing type pass until it is used, which would blame members for a slip in the schema.
+    let of_elements = set.arenas.elements.values().map(|element| &element.deferred_type_error);
+    let of_lists = set.arenas.simple_types.values().map(|list| &list.deferred_item_type_error);
+    if let Some(missing) = of_elements.chain(of_lists).flatten().next() {
+        return Err(SchemaError::structural("src-resolve", &missing.message, set.locate(missing.source.as_ref())));
+    }
+    datatypes::use_current_unicode(&mut set);
+    Ok((set, ambiguity))
+}
+
+fn breaks(error: &SchemaError, rule: &str) -> bool {
+    matches!(error, SchemaError::StructuralError { constraint, .. } if constraint.starts_with(rule))
+}
+
+/// The crate's own builder does the same, but gives up the set at any later error.
+fn parse(texts: &SchemaTexts, roots: &[String], version: XsdVersion) -> Result<SchemaSet, SchemaError> {
+    let (mut set, mut unresolved) = (SchemaSet::with_version(version), Vec::new());
+    for root in roots {
+        let document = parse_schema(texts.load(root)?.as_bytes(), root, &mut set)?;
+        set.mark_loaded(root.clone(), document);
+        unresolved.insert(0, document);
+    }
+    let mut resolver = SchemaResolver::with_loader(Box::new(texts.clone()));
+    while let Some(document) = unresolved.pop() {
+        let result = resolve_all_directives(document, &mut resolver, &mut set);
+        if let Some(error) =
+            result.errors.into_iter().chain(result.import_errors).find(SchemaError::is_schema_content_error)
+        {
+            return Err(error);
+        }
+        unresolved.extend(result.loaded.into_iter().rev());
+    }
+    fixup_composition_edges(&mut set);
+    Ok(set)
+}
+
+/// The steps of `process_loaded_schemas` that follow its check of derivations and that validation depends on.
+fn finish(set: &mut SchemaSet) -> Result<(), SchemaError> {
+    schema::allocate_content_particle_elements(set)?;
+    schema::allocate_model_group_particle_elements(set)?;
+    if !inline::resolve_local_element_alternatives(set)?.is_empty() {
+        schema::resolve_all_references(set)?;
+        schema::allocate_content_particle_elements(set)?;
+    }
+    schema::finalize_pending_ic_refs(set)?;
+    schema::validate_attribute_value_constraints(set)?;
+    schema::validate_element_value_constraints(set)
+}
