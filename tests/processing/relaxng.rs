@@ -40,6 +40,18 @@ fn an_error_is_in_the_included_file_and_those_after_it_are_not() {
 }
 
 #[test]
+fn an_error_in_an_external_entity_is_in_that_file_for_xsd_too() {
+    let member = "<!DOCTYPE list [<!ENTITY item SYSTEM 'é.ent'>]><list>\n&item;\n<other/></list>";
+    let entity = "\n\n\n\n<item bad=''>\n<n>1</n></item>\n<item>\n</item>";
+    let sandbox = Sandbox::with(&[("s.rnc", LIST), ("d/a.xml", member), ("d/é.ent", entity)]);
+    for options in ["schema=s.rnc", "schema=s.rnc;xinclude=yes"] {
+        assert_eq!(findings(&sandbox, options), ["é.ent:5:13", "é.ent:8:7", "a.xml:3:7"], "{options}");
+    }
+    sandbox.sh("trang s.rnc s.xsd").ok();
+    assert_eq!(findings(&sandbox, "schema=s.xsd")[0], "é.ent:5:13");
+}
+
+#[test]
 fn a_member_that_breaks_off_has_one_error_and_does_not_affect_the_next() {
     let sandbox = Sandbox::with(&[("s.rnc", LIST)]);
     for number in 0..8 {

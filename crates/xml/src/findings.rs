@@ -17,10 +17,17 @@ pub const MAX_FINDINGS: usize = 100;
 pub struct Location<'a> {
     /// The included file that it is in, with the position of the outermost include, which is in the member.
     included: Option<(&'a Url, Position)>,
+    /// The same for the external entity that it is in, which goes before any included file.
+    entity: Option<(&'a Url, Position)>,
     position: Option<Position>,
 }
 
 impl<'a> Location<'a> {
+    /// Somewhere in a file to which the member leads at `reference`.
+    pub fn in_file(file: &'a Url, reference: Position) -> Self {
+        Self { included: Some((file, reference)), ..Self::default() }
+    }
+
     /// The location of a child of the element that is at `self`.
     #[must_use]
     pub fn enter(self, child: &'a Tag) -> Self {
@@ -28,7 +35,13 @@ impl<'a> Location<'a> {
             Some((file, include)) => Some((file, self.included.map_or(*include, |(_, outermost)| outermost))),
             None => self.included,
         };
-        Self { included, position: child.position }
+        let reference = included.map(|(_, outermost)| outermost).or(child.position);
+        match child.written_in.as_ref().zip(reference) {
+            Some(((file, position), reference)) => {
+                Self { included, entity: Some((file, reference)), position: Some(*position) }
+            }
+            None => Self { included, entity: None, position: child.position },
+        }
     }
 
     /// The location of an element that is given by its index among its parent's elements at each level.
@@ -64,7 +77,7 @@ impl Findings {
     /// Adds an error or a warning about an element. A position that `finding` has must be in that element's file.
     pub fn add_at(&mut self, location: Location, finding: Diagnostic) {
         let finding = Diagnostic { position: finding.position.or(location.position), ..finding };
-        let included = location.included.map(|(file, include)| (show_url(file), include));
+        let included = location.entity.or(location.included).map(|(file, include)| (show_url(file), include));
         if finding.is_error() && self.refusal.is_none() {
             self.refusal = Some(match &included {
                 Some((file, include)) => finding.clone().inside(file, Some(*include)),

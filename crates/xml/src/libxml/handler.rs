@@ -120,7 +120,7 @@ pub trait Handler {
         Ok(())
     }
 
-    /// The position is in the document itself.
+    /// The position is in the file that the tag is written in, which may be an external entity.
     fn end_element(&mut self, position: (u32, u32)) {}
 
     fn text(&mut self, text: &str) {}

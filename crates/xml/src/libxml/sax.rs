@@ -148,6 +148,21 @@ unsafe fn with_masked(system_id: Text, call: impl FnOnce(Text)) {
     call(masked.as_ref().map_or(null(), |id| id.as_ptr()));
 }
 
+/// The input that is being read, if it is a file other than the document.
+///
+/// # Safety
+/// `context` is live, and stays at that input while the result is used.
+unsafe fn external_entity<'a>(context: *mut ParserContext, session: &LibxmlSession) -> Option<&'a sys::ParserInput> {
+    // SAFETY: the caller's promise.
+    let input = unsafe { (*context).input.as_ref() }?;
+    let is_document = session.document_input().is_some_and(|document| std::ptr::eq(document, input));
+    (!is_document && !input.filename.is_null()).then_some(input)
+}
+
+fn position(input: Option<&sys::ParserInput>) -> (u32, u32) {
+    input.map_or((1, 1), |input| (input.line as u32, input.column as u32))
+}
+
 // In the callbacks below, libxml2 passes a live context, and strings that are null or last through the call.
 
 unsafe extern "C" fn internal_subset(context: *mut ParserContext, name: Text, public_id: Text, system_id: Text) {
@@ -311,8 +326,7 @@ unsafe extern "C" fn start_element(
     // SAFETY: a callback's arguments, with arrays as long as their counts say.
     unsafe {
         goes_on(context, |session| {
-            let document = session.document_input();
-            let entity = (*context).input.as_ref().filter(|&input| document.is_none_or(|d| !std::ptr::eq(d, input)));
+            let (document, entity) = (session.document_input(), external_entity(context, session));
             let tag = StartTag {
                 prefix,
                 local,
@@ -320,16 +334,18 @@ unsafe extern "C" fn start_element(
                 declarations: items(declarations, declaration_count),
                 attributes: items(attributes, attribute_count),
                 entity_url: entity.map_or(null(), |entity| entity.filename),
-                position: document.map_or((1, 1), |input| (input.line as u32, input.column as u32)),
+                position: position(document),
+                position_in_file: position(entity.or(document)),
             };
             session.handler.start_element(&tag)
         });
     }
 }
 
-unsafe extern "C" fn end_element(_: *mut ParserContext, _local: Text, _prefix: Text, _namespace: Text) {
+unsafe extern "C" fn end_element(context: *mut ParserContext, _local: Text, _prefix: Text, _namespace: Text) {
     with_session(|session| {
-        let position = session.document_input().map_or((1, 1), |input| (input.line as u32, input.column as u32));
+        // SAFETY: a callback's arguments.
+        let position = position(unsafe { external_entity(context, session) }.or(session.document_input()));
         session.handler.end_element(position);
         Ok(())
     });

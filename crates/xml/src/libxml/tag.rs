@@ -28,6 +28,8 @@ pub struct StartTag<'a> {
     pub(super) entity_url: Text,
     /// Line and column in the document itself.
     pub position: (u32, u32),
+    /// Line and column in the file that it is written in, which may be an external entity.
+    pub position_in_file: (u32, u32),
 }
 
 impl StartTag<'_> {

@@ -242,11 +242,13 @@ impl Reader<'_, '_> {
             let name = sink.intern(self.resolve(attribute.name, true)?);
             Ok(Attribute { name, value: text(attribute.value), declared: AttributeType::Other })
         });
+        let entity = tag.entity_url().and_then(|url| Url::parse(&url).ok()).map(Rc::new);
         Ok(Tag {
             attributes: attributes.collect::<Handled<_>>()?,
             name: sink.intern(self.resolve(tag.name(), false)?),
             declarations: self.scope.declared().to_vec(),
-            entity: tag.entity_url().and_then(|url| Url::parse(&url).ok()).map(Rc::new),
+            written_in: entity.clone().map(|url| (url, tag.position_in_file)),
+            entity,
             position: Some(tag.position),
             ..Tag::default()
         })

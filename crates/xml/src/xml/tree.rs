@@ -61,7 +61,9 @@ pub struct Tag {
     /// On an element that XInclude has moved: the tag before it got attributes and declarations for that.
     pub as_written: Option<Rc<Tag>>,
     pub position: Option<Position>,
-    /// Where the element's end tag is.
+    /// If it is written in an external entity: that file, and its place there. `position` is then the reference's.
+    pub written_in: Option<(Rc<Url>, Position)>,
+    /// Where the element's end tag is, in the file that it is written in.
     pub end: Option<Position>,
 }
 

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_relaxng::datatypes::Context;
 use collectionfs_relaxng::{Location, NameRef, Validator, Violation};
+use url::Url;
 
 use super::grammar::Grammar;
 use crate::findings::{self, Findings};
@@ -73,8 +74,12 @@ struct Validation<'a> {
     scope: Scope,
     /// Where the next text starts. The parser tells only where tags are, so text and comments move it on.
     cursor: Location,
-    /// By the number that a [`Location`] has. The first is the member, and each include adds one.
-    files: Vec<findings::Location<'a>>,
+    /// The other files, each with the place in the member that leads to it. A [`Location`] counts them from 1.
+    files: Vec<(String, Position)>,
+    /// The file that is being parsed, not counting entities: the member, or what it includes.
+    document: u32,
+    /// For each open element: its file, and where to go on after it if its parent is in another.
+    open: Vec<(u32, Option<Location>)>,
 }
 
 impl<'a> Validation<'a> {
@@ -84,12 +89,14 @@ impl<'a> Validation<'a> {
             grammars: grammars.to_vec(),
             scope: Scope::default(),
             cursor: Location::default(),
-            files: vec![findings::Location::default()],
+            files: Vec::new(),
+            document: 0,
+            open: Vec::new(),
         }
     }
 
-    fn finish(self, findings: &mut Findings) {
-        for (grammar, mut validator) in self.grammars.into_iter().zip(self.validators) {
+    fn finish(mut self, findings: &mut Findings) {
+        for (grammar, mut validator) in self.grammars.iter().zip(std::mem::take(&mut self.validators)) {
             if let Some(why) = &grammar.ids_unchecked {
                 findings.warn(Warning::UncheckedIds, why);
             }
@@ -98,25 +105,55 @@ impl<'a> Validation<'a> {
             for Violation { location: Location { file, position }, message } in report.violations {
                 // HTML has no positions.
                 let error = Diagnostic::error(message).at(Some(position).filter(|(line, _)| *line > 0));
-                findings.add_at(self.files[file as usize], error);
+                match self.file(file).and_then(|(url, reference)| Some((Url::parse(url).ok()?, *reference))) {
+                    Some((url, reference)) => findings.add_at(findings::Location::in_file(&url, reference), error),
+                    None => findings.add(error),
+                }
             }
             findings.add_unlisted_errors(report.omitted);
         }
     }
 
-    fn node(&mut self, node: &'a Node) {
+    fn file(&self, number: u32) -> Option<&(String, Position)> {
+        self.files.get((number as usize).checked_sub(1)?)
+    }
+
+    /// Numbers a file to which the current document refers at `reference`.
+    fn add_file(&mut self, url: &str, reference: Position) -> u32 {
+        let file = (url.to_owned(), self.file(self.document).map_or(reference, |(_, outermost)| *outermost));
+        if self.files.last() != Some(&file) {
+            self.files.push(file);
+        }
+        self.files.len() as u32
+    }
+
+    /// Moves to a start tag. If it is in an external `entity`, `position` is that of the reference.
+    fn enter(&mut self, position: Position, entity: Option<(&str, Position)>) {
+        let in_document = Location { file: self.document, position };
+        let parent = self.open.last().map_or(0, |(file, _)| *file);
+        self.cursor = match entity {
+            Some((url, position)) if self.file(parent).is_some_and(|file| file.0 == url) => {
+                Location { file: parent, position }
+            }
+            Some((url, inside)) => Location { file: self.add_file(url, position), position: inside },
+            None => in_document,
+        };
+        self.open.push((self.cursor.file, (self.cursor.file != parent).then_some(in_document)));
+        self.scope.namespaces.enter();
+    }
+
+    fn node(&mut self, node: &Node) {
         match node {
             Node::Element(element) => {
-                let (tag, outer) = (&element.tag, self.cursor.file);
-                if tag.included_from.is_some() {
-                    self.cursor.file = self.files.len() as u32;
-                    self.files.push(self.files[outer as usize].enter(tag));
+                let (tag, outer) = (&element.tag, self.document);
+                if let Some((url, include)) = tag.included_from.as_deref() {
+                    self.document = self.add_file(url.as_str(), *include);
                 }
                 self.start_tag(tag);
                 element.children.iter().for_each(|child| self.node(child));
                 self.end(tag.end.or(tag.position));
                 if let Some(from) = &tag.included_from {
-                    self.cursor = Location { file: outer, position: from.1 };
+                    (self.document, self.cursor) = (outer, Location { file: outer, position: from.1 });
                 }
             }
             Node::Text(text) => self.text(text),
@@ -125,9 +162,9 @@ impl<'a> Validation<'a> {
     }
 
     fn start_tag(&mut self, tag: &Tag) {
-        self.scope.namespaces.enter();
+        let entity = tag.written_in.as_ref().map(|(url, position)| (url.as_str(), *position));
+        self.enter(tag.position.unwrap_or_default(), entity);
         tag.declarations.iter().for_each(|(prefix, namespace)| self.scope.namespaces.bind(prefix, namespace));
-        self.cursor.position = tag.position.unwrap_or_default();
         for validator in &mut self.validators {
             let attributes = tag.attributes.iter().map(|one| (name_ref(&one.name), &*one.value));
             validator.start(name_ref(&tag.name), attributes, self.cursor, &self.scope);
@@ -158,9 +195,8 @@ impl Sink for Validation<'_> {
         if self.scope.namespaces.depth() == 0 {
             self.scope.unparsed_entities = facts.unparsed_entities.keys().cloned().collect();
         }
-        self.scope.namespaces.enter();
+        self.enter(tag.position, tag.entity_url().as_deref().map(|url| (url, tag.position_in_file)));
         tag.declarations().for_each(|(prefix, namespace)| self.scope.namespaces.bind(utf8(prefix), utf8(namespace)));
-        self.cursor.position = tag.position;
         for validator in &mut self.validators {
             let attributes = tag.attributes().map(|one| (self.scope.resolve(one.name, true), utf8(one.value)));
             validator.start(self.scope.resolve(tag.name(), false), attributes, self.cursor, &self.scope);
@@ -170,12 +206,12 @@ impl Sink for Validation<'_> {
     }
 
     fn end(&mut self, position: Option<Position>) {
-        self.cursor.position = position.unwrap_or_default();
-        // The parser is past the tag's `>`, and for a start tag it is on it.
-        let (line, column) = self.cursor.position;
-        let location = Location { position: (line, column.saturating_sub(1).max(1)), ..self.cursor };
+        let ((file, after), (line, column)) = (self.open.pop().unwrap_or_default(), position.unwrap_or_default());
+        // The parser is past an end tag's `>`, whereas it stops on that of a start tag.
+        let location = Location { file, position: (line, column.saturating_sub(1).max(1)) };
         self.validators.iter_mut().for_each(|validator| validator.end(location, &self.scope));
         self.scope.namespaces.leave();
+        self.cursor = after.unwrap_or(Location { file, position: (line, column) });
     }
 
     fn text(&mut self, text: &str) {
