@@ -1,4 +1,4 @@
-//! What one live collection has watched, and which part of its source an event puts in doubt.
+//! What one live collection has watched, and which part of its source must be scanned after an event.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::BuildHasher;
@@ -29,12 +29,12 @@ pub struct Interests {
     pub hasher: DefaultHashBuilder,
     pub watched: BTreeMap<PathBuf, Subscription>,
     pub file_watches: usize,
-    /// Events were lost, so any watch may be on an inode that its path no longer leads to.
+    /// Events were lost, so any watch may be missing, or be on an inode that its path no longer leads to.
     pub doubtful: bool,
 }
 
 impl Interests {
-    /// What must be looked at again if `path` has changed.
+    /// What must be scanned again if `path` has changed.
     fn scope_of(&self, path: &Path) -> Scope {
         let matters = |entry: &Path| self.entries.contains(&self.hasher.hash_one(entry.as_os_str()));
         if matters(path) || matters(&path.with_file_name(ANY_ENTRY)) {
@@ -61,10 +61,9 @@ pub struct Relay {
 }
 
 impl Listener for Relay {
-    fn hear(&self, path: &Path, event: Event) {
+    fn on_event(&self, path: &Path, event: Event) {
         let mut interests = self.interests.lock();
-        if matches!(event, Event::Removed | Event::Replaced) {
-            // Watches follow inodes, so those at and below this path no longer watch it.
+        if event.ends_watches() {
             interests.unwatch_from(path);
         }
         let scope = interests.scope_of(path);
@@ -73,7 +72,7 @@ impl Listener for Relay {
             return;
         }
         let extent = if scope == Scope::Everything { "the whole source" } else { "that path" };
-        log::debug!("event: {event:?} at {}; {extent} will be looked at", show_path(path));
+        log::debug!("event: {event:?} at {}; {extent} will be scanned", show_path(path));
         let writing = match event {
             Event::Written => Writing::Began(path.into()),
             Event::Closed | Event::Removed => Writing::Ended(path.into()),
@@ -82,7 +81,7 @@ impl Listener for Relay {
         self.inbox.note_change(scope, writing);
     }
 
-    fn overflowed(&self) {
+    fn on_overflow(&self) {
         self.interests.lock().doubtful = true;
         self.inbox.note_change(Scope::Everything, Writing::Unknown);
     }

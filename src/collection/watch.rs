@@ -1,4 +1,4 @@
-//! Turns file system events into the part of a source that must be looked at again.
+//! Turns file system events into the part of a source that must be scanned again.
 //!
 //! Every event is only a hint. Each directory is watched by itself, and so is each directory on the
 //! way to a source, which is how a replaced root or a retargeted link is noticed.
@@ -40,7 +40,7 @@ pub struct Watch {
 struct Needs {
     /// For [`Interests::entries`].
     entries: HashSet<u64>,
-    /// Those to watch. True marks one without whose watch members would change unseen.
+    /// The directories to watch. True marks an essential one: without its watch, a member could change unseen.
     directories: HashMap<PathBuf, bool>,
     /// Files that can change through another name, with no event in their directory.
     files: HashSet<PathBuf>,
@@ -127,10 +127,10 @@ impl Watch {
         points
     }
 
-    /// Sets the watches that are missing, and gives true if any was. If `needs` are `whole`, other watches are removed.
+    /// Sets the watches that are missing, and returns whether any was. If `needs` cover the `whole` source, other watches are removed.
     fn extend(&mut self, mut needs: Needs, whole: bool) -> Result<bool, String> {
         let events = self.events.insert(Events::shared().map_err(explain)?).clone();
-        events.catch_up();
+        self.catch_up(&events);
         let bound_in = self.bound_in(&events, &needs);
         needs.files.extend(bound_in.iter().cloned());
 
@@ -148,38 +148,54 @@ impl Watch {
             return Err(format!("more than {MAX_FILE_WATCHES} members are hard links"));
         }
         let renew = whole && std::mem::take(&mut interests.doubtful);
-        let mut added: Vec<_> =
-            needs.directories.into_iter().chain(needs.files.into_iter().map(|file| (file, false))).collect();
-        added.retain(|(path, _)| renew || !interests.watched.contains_key(path));
+        let mut added: HashMap<_, _> =
+            needs.files.into_iter().map(|file| (file, false)).chain(needs.directories).collect();
+        added.retain(|path, _| renew || !interests.watched.contains_key(path));
         drop(interests);
 
-        let mut new_watches = false;
-        for (path, essential) in added {
-            let essential = essential || bound_in.contains(&path);
-            new_watches |= self.add(&events, path, essential)?;
+        for (path, is_essential) in &mut added {
+            *is_essential |= bound_in.contains(path);
         }
-        Ok(new_entries || new_watches)
+        Ok(self.add(&events, added)? || new_entries)
     }
 
-    /// False if `path` cannot be watched, and need not be.
-    fn add(&self, events: &Arc<Events>, path: PathBuf, essential: bool) -> Result<bool, String> {
-        // Asked first and with no lock held, as a server that is away makes any call on `path` wait.
-        let silent = Volume::at(&path).and_then(Volume::silent);
-        // Held until the watch is entered, so that an event which removes it cannot come between.
-        let mut interests = self.relay.interests.lock();
-        if let Some(name) = silent.filter(|_| essential || interests.directories.contains_key(&path)) {
-            return Err(format!("{} is on {name}, which may not report changes", show_path(&path)));
+    /// Watches each path, and returns whether any could be watched. One that is marked as essential must be.
+    fn add(&self, events: &Arc<Events>, wanted: HashMap<PathBuf, bool>) -> Result<bool, String> {
+        if wanted.is_empty() {
+            return Ok(false);
         }
-        match events.subscribe(&path, Arc::downgrade(&self.relay) as Weak<dyn Listener>) {
-            Ok(subscription) => _ = interests.watched.insert(path, subscription),
-            // What is not there yet is seen from its parent when it comes.
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP)) => {
-                return Ok(false);
+        for (path, &is_essential) in &wanted {
+            // No lock is held here, since any call on `path` waits while its server is away.
+            let silent = Volume::at(path).and_then(Volume::silent);
+            let mut interests = self.relay.interests.lock();
+            if let Some(name) = silent.filter(|_| is_essential || interests.directories.contains_key(path)) {
+                return Err(format!("{} is on {name}, which may not report changes", show_path(path)));
             }
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied && !essential => return Ok(false),
-            Err(error) => return Err(explain(error)),
+            let subscription = events.subscribe(path, Arc::downgrade(&self.relay) as Weak<dyn Listener>);
+            interests.watched.insert(path.clone(), subscription);
         }
-        Ok(true)
+        let Ok(failures) = events.watch(wanted.keys()) else {
+            self.relay.on_overflow();
+            return Ok(true);
+        };
+        let any_watched = failures.len() < wanted.len();
+        for (path, error) in failures {
+            // What is not there yet is seen from its parent when it comes.
+            let is_missing = matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP));
+            let is_spared = error.kind() == io::ErrorKind::PermissionDenied && wanted.get(&path) == Some(&false);
+            if !is_missing && !is_spared {
+                return Err(explain(error));
+            }
+            self.relay.interests.lock().watched.remove(&path);
+        }
+        Ok(any_watched)
+    }
+
+    /// Takes in the events so far. If they come faster than they can be read, everything is scanned instead.
+    fn catch_up(&self, events: &Events) {
+        if events.catch_up().is_err() {
+            self.relay.on_overflow();
+        }
     }
 
     fn stop(&mut self) {
@@ -202,14 +218,13 @@ impl Watcher for Watch {
     }
 
     fn changes(&mut self) -> Option<Scope> {
-        self.events.as_ref()?.catch_up();
+        self.catch_up(self.events.as_ref()?);
         Some(self.relay.inbox.take_changes())
     }
 }
 
 fn explain(error: io::Error) -> String {
     match error.raw_os_error() {
-        Some(libc::ENOSPC) => "no inotify watches are left; raise fs.inotify.max_user_watches".into(),
         Some(_) => format!("watching failed: {}", cause(&error)),
         None => cause(&error),
     }

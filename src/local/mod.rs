@@ -5,6 +5,7 @@ mod events;
 mod mounts;
 mod nfs4;
 mod threads;
+mod watcher;
 
 pub use access::{Access, PermissionMask};
 pub use events::{Event, Events, Listener, Subscription};

@@ -1,8 +1,14 @@
 //! The kernel's mount table.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read, Seek};
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// The mount table's file. Polling it for priority data tells of a change.
 pub const MOUNT_TABLE: &str = "/proc/self/mountinfo";
@@ -46,6 +52,55 @@ impl MountEntry {
             source: unescape(source),
             options: text(options),
         })
+    }
+}
+
+/// Finds the mounts that have come or gone since the table was last read.
+pub(super) struct MountChanges {
+    table: File,
+    /// Each mount's id, device and mount point.
+    known: HashSet<(u32, (u32, u32), PathBuf)>,
+}
+
+/// Lets a thread wait for a change to the table. The kernel reports each change once to each open file, so this is
+/// another file than the one that [`MountChanges`] polls.
+pub(super) struct MountAlarm(File);
+
+impl MountChanges {
+    pub fn open() -> io::Result<(Self, MountAlarm)> {
+        let alarm = MountAlarm(File::open(MOUNT_TABLE)?);
+        let mut changes = Self { table: File::open(MOUNT_TABLE)?, known: HashSet::new() };
+        changes.reread()?;
+        Ok((changes, alarm))
+    }
+
+    pub fn points(&self) -> impl Iterator<Item = &Path> {
+        self.known.iter().map(|(.., point)| point.as_path())
+    }
+
+    /// The points at which a mount has come or gone since the last call.
+    pub fn take_changes(&mut self) -> io::Result<Vec<PathBuf>> {
+        match poll(&mut [PollFd::new(&self.table, PollFlags::PRI)], Some(&Timespec::default())) {
+            Ok(0) => Ok(Vec::new()),
+            _ => self.reread(),
+        }
+    }
+
+    fn reread(&mut self) -> io::Result<Vec<PathBuf>> {
+        let mut text = Vec::new();
+        self.table.rewind().and_then(|()| self.table.read_to_end(&mut text))?;
+        let now = MountEntry::parse_all(&text).map(|mount| (mount.id, mount.device, mount.point)).collect();
+        let before = std::mem::replace(&mut self.known, now);
+        Ok(before.symmetric_difference(&self.known).map(|(.., point)| point.clone()).collect())
+    }
+}
+
+impl MountAlarm {
+    /// Returns when the table may have changed.
+    pub fn wait(&self) {
+        if poll(&mut [PollFd::new(&self.0, PollFlags::PRI)], None).is_err() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 }
 

@@ -192,6 +192,24 @@ while not os.path.exists('stop'): os.write(log, b'x')" &
 }
 
 #[test]
+fn a_flood_of_events_beside_the_source_hides_no_change() {
+    follows(&[]).script(
+        r#"trap 'touch stop; wait' EXIT
+        for writer in 1 2 3; do python3 -c "
+import os
+files = [os.open(f'noise{n}', os.O_WRONLY | os.O_CREAT) for n in range(2)]
+while not os.path.exists('stop'):
+    for file in files * 1000: os.pwrite(file, b'x', 0)" & done
+        eventually 'test -s noise1'
+        mkdir d/new; echo one > d/new/a; eventually 'grep -qs one mnt/new/a'
+        echo two > d/new/a; eventually 'grep -q two mnt/new/a'
+        touch stop; wait
+        eventually 'collectionfs status mnt --json | jq -e .collections[0].settled'
+        echo three > d/new/a; eventually 'grep -q three mnt/new/a'"#,
+    );
+}
+
+#[test]
 fn an_idle_daemon_never_wakes() {
     let sandbox = Sandbox::with(&[("deep/d/a", "a")]);
     sandbox.mount("deep/d?stable=yes");

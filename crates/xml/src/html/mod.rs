@@ -1,5 +1,6 @@
 //! Parses HTML as browsers do, into a tree that can be written as XML.
 
+mod dom;
 mod parse;
 mod xhtml;
 

@@ -2,18 +2,18 @@
 
 use std::cell::RefCell;
 use std::collections::HashSet;
-use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::limits::{Limits, too_deep};
 use collectionfs_common::text::Charset;
+use ego_tree::{NodeId, Tree};
 use encoding_rs::WINDOWS_1252;
 use html5ever::tendril::TendrilSink;
 use html5ever::tokenizer::TokenizerOpts;
 use html5ever::tree_builder::{Tracer, TreeBuilderOpts};
 use html5ever::{ParseOpts, TokenizerResult};
-use markup5ever_rcdom::{Handle, Node, RcDom};
 
+use super::dom::{Dom, Handle, HtmlNode};
 use super::xhtml;
 use crate::decode::decode;
 use crate::findings::Findings;
@@ -61,7 +61,7 @@ pub fn parse(
     if is_xml(source.url.path(), &text, &page) {
         findings.warn(Warning::XmlAsHtml, "");
     }
-    xhtml::convert(&page.dom.document, limits)
+    xhtml::convert(page.dom.root(), limits)
 }
 
 /// Whether a page seems to be XML. Much HTML names XHTML's namespace, so that counts only if markup was misread too.
@@ -81,7 +81,7 @@ fn is_misread_without_error(markup: &str) -> bool {
 }
 
 struct ParsedHtml {
-    dom: RcDom,
+    dom: Tree<HtmlNode>,
     /// The first encoding that a `meta` element names.
     named: Option<Charset>,
     /// A tag such as `<div/>` left its element open.
@@ -93,8 +93,8 @@ fn build(text: &str, limits: &Limits) -> Result<ParsedHtml, Diagnostic> {
     let tree_builder = TreeBuilderOpts { scripting_enabled: false, ..TreeBuilderOpts::default() };
     // The mark is gone already, and the tokenizer would drop a U+FEFF wherever it resumes.
     let tokenizer = TokenizerOpts { discard_bom: false, ..TokenizerOpts::default() };
-    let parser = html5ever::parse_document(RcDom::default(), ParseOpts { tokenizer, tree_builder });
-    let (mut named, mut has_unclosed_tag, mut fed) = (None, false, 0);
+    let parser = html5ever::parse_document(Dom::new(), ParseOpts { tokenizer, tree_builder });
+    let (mut named, mut fed) = (None, 0);
     while fed < text.len() {
         let end = text.ceil_char_boundary(fed + CHUNK);
         parser.input_buffer.push_back(text[fed..end].into());
@@ -110,20 +110,20 @@ fn build(text: &str, limits: &Limits) -> Result<ParsedHtml, Diagnostic> {
         if held.0.borrow().len() as u64 > limits.element_depth.saturating_add(HELD_BUT_NOT_OPEN) {
             return Err(Diagnostic::error_at_offset(text, end, too_deep("elements", limits)));
         }
-        has_unclosed_tag |= parser.tokenizer.sink.sink.errors.take().iter().any(|error| error.contains("self-closing"));
         fed = end;
     }
+    let has_unclosed_tag = parser.tokenizer.sink.sink.has_unclosed_tag.get();
     Ok(ParsedHtml { dom: parser.finish(), named, has_unclosed_tag })
 }
 
 /// Collects the nodes that the parser holds, whose number bounds how deeply the page is nested so far.
 #[derive(Default)]
-struct HeldNodes(RefCell<HashSet<*const Node>>);
+struct HeldNodes(RefCell<HashSet<NodeId>>);
 
 impl Tracer for HeldNodes {
     type Handle = Handle;
 
     fn trace_handle(&self, node: &Handle) {
-        self.0.borrow_mut().insert(Rc::as_ptr(node));
+        self.0.borrow_mut().insert(node.id);
     }
 }

@@ -4,9 +4,10 @@ use std::collections::HashSet;
 
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::limits::{Limits, too_deep};
+use ego_tree::NodeRef;
 use html5ever::QualName;
-use markup5ever_rcdom::{Handle, NodeData};
 
+use super::dom::HtmlNode;
 use crate::kind::essence;
 use crate::libxml::AttributeType;
 use crate::xml::builder::Builder;
@@ -16,7 +17,7 @@ use crate::xml_names::{Namespaces, XML_NAMESPACE, is_name_char, is_name_start, i
 
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 
-pub fn convert(document: &Handle, limits: &Limits) -> Result<XmlTree, Diagnostic> {
+pub fn convert(document: NodeRef<HtmlNode>, limits: &Limits) -> Result<XmlTree, Diagnostic> {
     let mut converter = Converter { builder: Builder::default(), scope: Namespaces::default(), limits };
     converter.children(document)?;
     Ok(converter.builder.finish())
@@ -29,23 +30,23 @@ struct Converter<'a> {
 }
 
 impl Converter<'_> {
-    fn children(&mut self, parent: &Handle) -> Result<(), Diagnostic> {
-        for child in parent.children.borrow().iter() {
-            match &child.data {
-                NodeData::Text { contents } => self.builder.text(&characters(&contents.borrow())),
-                NodeData::Comment { contents } => self.builder.push(Node::Comment(comment(contents).into())),
-                NodeData::Element { name, attrs, template_contents, .. } => {
+    fn children(&mut self, parent: NodeRef<HtmlNode>) -> Result<(), Diagnostic> {
+        for child in parent.children() {
+            match child.value() {
+                HtmlNode::Text(text) => self.builder.text(&characters(text)),
+                HtmlNode::Comment(text) => self.builder.push(Node::Comment(comment(text).into())),
+                HtmlNode::Fragment => self.children(child)?,
+                HtmlNode::Element(name, attributes) => {
                     self.scope.enter();
                     if self.scope.depth() > self.limits.element_depth {
                         return Err(Diagnostic::error(too_deep("elements", self.limits)));
                     }
-                    let tag = self.tag(name, &attrs.borrow());
+                    let tag = self.tag(name, attributes);
                     self.builder.start(tag);
-                    self.children(template_contents.borrow().as_ref().unwrap_or(child))?;
+                    self.children(child)?;
                     self.builder.end(None);
                     self.scope.leave();
                 }
-                NodeData::Document | NodeData::Doctype { .. } | NodeData::ProcessingInstruction { .. } => {}
             }
         }
         Ok(())

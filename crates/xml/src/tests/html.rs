@@ -21,6 +21,14 @@ fn tag_soup_becomes_xhtml() {
 }
 
 #[test]
+fn misnested_markup_is_moved_as_browsers_move_it() {
+    assert_eq!(body("<b>1<p>2<i>3</i>4</b>5", ""), "<b>1</b><p><b>2<i>3</i>4</b>5</p>");
+    assert_eq!(body("a<table>b<i>c</i><tr>d", ""), "ab<i>c</i>d<table><tbody><tr/></tbody></table>");
+    let page = TestSite::with(&[]).served("parser=html", "<body a=1><body a=2 b=3>");
+    assert!(page.contains(r#"<body a="1" b="3"/>"#), "{page}");
+}
+
+#[test]
 fn what_xml_forbids_is_cleaned() {
     assert_eq!(
         body("<p @a=1 #a=2 3=3 xmlns=u:>\u{1}<!--a---b--->", ""),
