@@ -67,6 +67,7 @@ mod cli;
 mod collection;
 mod config;
 mod daemon;
+mod export;
 mod fs;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

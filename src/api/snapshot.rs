@@ -18,6 +18,7 @@ use super::item::Item;
 use super::reader::{Keeper, KeptDocument};
 use crate::capture::Progress;
 use crate::collection::{Collection, LOG_WARNING};
+use crate::export::Export;
 use crate::remote::Remote;
 use crate::snapshot::{self, Member};
 
@@ -155,6 +156,39 @@ impl Snapshot {
         let (remote, name) =
             Remote::of_snapshot(&collectionfs_common::uri::resolve(uri, environment.base.as_ref())?, &environment)?;
         remote.push(&self.stored.for_pin()?, &name, replace, &Progress::default())
+    }
+
+    /// Writes its items as ordinary files, with their times and execute bits, as `collectionfs export` does. A `target`
+    /// that ends in `.tar`, `.tar.gz`, `.tar.zst` or `.zip` is an archive, `-` is tar on standard output, and any other
+    /// is a directory.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let (plays, copy) = (directory.path().join("plays"), directory.path().join("copy"));
+    /// # std::fs::create_dir(&plays)?;
+    /// std::fs::write(plays.join("hamlet.xml"), "<play/>")?;
+    /// collectionfs::Context::builder().build()?.snapshot(plays.to_str())?.export(&copy)?;
+    /// assert_eq!(std::fs::read_to_string(copy.join("hamlet.xml"))?, "<play/>");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The target is not empty; it is, holds or lies in the snapshot's source, a store or a mount; or it cannot be
+    /// written. No failure leaves part of a file under an item's name.
+    pub fn export(&self, target: impl AsRef<Path>) -> Result<()> {
+        self.write_to(target.as_ref(), false)
+    }
+
+    /// Like [`export`](Self::export), but makes a target that is not empty equal to the snapshot. Only the files that
+    /// differ are written, and all that is no item is deleted.
+    pub fn export_replacing(&self, target: impl AsRef<Path>) -> Result<()> {
+        self.write_to(target.as_ref(), true)
+    }
+
+    fn write_to(&self, target: &Path, replace: bool) -> Result<()> {
+        let source = self.collection()?.definition().uri.clone()?.source;
+        Export { snapshot: &self.stored, source: Some(&source), replace, progress: &Progress::default() }.to(target)
     }
 
     fn collection(&self) -> Result<Arc<Collection>> {

@@ -9,6 +9,7 @@ mod conformance;
 mod costs;
 mod crash;
 mod damage;
+mod export;
 mod freshness;
 mod identity;
 mod library;
