@@ -9,7 +9,7 @@ declare -A needs=(
         libxml2-dev:/usr/include/libxml2/libxml/parser.h'
     [test]='7zip:7zz libarchive-tools:bsdtar bzip2:bzip2 xz-utils:xz zstd:zstd
         acl:setfacl attr:getfattr b3sum:b3sum bsdutils:script default-jdk-headless:jar dpkg-dev:dpkg-shlibdeps
-        docbook-xml:/usr/share/xml/docbook/schema/dtd/4.5 git:git groff-base:groff jq:jq libxml2-utils:xmllint
+        docbook-xml:/usr/share/xml/docbook/schema/dtd/4.5 git:git git-lfs:git-lfs groff-base:groff jq:jq libxml2-utils:xmllint
         libsaxonhe-java:/usr/share/java/Saxon-HE.jar openssl:openssl
         ca-certificates:/usr/sbin/update-ca-certificates perl:perl procps:pgrep python3:python3 rsync:rsync
         bindfs:bindfs e2fsprogs:/sbin/mkfs.ext4 squashfs-tools:mksquashfs squashfuse:squashfuse

@@ -47,7 +47,7 @@ with options after a `?`, separated by `;`:
   stable=yes|no  copy=no  on-error=fail|warning|ignore  xinclude=yes
   strip-space=yes|ignorable  validation=lax|strict  schema=URI  xml-model=yes  ids=no
   dtd-validation=yes  filter=NAME  parser=xml|html  snapshot=PIN-OR-ID
-  decompress=yes  rev=REV  dir=PATH  metadata=yes
+  decompress=yes  rev=REV  dir=PATH  lfs=yes  metadata=yes
   unparsed=yes  encoding=LABEL  content-type=TYPE  name-encoding=LABEL
 With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
   name-encoding  xml-model  ids  dtd-validation  filter  snapshot  decompress

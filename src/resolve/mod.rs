@@ -51,8 +51,10 @@ pub(crate) fn resolve(
         schemes::source(url)?(&request, &mut listing)?;
     }
     let options = &collection.options;
-    if (options.rev.is_some() || options.dir.is_some()) && !crate::uri::is_git(url) {
-        listing.warn("ignoring `rev` and `dir`, which are for a git repository, as in `git+file:PATH?rev=v1`".into());
+    if (options.rev.is_some() || options.dir.is_some() || options.lfs) && !crate::uri::is_git(url) {
+        listing.warn(
+            "ignoring `rev`, `dir` and `lfs`, which are for a git repository, as in `git+file:PATH?rev=v1`".into(),
+        );
     }
     let Listing { mut resolved, unmatched, .. } = listing;
     if options.processing.decompress {

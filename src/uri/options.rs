@@ -13,7 +13,7 @@ use super::name_encoding::NameEncoding;
 use super::pattern::Pattern;
 
 /// Every keyword that [`Options::set`] takes.
-pub const KEYWORDS: [&str; 26] = [
+pub const KEYWORDS: [&str; 27] = [
     "select",
     "match",
     "exclude",
@@ -40,6 +40,7 @@ pub const KEYWORDS: [&str; 26] = [
     "decompress",
     "rev",
     "dir",
+    "lfs",
 ];
 
 /// The keywords that are taken out of the query of a server's or a resolver's URI. This list never
@@ -116,6 +117,8 @@ pub struct Options {
     pub rev: Option<String>,
     /// The directory in that revision.
     pub dir: Option<String>,
+    /// Git LFS pointers are served as their content, and not skipped.
+    pub lfs: bool,
     pub processing: Processing,
 }
 
@@ -133,6 +136,7 @@ impl Default for Options {
             name_encoding: None,
             rev: None,
             dir: None,
+            lfs: false,
             processing: Processing::default(),
         }
     }
@@ -160,6 +164,7 @@ impl Options {
             "name-encoding" => self.name_encoding = Some(name_encoding(value)?),
             "rev" => self.rev = Some(revision(value)?),
             "dir" => self.dir = Some(value.to_owned()),
+            "lfs" => self.lfs = Choice::parse(keyword, value)?,
             // The manifest always has the metadata, so only the value is checked.
             "metadata" => _ = bool::parse(keyword, value)?,
             _ => processing.set(keyword, value, base)?,
@@ -211,6 +216,7 @@ impl Options {
             ("name-encoding", self.name_encoding.map(NameEncoding::label)),
             ("rev", self.rev.clone()),
             ("dir", self.dir.clone()),
+            ("lfs", self.lfs.then(|| self.lfs.word())),
         ];
         let given = rest.into_iter().filter_map(|(keyword, value)| Some((keyword, value?)));
         patterns.map(Pattern::as_option).chain(given).chain(self.processing.describe()).collect()

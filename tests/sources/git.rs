@@ -213,3 +213,40 @@ fn a_tree_that_git_would_not_check_out_is_refused() {
         refused '`process-memory`' collectionfs list --config c.toml "git+file:.?rev=$(git commit-tree -m m $tree)""#,
     );
 }
+
+#[test]
+fn lfs_pointers_are_served_as_their_checked_content() {
+    with_history(
+        r#"cd repo; git lfs install --local --skip-repo > /dev/null; git lfs track '*.bin' > /dev/null
+        seq 400000 > plays/big.bin; echo small > plays/small.bin; chmod +x plays/small.bin; commit .; rm -r .git/hooks; cd ..
+        uri='git+file:repo?dir=plays;lfs=yes'; has "$(collectionfs list 'git+file:repo?dir=plays' 2>&1)" '`lfs=yes`'
+        git -C repo config lfs.fetchexclude '*'
+        GIT_LFS_SKIP_SMUDGE=1 collectionfs run "$uri" -- sh -c 'diff -x old {} repo/plays; test -x {}/small.bin'
+        test ! -e repo/.git/hooks
+
+        GIT_LFS_SKIP_SMUDGE=1 git clone -q "file://$PWD/repo" clone
+        collectionfs run 'git+file:clone?dir=plays;lfs=yes' -- cmp {}/big.bin repo/plays/big.bin
+
+        object=$(find repo/.git/lfs/objects -type f -size -2); rm -f $object; echo SMALL > $object
+        refused 'SHA-256' collectionfs check "$uri"
+        rm $object; refused 'small.bin' collectionfs check "$uri"
+        mkdir bin; ln -s "$(command -v git)" "$(command -v collectionfs)" bin
+        refused 'install git-lfs' env PATH=$PWD/bin collectionfs list "$uri""#,
+    );
+}
+
+#[test]
+fn a_remote_repository_names_its_lfs_server() {
+    // The SHA-256 of "large\n".
+    const OID: &str = "9bfce334a37bd1bc1d36b0370195b31fe9a9389dd43d0873891a3544ef1140a1";
+    let objects = Server::http(|_| reply(200, &[], "large\n"));
+    let actions = format!(r#"{{"download": {{"href": "http://{}/object"}}}}"#, objects.address);
+    let answer = format!(r#"{{"objects": [{{"oid": "{OID}", "size": 6, "actions": {actions}}}]}}"#);
+    let batch = Server::http(move |_| reply(200, &["Content-Type: application/vnd.git-lfs+json"], &answer));
+    with_history(&format!(
+        r#"printf 'version https://git-lfs.github.com/spec/v1\noid sha256:{OID}\nsize 6\n' > repo/plays/a.bin
+        git config -f repo/.lfsconfig lfs.url http://{}/lfs; commit repo
+        same "$(collectionfs run "git+ssh://localhost$PWD/repo?dir=plays;lfs=yes" -- cat {{}}/a.bin)" large"#,
+        batch.address
+    ));
+}

@@ -10,7 +10,7 @@ use collectionfs_common::error::{Error, IoContext, Result};
 use parking_lot::Mutex;
 use url::Url;
 
-use super::program::{Git, fetch_failure, is_turned_away};
+use super::program::{Git, fetch_failure, is_turned_away, secret_of};
 
 /// The ref of the last commit that was fetched by itself. Keeping it lets the next fetch bring only the difference.
 const FETCHED: &str = "refs/collectionfs/fetched";
@@ -76,9 +76,7 @@ impl Mirror {
             git = copy_in(other)?;
             fetched = fetch_into(&git, remote, rev);
         }
-        // A token can stand in the user's place, but over ssh that is only a login name.
-        let user = Some(url.username()).filter(|user| !user.is_empty() && url.scheme() != "git+ssh");
-        fetched.map(|rev| (git, rev)).map_err(|error| fetch_failure(&error, url.password().or(user)))
+        fetched.map(|rev| (git, rev)).map_err(|error| fetch_failure(&error, secret_of(url)))
     }
 }
 

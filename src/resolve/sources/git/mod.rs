@@ -3,6 +3,7 @@
 mod blobs;
 mod cat_file;
 mod commit;
+mod lfs;
 mod local;
 mod mirror;
 mod partial;
@@ -20,6 +21,7 @@ use url::Url;
 
 use self::blobs::{BlobId, Blobs, MAX_AHEAD_SIZE};
 use self::commit::{CommitReader, GitFile, KnownBlobs};
+use self::lfs::Lfs;
 use self::local::LocalRepository;
 use self::mirror::Mirror;
 use self::partial::PartialClone;
@@ -73,7 +75,7 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
         match file {
             Err(reason) => skip(&name, &reason, listing),
             Ok(GitFile::Submodule) => _ = submodules.insert(name),
-            Ok(_) if facts.is_some_and(|facts| facts.is_pointer) => skip(&name, POINTER, listing),
+            Ok(_) if !options.lfs && facts.is_some_and(|facts| facts.is_pointer) => skip(&name, POINTER, listing),
             Ok(file) => {
                 listing.add(&name)?;
                 members.push(file.clone());
@@ -95,7 +97,8 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
 
     (listing.resolved.hierarchical, listing.resolved.is_sorted) = (true, true);
     let (blobs, public) = (Blobs::new(git.clone(), ahead), listing.resolved.public);
-    let revision = Arc::new(GitRevision { uris, files, blobs, time, public });
+    let lfs = options.lfs.then(|| Lfs::new(&git, request.url(), &commit, request.scan.limits.min_free)).transpose()?;
+    let revision = Arc::new(GitRevision { uris, files, blobs, lfs, time, public });
     listing.finish(move |member, name| {
         revision.file([&directory, &**name].concat().into(), &members[member], Some(member)).map(Origin::Other)
     });

@@ -12,6 +12,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::program::{Running, Warden};
 use collectionfs_common::uri::hide_secret;
 use rustix::fs::{MemfdFlags, memfd_create};
+use url::Url;
 
 /// A git hook sets these for its own repository, and they would win over ours.
 const REPOSITORY_VARIABLES: [&str; 10] = [
@@ -69,7 +70,7 @@ pub struct Git {
     /// The repository is our own copy of a remote one.
     pub is_mirror: bool,
     pub timeout: Duration,
-    /// Those of the [`REPOSITORY_VARIABLES`] that are known to be meant for this repository.
+    /// Variables to set, such as those of the [`REPOSITORY_VARIABLES`] that are known to be meant for this repository.
     pub variables: Vec<(&'static str, OsString)>,
 }
 
@@ -106,12 +107,22 @@ impl Git {
 
     /// Runs a command that reads `input`, and discards what it prints.
     pub fn feed(&self, arguments: &[&str], input: &[u8]) -> Result<()> {
+        self.filter(arguments, input, |stdout| io::copy(stdout, &mut io::sink()).map(drop))
+    }
+
+    /// Runs a command that reads `input`, and lets `read` take what it prints.
+    pub fn filter<T>(
+        &self,
+        arguments: &[&str],
+        input: &[u8],
+        read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
+    ) -> Result<T> {
         let as_file = || {
             let mut file = File::from(memfd_create("git-input", MemfdFlags::CLOEXEC)?);
             file.write_all(input).and_then(|()| file.rewind()).map(|()| file)
         };
         let input = as_file().map_err(Error::unreadable)?;
-        self.run(arguments, input.into(), |stdout| io::copy(stdout, &mut io::sink()).map(drop))
+        self.run(arguments, input.into(), read)
     }
 
     fn run<T>(&self, arguments: &[&str], input: Stdio, read: impl FnOnce(&mut dyn Read) -> io::Result<T>) -> Result<T> {
@@ -128,6 +139,12 @@ impl Git {
 pub fn is_turned_away(error: &Error) -> bool {
     let mut phrases = PASSING.iter().chain(&UNASKED).chain(&["Authentication failed"]);
     error.may_pass() || phrases.any(|words| error.message().contains(words))
+}
+
+/// The credential in a repository's URL, if it has one.
+pub fn secret_of(url: &Url) -> Option<&str> {
+    // A token can stand in the user's place, but over ssh that is only a login name.
+    url.password().or(Some(url.username()).filter(|user| !user.is_empty() && url.scheme() != "git+ssh"))
 }
 
 /// A failed fetch's error without the `secret` that git may repeat, and with a fix where one is known.

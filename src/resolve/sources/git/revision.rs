@@ -1,4 +1,4 @@
-//! The files of a git revision, as members and as each other's neighbours.
+//! The files of a git revision, as members and as the targets of each other's references.
 
 use std::io::{Cursor, Read};
 use std::sync::Arc;
@@ -9,13 +9,13 @@ use collectionfs_common::uri::encode_path;
 
 use super::blobs::{BlobId, Blobs};
 use super::commit::{GitFile, MAX_POINTER_SIZE, is_pointer};
+use super::lfs::Lfs;
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::linked::LinkedFiles;
 use crate::resolve::member::path::Name;
 
 /// Why a Git LFS pointer is not served.
-pub const POINTER: &str =
-    "it is a Git LFS pointer, and not the file itself; to serve that, mount a checkout after `git lfs pull`";
+pub const POINTER: &str = "it is a Git LFS pointer, and not the file itself; `lfs=yes` serves that";
 /// Why a submodule is not served.
 pub const SUBMODULE: &str = "it is a submodule; to serve its files, mount its own repository";
 
@@ -37,12 +37,14 @@ pub struct GitRevision {
     pub uris: GitUris,
     pub files: LinkedFiles<GitFile>,
     pub blobs: Blobs,
+    /// Present with `lfs=yes`.
+    pub lfs: Option<Lfs>,
     pub time: Timestamp,
     pub public: bool,
 }
 
 impl GitRevision {
-    /// The file at `path`. `member` is its position in the listing, or `None` for a neighbour.
+    /// The file at `path`. `member` is its position in the listing, or `None` if only a reference leads to it.
     pub fn file(self: &Arc<Self>, path: Name, file: &GitFile, member: Option<usize>) -> Result<Arc<dyn Source>> {
         let GitFile::Blob { id, executable } = file.clone() else { return Err(Error::unavailable(SUBMODULE)) };
         Ok(Arc::new(GitBlob { revision: self.clone(), uri: self.uris.of(&path), path, id, executable, member }))
@@ -75,19 +77,21 @@ impl Source for GitBlob {
     }
 
     fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
-        let (executable, public) = (self.executable, self.revision.public);
-        let version = format!("{} {}{}", self.id, u8::from(executable), u8::from(public));
+        let (executable, public, lfs) = (self.executable, self.revision.public, self.revision.lfs.as_ref());
+        let version = format!("{} {}{}{}", self.id, u8::from(executable), u8::from(public), lfs.map_or("", |_| " lfs"));
         if has == Some(&version) {
             return Ok(None);
         }
         let (mut reader, mut head) =
             (self.revision.blobs.open(&self.id, self.member)?, Vec::with_capacity(MAX_POINTER_SIZE as usize));
         let length = reader.by_ref().take(MAX_POINTER_SIZE).read_to_end(&mut head).map_err(Error::unreadable)?;
-        if (length as u64) < MAX_POINTER_SIZE && is_pointer(&head) {
-            return Err(Error::unavailable(POINTER));
-        }
+        let (reader, public): (Box<dyn Read>, _) = match (length as u64) < MAX_POINTER_SIZE && is_pointer(&head) {
+            // The content may have been fetched with the user's credentials.
+            true => (Box::new(lfs.ok_or_else(|| Error::unavailable(POINTER))?.content(&head)?), false),
+            false => (Box::new(Cursor::new(head).chain(reader)), public),
+        };
         Ok(Some(Body {
-            reader: Box::new(Cursor::new(head).chain(reader)),
+            reader,
             version: Some(version),
             media_type: None,
             modified: self.modified(),
