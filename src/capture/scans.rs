@@ -147,7 +147,7 @@ impl Capture<'_> {
             is_renamed: options.processing.decompress,
             silent: resolved.silent,
             public: resolved.public,
-            warnings: resolved.warnings.into_iter().chain(options.idle()).collect(),
+            warnings: resolved.warnings.into_iter().chain(options.warning_if_ineffective()).collect(),
             dependencies: resolved.dependencies,
             skipped: patched(&basis.skipped, &scope, resolved.skipped),
             directories: patched(

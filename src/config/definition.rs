@@ -16,7 +16,7 @@ pub struct Definition {
     pub uri: Result<CollectionUri>,
     pub aliases: Vec<String>,
     pub preload: bool,
-    /// The `snapshot` option, which holds even if the URI is invalid.
+    /// The `snapshot` option, which applies even if the URI is invalid.
     pub snapshot: Option<String>,
     /// Poll this often instead of watching.
     pub poll: Option<Duration>,

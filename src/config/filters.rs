@@ -28,9 +28,9 @@ impl Filters {
             persistent: table.optional("persistent", TomlValue::flag)?.unwrap_or(false),
         };
         if filter.command.is_empty() {
-            return Err(value.fault("this filter has no `command`; write it as [\"program\", \"argument\"]"));
+            return Err(value.error("this filter has no `command`; write it as [\"program\", \"argument\"]"));
         } else if filter.only_checks && filter.extension.is_some() {
-            return Err(value.fault("with `check = true` members keep their bytes, so drop `extension`"));
+            return Err(value.error("with `check = true` members keep their bytes, so drop `extension`"));
         }
         self.0.insert(filter.name.clone(), filter);
         Ok(())
@@ -65,7 +65,7 @@ fn extension(value: TomlValue) -> Result<String> {
     let written = value.string()?;
     let extension = written.strip_prefix('.').unwrap_or(&written);
     if !(1..32).contains(&extension.len()) || extension.contains(|c: char| c == '/' || c.is_control()) {
-        return Err(value.fault("an extension has 1 to 31 bytes, with no `/`, such as \"html\""));
+        return Err(value.error("an extension has 1 to 31 bytes, with no `/`, such as \"html\""));
     }
     Ok(extension.to_owned())
 }

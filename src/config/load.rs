@@ -97,13 +97,13 @@ impl Config {
             config.headers.insert(value.key.to_ascii_lowercase(), variables.collect::<Result<_>>()?);
         }
         for value in top.entries_of("collections")? {
-            check_name(value.key).map_err(|error| value.fault(error.message()))?;
+            check_name(value.key).map_err(|error| value.error(error.message()))?;
             let definition = config.read_definition(value.table()?, value)?;
             config.collections.insert(value.key.to_owned(), definition);
         }
         config.default = top.optional("default", |value| {
             let name = value.string()?;
-            let missing = || value.fault(no_such_collection(&name, config.collections.keys()));
+            let missing = || value.error(no_such_collection(&name, config.collections.keys()));
             config.find(&name).map(|(name, _)| name.to_owned()).ok_or_else(missing)
         })?;
         Ok(config)
@@ -112,7 +112,7 @@ impl Config {
     /// Reads one `[collections.NAME]` table. `whole` is that table as a value, for the position of an error.
     fn read_definition(&self, table: TomlTable, whole: TomlValue) -> Result<Definition> {
         let table = table.only(&[COLLECTION_KEYS, &KEYWORDS].concat())?;
-        let written = table.get("uri").ok_or_else(|| whole.fault("this collection has no `uri`"))?;
+        let written = table.get("uri").ok_or_else(|| whole.error("this collection has no `uri`"))?;
         let base = self.base.as_ref();
         let mut uri = self.parse_uri(&written.reference()?).map_err(|error| error.at(written.position()));
         for option in table.entries().into_iter().filter(|value| KEYWORDS.contains(&value.key)) {
@@ -123,7 +123,7 @@ impl Config {
             });
         }
         let unused_alias = |value: TomlValue| match value.string()? {
-            alias if self.find(&alias).is_some() => Err(value.fault("another collection has this alias")),
+            alias if self.find(&alias).is_some() => Err(value.error("another collection has this alias")),
             alias => Ok(alias),
         };
         Ok(Definition {

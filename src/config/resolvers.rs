@@ -22,12 +22,12 @@ impl ResolverCommand {
     /// Reads one `[resolvers.SCHEME]` table of the file in `directory`.
     pub(super) fn read(value: TomlValue, directory: &Path) -> Result<Self> {
         if !uri::is_scheme(value.key) || value.key.eq_ignore_ascii_case("file") {
-            return Err(value.fault("a resolver's name must be a URI scheme, such as `db`, and not `file`"));
+            return Err(value.error("a resolver's name must be a URI scheme, such as `db`, and not `file`"));
         }
         let table = value.table()?.only(&["command", "public"])?;
         let command = table.optional("command", |command| command.each(TomlValue::string))?.unwrap_or_default();
         if command.is_empty() {
-            return Err(value.fault("this resolver has no `command`; write it as [\"program\", \"argument\"]"));
+            return Err(value.error("this resolver has no `command`; write it as [\"program\", \"argument\"]"));
         }
         let public = table.optional("public", TomlValue::flag)?.unwrap_or(false);
         Ok(Self { command, directory: directory.into(), public })

@@ -14,7 +14,7 @@ use url::Url;
 use super::base::base_url;
 
 /// Longer times would overflow the clock when added to it.
-const MAX_LEN: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// A configuration file's text and place.
 pub struct ConfigFile<'a> {
@@ -126,12 +126,12 @@ impl<'a> TomlValue<'a> {
         self.file.position(self.offset)
     }
 
-    pub fn fault(self, message: impl Display) -> Error {
+    pub fn error(self, message: impl Display) -> Error {
         Error::usage(format!("{}: `{}`: {message}", self.position(), one_line(self.key)))
     }
 
     fn expected(self, what: &str) -> Error {
-        self.fault(format_args!("expected {what}"))
+        self.error(format_args!("expected {what}"))
     }
 
     pub fn table(self) -> Result<TomlTable<'a>> {
@@ -189,7 +189,7 @@ impl<'a> TomlValue<'a> {
             DeValue::Float(number) => number.as_str().parse().ok().and_then(|s| Duration::try_from_secs_f64(s).ok()),
             _ => self.count().ok().map(Duration::from_secs),
         };
-        let duration = duration.filter(|duration| !duration.is_zero()).map(|duration| duration.min(MAX_LEN));
+        let duration = duration.filter(|duration| !duration.is_zero()).map(|duration| duration.min(MAX_DURATION));
         duration.ok_or_else(|| self.expected("seconds above 0, or a time such as \"500ms\""))
     }
 
@@ -197,7 +197,7 @@ impl<'a> TomlValue<'a> {
     pub fn path(self) -> Result<PathBuf> {
         let text = self.string()?;
         if uri::is_windows_path(&text) {
-            return Err(self.fault("this is a Windows path; give the path as Linux sees it"));
+            return Err(self.error("this is a Windows path; give the path as Linux sees it"));
         }
         Ok(self.in_home(&text)?.unwrap_or_else(|| self.file.directory.join(text)))
     }
@@ -218,7 +218,7 @@ impl<'a> TomlValue<'a> {
     /// The path that `text` means, if it starts with `~/`.
     fn in_home(self, text: &str) -> Result<Option<PathBuf>> {
         let Ok(rest) = Path::new(text).strip_prefix("~") else { return Ok(None) };
-        let home = std::env::home_dir().ok_or_else(|| self.fault("there is no home directory for `~`"))?;
+        let home = std::env::home_dir().ok_or_else(|| self.error("there is no home directory for `~`"))?;
         Ok(Some(home.join(rest)))
     }
 }

@@ -50,8 +50,8 @@ fn files_as_windows_saves_them_read_the_same() {
 }
 
 #[test]
-fn faults_name_their_place_and_fix() {
-    let faults: [(&[u8], &str); 9] = [
+fn errors_name_their_place_and_fix() {
+    let cases: [(&[u8], &str); 9] = [
         ("base =\u{a0}'x'".as_bytes(), "no-break space"),
         (
             b"[collections.a]\nuri = 'a'\nrecursive = true",
@@ -65,7 +65,7 @@ fn faults_name_their_place_and_fix() {
         (br#"store = "C:\data""#, "'single quotes'"),
         (br"store = 'C:\data'", "Windows path"),
     ];
-    for (text, message) in faults {
+    for (text, message) in cases {
         let error = parse(text).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Usage);
         assert!(error.message().contains(message), "{error}");

@@ -52,12 +52,14 @@ impl Access {
         self.mode >> shift & (READ | SEARCH) == READ | SEARCH
     }
 
-    /// Takes away every class of users of which some might not be able to read `other`.
+    /// Clears the bits of the owner, the group or the others, wherever someone in that class might be unable to read
+    /// `other`.
     pub fn limited_to_readers_of(self, other: Access) -> Self {
         self.behind(other, READ)
     }
 
-    /// Takes away every class of users of which some might lack `permission` on `gate`.
+    /// Clears the bits of each class in which someone might lack `permission` on `gate`, a file or directory that must
+    /// be passed to reach this one.
     fn behind(self, gate: Access, permission: u16) -> Self {
         let [user, group, other] = [6, 3, 0].map(|shift| gate.mode >> shift & permission != 0);
         let (same_user, same_group) = (self.uid == gate.uid, self.gid == gate.gid);
@@ -75,11 +77,11 @@ impl Access {
     }
 }
 
-/// Narrows modes for a mount that other users can enter, so that a member's own mode denies all that the directories,
-/// links and access lists on the way to its source deny.
+/// Narrows modes for a mount that other users can enter, so that a user who could not reach a source, because of a
+/// directory, a link or an access list on the way, cannot read its member either.
 pub struct PermissionMask {
     tracer: Tracer,
-    /// The access of each directory that has been looked at.
+    /// The access of each directory that has been examined.
     gates: Mutex<HashMap<PathBuf, Access>>,
 }
 
@@ -88,7 +90,7 @@ impl PermissionMask {
         Self { tracer: Tracer::new(excluded_paths), gates: Mutex::default() }
     }
 
-    /// `access`, less whoever could not open `path` for reading.
+    /// Narrows `access` to the users who could open `path` for reading.
     pub fn narrow(&self, access: Access, path: &Path) -> Access {
         self.narrow_to_target(access, path).0
     }
@@ -125,7 +127,8 @@ impl PermissionMask {
     }
 }
 
-/// The owner and mode of `path`, less whatever its access list may deny. If it cannot be looked at, nobody has access.
+/// The owner and mode of `path`, without the bits that its access list may deny. If `path` cannot be examined, nobody
+/// has access.
 fn effective_access(path: &Path) -> Access {
     let Ok(metadata) = fs::metadata(path) else {
         return Access::ours(0);

@@ -21,8 +21,8 @@ struct Nfs4Ace<'a> {
 pub fn granted(list: &[u8]) -> u16 {
     let Some(entries) = parse(list) else { return 0 };
     let class = |is_group: bool| -> u16 {
-        // The first entry that applies decides. One that names somebody may apply to anybody in the
-        // class, so it counts if it denies, and does not if it allows.
+        // The first entry that applies decides. An entry for a named user or group might apply to anyone in the class,
+        // but not to all. So it counts if it denies, and is ignored if it allows.
         let applies = |entry: &&Nfs4Ace<'_>| match entry.who {
             _ if entry.flags & INHERIT_ONLY != 0 || !matches!(entry.kind, ALLOW | DENY) => false,
             b"OWNER@" => false,

@@ -6,8 +6,9 @@ use std::time::Duration;
 use collectionfs_common::files::DaemonThreads;
 use collectionfs_common::system;
 
-/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more
-/// than cores, because they wait for disks, servers and workers; most of all if the items `are_far`.
+/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more threads than cores,
+/// because they wait for disks, servers and workers. If the items `are_far`, so that each takes a request to a server,
+/// there are at least 16.
 pub fn in_parallel<T: Send>(items: usize, are_far: bool, work: impl FnOnce() -> T + Send) -> T {
     let threads = std::thread::available_parallelism()
         .map_or(1, |cores| cores.get() + 1)

@@ -14,7 +14,7 @@ use super::member::entry::Entry;
 use super::schemes;
 use crate::uri::NameEncoding;
 
-/// One collection's HTTP connections and its last scan, whose downloads let the next look ask whether they changed.
+/// One collection's HTTP connections and its last scan, whose downloads let the next scan ask whether they changed.
 #[derive(Default)]
 pub struct Session {
     connections: Arc<Connections>,

@@ -188,7 +188,7 @@ impl Options {
     }
 
     /// A warning, with the fix, if an option was given that has no effect.
-    pub fn idle(&self) -> Option<Diagnostic> {
+    pub fn warning_if_ineffective(&self) -> Option<Diagnostic> {
         let processing = &self.processing;
         let message = "`schema` and `xml-model` do nothing alone, so nothing was validated; add `validation=strict`";
         ((processing.xml_model || processing.schema.is_some()) && !processing.validates())

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
-/// The `min_free` that stands for the default, which depends on the disk.
+/// The value of `min_free` when none is configured. [`reserve_on`] then works the reserve out from the disk's size.
 const FITTED_TO_DISK: u64 = u64::MAX;
 
 /// Each field is the key of the same name, with hyphens. Reaching a limit is allowed; passing it is not.
@@ -94,7 +94,7 @@ pub fn reserve_on(disk: &rustix::fs::StatVfs, min_free: u64) -> u64 {
     }
 }
 
-/// The one wording of a refusal: `exceeded("more than 5 members", "members")`.
+/// The message for a limit that was passed, which names its key, as in `exceeded("more than 5 members", "members")`.
 pub fn exceeded(what: impl Display, key: &str) -> String {
     format!("{what}; to allow it, raise `{key}` under [limits]")
 }

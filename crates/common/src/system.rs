@@ -76,7 +76,7 @@ pub fn close_inherited_files() {
     unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0) };
 }
 
-/// Forks, answering the child's id in the parent. Refused once there is a second thread.
+/// Forks, and returns the child's id in the parent. It fails if the process has a second thread.
 pub fn fork() -> io::Result<Option<Pid>> {
     if std::fs::read_dir("/proc/self/task")?.count() > 1 {
         return Err(io::Error::other("cannot fork a process that has threads"));

@@ -16,7 +16,8 @@ use crate::uri::NameEncoding;
 
 /// An archive's table of contents.
 pub enum ArchiveIndex {
-    /// The second field has the files by path. It is built on first use, since only a search for a neighbour needs it.
+    /// The second field has the files by path. It is built on first use, since only a member's references to other
+    /// files need it.
     Zip(ZipIndex, OnceLock<Result<LinkedFiles<usize>>>),
     Tar(Arc<TarIndex>, TarBytes),
 }

@@ -157,15 +157,15 @@ impl<R: Read> Decompressor<R> {
 impl<R: Read> Read for Decompressor<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.decode(buffer).map_err(|error| {
-            let (name, fault) = (self.compression.name(), cause(&error));
+            let (name, reason) = (self.compression.name(), cause(&error));
             let is_from_input = error.raw_os_error().is_some() || carried(&error).is_some();
-            if !is_from_input && (error.kind() == io::ErrorKind::OutOfMemory || fault.contains("too much memory")) {
+            if !is_from_input && (error.kind() == io::ErrorKind::OutOfMemory || reason.contains("too much memory")) {
                 let what = format!("its {name} data needs more than {} of memory to decode", show_size(self.memory));
                 io::Error::other(Error::unavailable(exceeded(what, "process-memory")))
             } else if is_from_input || may_pass(&error) {
                 error
             } else {
-                let message = format!("its {name} data is damaged or cut short ({fault}); fetch or pack it again");
+                let message = format!("its {name} data is damaged or cut short ({reason}); fetch or pack it again");
                 io::Error::other(Error::unavailable(message).caused_by(error))
             }
         })

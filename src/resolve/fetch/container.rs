@@ -44,7 +44,7 @@ pub struct Download {
 }
 
 impl Container {
-    /// Opens the container at `path`, unless the path leads behind the excluded paths.
+    /// Opens the container at `path`, unless the path leads into the mount or the store.
     pub fn local(path: &Path, excluded_paths: &ExcludedPaths) -> Result<Self> {
         let (file, metadata) =
             excluded_paths.trace(path).allowed().and_then(|_| open_regular(path)).map_err(Error::unreadable)?;
@@ -81,7 +81,7 @@ impl Container {
     pub fn downloaded(url: &Url, mut body: impl Read, download: Download, limits: &Limits) -> Result<Self> {
         let head = head(&mut body).map_err(Error::unreadable)?;
         let format = format_by_start(&[&href::name_of(url, None), &href::name_of(&download.url, None)], &head);
-        // A self-extracting program is known for an archive only by its end, so allow it an archive's size.
+        // Only its end shows that a self-extracting program is an archive, so a program gets an archive's size limit.
         let may_be_archive =
             format.is_some() || [&b"#!"[..], b"MZ", b"\x7fELF"].iter().any(|program| head.starts_with(program));
         let (mut spool, mut hasher) = (Spool::new(limits.min_free)?, blake3::Hasher::new());
@@ -101,7 +101,7 @@ impl Container {
         })
     }
 
-    /// What lets the server say later that a downloaded container has not changed.
+    /// The ETag or date by which the server can say later that a downloaded container has not changed.
     pub fn validator(&self) -> Option<&str> {
         self.download.as_ref()?.validator.as_deref()
     }

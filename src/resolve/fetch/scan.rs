@@ -50,7 +50,7 @@ pub struct Scan {
     directories: Mutex<HashSet<Arc<PathBuf>>>,
     /// The containers that this scan has downloaded.
     downloads: Mutex<HashMap<Url, OnceResult<Container>>>,
-    /// The downloads of the previous scan. Each is taken out when this look asks the server whether it changed.
+    /// The downloads of the previous scan. Each is taken out when this scan asks the server whether it changed.
     earlier: Mutex<HashMap<Url, Container>>,
     /// The indexes that this scan has read, by the version of their archive.
     indexes: Mutex<HashMap<blake3::Hash, OnceResult<Arc<ArchiveIndex>>>>,
@@ -126,7 +126,7 @@ impl Scan {
         self.download(url, |earlier| Container::remote(url, referral, earlier, &self.client, &self.limits))
     }
 
-    /// Calls `fetch` once a look for each URL, and passes it the previous scan's download of that URL.
+    /// Calls `fetch` once for each URL in a scan, and passes it the previous scan's download of that URL.
     pub fn download(&self, url: &Url, fetch: impl FnOnce(Option<Container>) -> Result<Container>) -> Result<Container> {
         once(&self.downloads, url, || {
             let earlier = self.earlier.lock().remove(url);

@@ -15,7 +15,8 @@ use rustix::fs::{FallocateFlags, fallocate};
 
 /// Free space is checked after this many bytes, so that a small `/tmp` still serves small sources.
 const UNCHECKED_BYTES: u64 = 64 << 20;
-/// A temporary file of this length gets no further spool. That bounds the waste where holes cannot be punched.
+/// No new spool starts in a temporary file that has reached this length. That bounds the wasted space on a file system
+/// that cannot free a part of a file.
 const FULL: u64 = 256 << 20;
 /// Spools start at a multiple of this, so that the disk of each can be freed by itself.
 const BLOCK: u64 = 4096;

@@ -45,7 +45,7 @@ impl Backlog {
         if self.latest.len() / BATCH == batches_before {
             return Ok(());
         }
-        // Where no temporary file can be made, memory has to serve.
+        // If no temporary file can be made, the records stay in memory.
         self.spool = self.spool.take().or_else(|| Spool::new(min_free).ok());
         if let Some(spool) = &mut self.spool {
             spool.append(&self.latest)?;

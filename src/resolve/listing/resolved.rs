@@ -46,7 +46,7 @@ pub(crate) struct Resolved {
     /// What was left out though a user might expect it as a member, such as a dangling link, by its path in the
     /// collection.
     pub skipped: Vec<(Name, Diagnostic)>,
-    /// The ways in which the list falls short of what was asked for.
+    /// Warnings about the list as a whole, such as that a pattern matches nothing.
     pub warnings: Vec<Diagnostic>,
 }
 

@@ -85,7 +85,7 @@ pub struct Listing<'a> {
     pub(crate) names: Names,
     /// The members' URIs and inline bytes. A source that passes its own origins to `finish` leaves it empty.
     backlog: Backlog,
-    /// By position. Each has an empty record in `backlog`.
+    /// The members that were added with a stamp, by position. Each has an empty record in `backlog`.
     stamped: HashMap<usize, Origin>,
 }
 
@@ -167,7 +167,7 @@ impl<'a> Listing<'a> {
         }
     }
 
-    /// Adds a name if the options admit its last part, and answers whether they did.
+    /// Adds a name if the options admit its last part, and returns whether they did.
     fn add_if_selected(&mut self, name: &[u8]) -> Result<bool> {
         let is_selected = self.admits(last_part(name), name)?;
         if is_selected {

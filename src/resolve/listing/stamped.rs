@@ -14,7 +14,7 @@ pub struct StampedSource {
 
 impl StampedSource {
     pub fn new(stamp: &str, read: impl Fn() -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
-        // The prefix keeps a stamp from passing for the hash that is the version of inline bytes.
+        // The version of inline bytes is their hash. The prefix keeps a stamp from ever being equal to one of those.
         Self { version: format!("stamp {stamp}"), read: Box::new(read) }
     }
 }

@@ -21,10 +21,11 @@ pub struct Unmatched {
 impl Unmatched {
     /// Warnings about `recurse`, `select` and `exclude`, given whether the listing `is_empty`.
     pub fn warnings(&self, options: &Options, is_empty: bool) -> Vec<Diagnostic> {
-        let warning = |pattern: &Pattern, fault: &str, example: &Option<Vec<u8>>| {
+        let warning = |pattern: &Pattern, reason: &str, example: &Option<Vec<u8>>| {
             let (keyword, written) = pattern.as_option();
             let example = example.as_ref().map(|name| format!("the source has `{}`", show(name)));
-            Diagnostic::warning(format_args!("`{keyword}={written}` {fault}")).with_example(example.unwrap_or_default())
+            Diagnostic::warning(format_args!("`{keyword}={written}` {reason}"))
+                .with_example(example.unwrap_or_default())
         };
         let mut warnings = Vec::new();
         if let Some(select) = options.select.as_ref().filter(|_| is_empty) {
@@ -47,8 +48,8 @@ impl Unmatched {
                 warnings.push(warning(exclude, "leaves no member; make it narrower", &self.excluded));
             }
             (Some(exclude), None) if exclude.has_slash() => {
-                let fault = "matches nothing; give the name of a file or a directory, with no `/`";
-                warnings.push(warning(exclude, fault, &None));
+                let reason = "matches nothing; give the name of a file or a directory, with no `/`";
+                warnings.push(warning(exclude, reason, &None));
             }
             _ => {}
         }

@@ -49,7 +49,7 @@ impl Entries {
         &self.names
     }
 
-    /// Makes one member's entry. This fails only for a fault of this machine, such as an unreadable temporary file. A
+    /// Makes one member's entry. This fails only for a problem on this machine, such as an unreadable temporary file. A
     /// member that cannot be reached fails later, when it is opened.
     pub fn get(&self, position: usize) -> Result<Entry> {
         let origins = self.origins.as_ref().filter(|_| position < self.len());

@@ -86,8 +86,8 @@ pub trait Source: Send + Sync {
     /// The member's absolute URI, without credentials. One URI must mean one sequence of bytes at a time.
     fn uri(&self) -> Option<&str>;
 
-    /// Starts to read the member. `None` if the [`Body::version`] that the caller `has` is still current. Errors do not
-    /// name the member, so the caller must.
+    /// Starts to read the member. `has` is the [`Body::version`] of the caller's copy, and the result is `None` if that
+    /// is still current. Errors do not name the member, so the caller must.
     fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>>;
 
     /// The member's modification time, if that can change while its version stays the same.
@@ -95,7 +95,7 @@ pub trait Source: Send + Sync {
         None
     }
 
-    /// How the bytes that [`Source::open`] gave fall short of what was asked for, if they do.
+    /// A warning about the bytes that [`Source::open`] gave, such as that the archive also has a newer copy.
     fn warning(&self) -> Result<Option<Diagnostic>> {
         Ok(None)
     }

@@ -14,14 +14,14 @@ pub const NAME_MAX: usize = 255;
 /// Makes a [`Name`] by dropping empty and `.` parts. Fails if `name` is empty, holds NUL or would leave the collection.
 pub fn contained(name: &[u8]) -> Result<Name> {
     let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
-    let fault = if name.starts_with(b"/") || parts.contains(&&b".."[..]) {
+    let reason = if name.starts_with(b"/") || parts.contains(&&b".."[..]) {
         "would leave the collection"
     } else if parts.is_empty() || name.contains(&0) {
         "is no file name"
     } else {
         return Ok(parts.join(&b'/').into());
     };
-    Err(Error::unavailable(format!("the name `{}` {fault}", show(name))))
+    Err(Error::unavailable(format!("the name `{}` {reason}", show(name))))
 }
 
 /// `a.xml` for `a.xml.gz` and the like.

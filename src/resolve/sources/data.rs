@@ -43,10 +43,11 @@ impl Source for DataMember {
 
     /// Decoding is as cheap as any check, so there is no version.
     fn open(&self, _has: Option<&str>) -> Result<Option<Body<'_>>> {
-        let invalid = |fault: &dyn std::fmt::Display| Error::unavailable(format!("invalid `data:` URI: {fault}"));
+        let invalid = |reason: &dyn std::fmt::Display| Error::unavailable(format!("invalid `data:` URI: {reason}"));
         let parsed = DataUrl::process(&self.uri).map_err(|error| invalid(&error))?;
         let (bytes, _) = parsed.decode_to_vec().map_err(|error| invalid(&format_args!("bad base64: {error}")))?;
-        // Neither says anything: US-ASCII is the default of a `data:` URI, and every kind falls back on UTF-8.
+        // Neither of these charsets is kept: US-ASCII is the default of a `data:` URI, and every kind falls back on
+        // UTF-8.
         let is_informative =
             |charset: &&str| !["us-ascii", "utf-8"].iter().any(|usual| usual.eq_ignore_ascii_case(charset));
         let charset = parsed.mime_type().get_parameter("charset").filter(is_informative);

@@ -68,7 +68,7 @@ impl DirectoryWalk<'_, '_> {
         }
     }
 
-    /// Looks at one entry of a directory that an earlier walk read.
+    /// Scans one entry of a directory that an earlier walk read.
     fn revisit(&mut self, name: &Name) -> Result<()> {
         let path = self.path_of(name);
         let (Some(parent), Some(file_name)) = (path.parent(), path.file_name()) else {
@@ -93,7 +93,8 @@ impl DirectoryWalk<'_, '_> {
         }
     }
 
-    /// Reads the directory with this path in the collection. `canonical` is its real path, for the excluded paths.
+    /// Reads the directory with this path in the collection. `canonical` is its real path, which is compared with the
+    /// excluded paths.
     fn directory(&mut self, name: &[u8], canonical: PathBuf) -> Result<()> {
         let path = self.path_of(name);
         let metadata = match fs::metadata(&path) {

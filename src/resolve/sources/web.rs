@@ -30,10 +30,10 @@ struct HttpMember {
 
 impl HttpMember {
     /// Whether the server's type is worth keeping. Servers guess types from names too, and worse than we do, so theirs
-    /// counts only where the name is no location table.
+    /// counts only if the URL has a query, or no extension that we know.
     fn is_informative(&self, media_type: &str) -> bool {
-        let name_is_a_guide = self.url.query().is_none() && !mime_guess::from_path(self.url.path()).is_empty();
-        !name_is_a_guide && !matches!(media_type, "text/plain" | "application/octet-stream" | "binary/octet-stream")
+        let name_gives_type = self.url.query().is_none() && !mime_guess::from_path(self.url.path()).is_empty();
+        !name_gives_type && !matches!(media_type, "text/plain" | "application/octet-stream" | "binary/octet-stream")
     }
 
     fn has_gzip_name(&self) -> bool {

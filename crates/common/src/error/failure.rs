@@ -46,8 +46,8 @@ enum Nature {
     /// The input or the set-up is wrong, and stays so until someone changes it.
     #[default]
     Lasting,
-    /// The failure may pass by itself. The call is tried again, and the error is never kept as a verdict on a member or
-    /// an object.
+    /// A transient error, which may pass by itself. The call is tried again, and the error is never stored as the
+    /// result for a member, or taken to mean that an object is damaged.
     Passing,
     /// Stored bytes are not those that were written.
     Damage,
@@ -138,15 +138,15 @@ impl Error {
         Self { nature: Nature::Damage, ..Self::unstable(message) }
     }
 
-    /// A source or a member could not be read. If this machine is short of something, that is not
-    /// the member's fault, so the kind is `Other`, which `on-error` does not hide.
+    /// A source or a member could not be read. If this machine has run out of descriptors, memory or disk, the member
+    /// is not to blame, so the kind is `Other`, which `on-error` does not hide.
     #[doc(hidden)]
     pub fn unreadable(error: io::Error) -> Self {
         let kind = if is_shortage(&error) { ErrorKind::Other } else { ErrorKind::Unavailable };
         Self::new(kind, cause(&error)).caused_by(error)
     }
 
-    /// Marks the error as one that may pass.
+    /// Marks the error as transient: the same call may succeed later.
     #[doc(hidden)]
     pub fn passing(self) -> Self {
         Self { nature: Nature::Passing, ..self }
@@ -226,7 +226,8 @@ pub fn is_shortage(error: &io::Error) -> bool {
     ) || error.kind() == io::ErrorKind::OutOfMemory
 }
 
-/// Whether the same call may succeed later. `WouldBlock` is a lease, or a lack of threads.
+/// Whether the same call may succeed later. `WouldBlock` comes from a file that a server has leased, or from a lack of
+/// threads.
 pub fn may_pass(error: &io::Error) -> bool {
     use io::ErrorKind::*;
     let by_kind = matches!(

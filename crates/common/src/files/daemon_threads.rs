@@ -17,17 +17,17 @@ use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use crate::system::process_group;
 
-/// The threads that work for one registry of collections.
+/// The group of threads that work for one registry of collections.
 #[derive(Default)]
 pub struct DaemonThreads {
     threads: RwLock<HashSet<Pid>>,
-    /// The device of the daemon threads's mount, and of any earlier one that was detached but is still in use.
+    /// The device of the group's own mount, and of any earlier one that was detached but is still in use.
     mounts: RwLock<Vec<u64>>,
-    /// The device and inode of the directory of the daemon threads's store.
+    /// The device and inode of the directory of the group's store.
     store: Option<(u64, u64)>,
 }
 
-/// A thread's place in a daemon threads, which ends with the thread.
+/// A thread's entry in a group, which is removed when the thread ends.
 struct Membership(Arc<DaemonThreads>, Pid);
 
 impl Drop for Membership {
@@ -36,7 +36,7 @@ impl Drop for Membership {
     }
 }
 
-/// A guard that keeps a daemon threads out of a mount until it is dropped.
+/// A guard that keeps a group of threads out of a mount until it is dropped.
 pub struct ClosedMount(Arc<DaemonThreads>, u64);
 
 impl Drop for ClosedMount {
@@ -56,12 +56,12 @@ impl DaemonThreads {
         Arc::new(Self { store: identity(store), ..Self::default() })
     }
 
-    /// The calling thread's daemon threads.
+    /// The group that the calling thread has joined, if any.
     pub fn current() -> Option<Arc<Self>> {
         MEMBER.with_borrow(|member| Some(member.as_ref()?.0.clone()))
     }
 
-    /// Makes the calling thread a member for the rest of its life, unless it has a daemon threads.
+    /// Adds the calling thread to this group for the rest of its life, unless it is in a group already.
     pub fn join(self: &Arc<Self>) {
         MEMBER.with_borrow_mut(|member| {
             member.get_or_insert_with(|| {
@@ -72,14 +72,14 @@ impl DaemonThreads {
         });
     }
 
-    /// Closes the mount with this device number to the daemon threads.
+    /// Keeps the group's threads out of the mount with this device number.
     pub fn keep_out_of(self: &Arc<Self>, (major, minor): (u32, u32)) -> ClosedMount {
         self.mounts.write().push(makedev(major, minor));
         ClosedMount(self.clone(), makedev(major, minor))
     }
 
-    /// Whether `thread` is a member, or in the process group of a program that a member started.
-    /// For anyone else it costs two system calls, so it can be asked for every request.
+    /// Whether `thread` is in this group, or belongs to a program that a thread of the group started. For any other
+    /// thread the answer costs two system calls, so it can be asked for every request.
     pub fn includes(&self, thread: Pid) -> bool {
         let unreaped = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         let is_our_child = |leader: &Pid| waitid(WaitId::Pid(*leader), unreaped).is_ok();
@@ -87,7 +87,7 @@ impl DaemonThreads {
             || process_group(thread).filter(is_our_child).is_some_and(|leader| self.started().contains(&leader))
     }
 
-    /// The members, and every thread of every process that descends from one.
+    /// The group's threads, and every thread of every process that descends from one of them.
     pub fn with_descendants(&self) -> Vec<Pid> {
         let mut all: Vec<Pid> = self.threads.read().iter().copied().collect();
         let mut next = 0;
@@ -98,7 +98,7 @@ impl DaemonThreads {
         all
     }
 
-    /// The processes that members have started.
+    /// The processes that the group's threads have started.
     fn started(&self) -> Vec<Pid> {
         self.threads.read().iter().flat_map(|&thread| children(thread)).collect()
     }

@@ -16,8 +16,9 @@ use super::daemon_threads::is_own_place;
 /// The kernel's own bound on the links in one path.
 const MAX_LINKS: u32 = 40;
 
-/// The directories that are never entered, as canonical paths. On a thread of a [`DaemonThreads`](super::Daemon threads),
-/// its mount and store are also known wherever they have been moved or bound.
+/// The directories that are never entered, as canonical paths. On a thread that has joined
+/// [`DaemonThreads`](super::DaemonThreads), the daemon's own mount and store are excluded too, even where they have
+/// been moved or bound to another path.
 #[derive(Clone, Debug, Default)]
 pub struct ExcludedPaths {
     pub closed: Vec<PathBuf>,
@@ -31,7 +32,7 @@ pub struct Route {
     pub steps: Vec<PathBuf>,
     /// The canonical path, or as much of it as exists followed by the rest as written.
     pub target: PathBuf,
-    /// The path leads into a closed directory.
+    /// The path leads into an excluded directory.
     pub excluded: bool,
 }
 
@@ -46,7 +47,8 @@ impl Route {
 }
 
 impl ExcludedPaths {
-    /// Whether this very path is closed. Paths below a closed one are not recognised: use [`ExcludedPaths::trace`] for those.
+    /// Whether this very path is excluded. Paths below an excluded one are not recognised: use [`ExcludedPaths::trace`]
+    /// for those.
     pub fn closes(&self, canonical: &Path) -> bool {
         self.closed.iter().any(|closed| closed == canonical) || is_own_place(canonical)
     }
@@ -65,7 +67,7 @@ impl ExcludedPaths {
         while let Some(name) = pending.pop() {
             if name == ".." {
                 route.target.pop();
-                // From the top down, so that nothing below a closed directory is touched.
+                // The ancestors are checked from the top down, so that nothing below an excluded directory is touched.
                 let above: Vec<&Path> = route.target.ancestors().collect();
                 route.excluded = route.excluded && above.into_iter().rev().any(|above| self.closes(above));
                 continue;
@@ -132,7 +134,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn links_are_followed_up_to_the_fence() {
+    fn links_are_followed_up_to_an_excluded_directory() {
         let directory = tempfile::tempdir().unwrap();
         let top = directory.path().canonicalize().unwrap();
         fs::create_dir_all(top.join("open/inner")).unwrap();

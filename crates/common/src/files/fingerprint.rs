@@ -13,8 +13,9 @@ use super::volume::Volume;
 
 const SECOND: i128 = 1_000_000_000;
 
-/// A fingerprint of a file's file system, inode, size, mtime and ctime. Its lowest bit says whether it is weak. Fingerprints
-/// are stored, so a change to how they are computed makes the next mount read every source again.
+/// A hash of a file's file system, inode, size, mtime and ctime. Its lowest bit says whether it is
+/// [weak](Fingerprint::is_weak). Fingerprints are stored, so a change to how they are computed makes the next mount
+/// read every source again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(NonZeroU64);
 
@@ -22,13 +23,14 @@ impl Fingerprint {
     /// The fingerprint as it is now, to compare with an earlier [`Fingerprint::trusted`].
     pub fn of(path: &Path, metadata: &Metadata) -> Self {
         let volume = Volume::of(path, metadata.dev());
-        // A ctime of whole seconds comes from an image or from FAT, whatever is stacked on those.
+        // A ctime with no fraction comes from a disk image or from FAT, even if an overlay hides that, and is not
+        // trusted.
         let weak = !volume.has_true_ctime() || metadata.ctime_nsec() == 0;
         let fields = [
             u64::from(volume.kind).to_le_bytes(),
             volume.id.to_le_bytes(),
-            // FUSE gives no id, so a weak fingerprint adds the device. That changes with a reboot, which a weak fingerprint need
-            // not outlast.
+            // FUSE file systems have no id, so a weak fingerprint includes the device number. That number changes with
+            // a reboot, but a new mount reads files with weak fingerprints again anyway.
             if weak { metadata.dev() } else { 0 }.to_le_bytes(),
             metadata.size().to_le_bytes(),
             metadata.ino().to_le_bytes(),
@@ -76,7 +78,8 @@ fn file_clock() -> i128 {
     i128::from(now.tv_sec) * SECOND + i128::from(now.tv_nsec)
 }
 
-/// Which file this is, whatever is written to it. The time of birth tells it from a later one with its inode number.
+/// Which file this is, whatever is written to it. The creation time tells it from a later file that reuses its inode
+/// number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
     device: u64,
@@ -90,7 +93,7 @@ impl FileIdentity {
     }
 }
 
-/// A path that a result was made from, and how it looked then.
+/// A path that a result was made from, and its fingerprint at that time.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct FileDependency {
     #[serde(with = "path_bytes")]

@@ -77,7 +77,7 @@ pub struct Volume {
 impl Volume {
     /// The file system that `path` leads to.
     pub fn at(path: &Path) -> Option<Self> {
-        // Only the first call gives the type, and only the second gives the id as a number.
+        // Both calls are needed: only `statfs` gives the type, and only `statvfs` gives the id as a number.
         let (kind, id) = (rustix::fs::statfs(path).ok()?.f_type as u32, rustix::fs::statvfs(path).ok()?.f_fsid);
         Some(Self::new(kind, id))
     }
@@ -90,8 +90,8 @@ impl Volume {
             return volume;
         }
         let Some(volume) = Self::at(path) else { return Self::new(0, 0) };
-        // The next file system to be mounted may get the same device number, so the answer is kept
-        // only until asking again would cost a hundredth of the time.
+        // The next file system to be mounted may get the same device number, so the answer is kept only briefly: a
+        // hundred times as long as the question took, and a second at most.
         LAST.set(Some((device, volume, Instant::now() + (asked.elapsed() * 100).min(Duration::from_secs(1)))));
         volume
     }

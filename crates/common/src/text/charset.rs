@@ -34,7 +34,8 @@ impl Charset {
         }
     }
 
-    /// UTF-16 or UTF-32 with no mark, known by the zeros in a first character that is ASCII, as markup's and JSON's is.
+    /// Recognises UTF-16 or UTF-32 that has no byte-order mark. XML, HTML and JSON start with an ASCII character, whose
+    /// zero bytes show the encoding.
     pub fn wide(bytes: &[u8]) -> Option<Self> {
         match bytes {
             [0, 0, 0, 1..0x80, ..] => Some(Self::Utf32 { big_endian: true }),
@@ -50,7 +51,7 @@ impl Charset {
         Self::marked(bytes).map(|(charset, _)| charset).or_else(|| Self::wide(bytes))
     }
 
-    /// What an XML file with no mark says of itself, for reading it as text.
+    /// The encoding that an XML file with no byte-order mark declares, for reading it as text.
     pub fn of_xml(bytes: &[u8]) -> Option<Self> {
         let starts_with_tag = bytes.iter().take(4).find(|&&byte| byte != 0) == Some(&b'<');
         Self::wide(bytes).filter(|_| starts_with_tag).or_else(|| Self::labelled_inside(declared_encoding(bytes)?))
@@ -68,7 +69,7 @@ impl Charset {
         }
     }
 
-    /// The text, or else the text before the first bytes that are not in this encoding.
+    /// Decodes the bytes. If some are not in this encoding, the error holds the text before them.
     pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>, String> {
         match self {
             Self::Whatwg(encoding) => {

@@ -86,7 +86,7 @@ pub fn line_and_column(text: &str, offset: usize) -> (usize, usize) {
     (line, before[line_start..].chars().count() + 1)
 }
 
-/// An age in the largest unit that it has two of, such as `90 min` or `3 d`.
+/// An age in the largest unit that gives a number of at least 2, such as `90 min` or `3 d`.
 pub fn show_age(seconds: u64) -> String {
     let units = [(86_400, "d"), (3600, "h"), (60, "min")];
     let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "s"));

@@ -48,7 +48,8 @@ impl TarIndex {
         let mut stream = TarStream::new(archive, limits)?;
         let head = stream.peek(2 * HEADER_SIZE)?;
         if !is_header(head) && head.first_chunk().is_none_or(|blocks| *blocks != [0; 2 * HEADER_SIZE]) {
-            // Read on, to report damage as damage: a decoder may give wrong bytes long before it fails.
+            // A decoder may give wrong bytes long before it fails. So the rest is decoded, to tell a damaged archive
+            // from a compressed file that is no archive.
             return stream.skip(1 << 20).map(|_| None);
         }
         let mut scan = TarScan {
@@ -168,7 +169,7 @@ impl TarScan<'_> {
                 ParseEvent::NeedData { min_bytes } if min_bytes.max(bytes.len()) > MAX_HEADERS_SIZE => {
                     return Err(damaged(at, "its headers are too large"));
                 }
-                // Each try parses from the start, so ask for much more.
+                // Each attempt parses from the start again, so the next one is given many more bytes.
                 ParseEvent::NeedData { min_bytes } => wanted = min_bytes.max(2 * bytes.len()),
                 ParseEvent::Entry { consumed, entry } => {
                     break (consumed, data_size(&entry), describe(&entry, at + consumed as u64, self.time, None));
@@ -230,9 +231,9 @@ fn cut_short() -> Error {
     Error::unavailable("the tar archive is cut short; fetch or pack it again")
 }
 
-fn damaged(position: u64, fault: &str) -> Error {
+fn damaged(position: u64, reason: &str) -> Error {
     Error::unavailable(format!(
         "the tar archive is damaged at byte {position} ({}); fetch or pack it again",
-        one_line(fault)
+        one_line(reason)
     ))
 }

@@ -80,8 +80,8 @@ impl ZipIndex {
 /// Our error for one of the `zip` crate.
 pub fn unreadable(error: ZipError) -> Error {
     match error {
-        ZipError::InvalidArchive(fault) => {
-            Error::unavailable(format!("it is not a ZIP archive, or is damaged or cut short ({fault})"))
+        ZipError::InvalidArchive(reason) => {
+            Error::unavailable(format!("it is not a ZIP archive, or is damaged or cut short ({reason})"))
         }
         ZipError::Io(error) => Error::unreadable(error).at("cannot read the archive"),
         other => Error::unavailable(other),

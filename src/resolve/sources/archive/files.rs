@@ -1,4 +1,4 @@
-//! The files of an open archive, as members and as each other's neighbours.
+//! The files of an open archive, as members and as the targets of each other's references.
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -56,8 +56,8 @@ impl Archive {
         }
     }
 
-    /// A ZIP archive's files by path, for finding neighbours. As a member, a link holds its own text, but a reference
-    /// follows it, so the links' targets are read here.
+    /// A ZIP archive's files by path, for following a member's references. As a member, a link holds its own text, but
+    /// a reference follows it, so the links' targets are read here.
     fn zip_paths(&self, index: &ZipIndex) -> Result<LinkedFiles<usize>> {
         let mut files = BTreeMap::new();
         for (position, item) in index.items.iter().enumerate().filter(|(_, item)| item.occurrence == 1) {

@@ -33,8 +33,8 @@ pub fn open(archive: &Container, item: &ZipItem, version: String) -> Result<Body
     let method = item.entry.compression();
     // The crate reads LZMA, and leaves it off its list only because it cannot write it.
     if !SUPPORTED_COMPRESSION_METHODS.contains(&method) && method != CompressionMethod::Lzma {
-        let fault = format!("its compression method is {method}; pack it again with deflate, as `zip` does");
-        return Err(Error::unavailable(fault));
+        let reason = format!("its compression method is {method}; pack it again with deflate, as `zip` does");
+        return Err(Error::unavailable(reason));
     }
     let unpacker =
         Unpacker::try_new((item.entry.as_ref().into(), MutBorrow::new(archive.bytes.clone())), |(entry, bytes)| {
@@ -74,7 +74,7 @@ struct LengthChecked {
 
 impl Read for LengthChecked {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let damaged = |fault: &str| io::Error::other(format!("it is damaged in the archive ({fault})"));
+        let damaged = |reason: &str| io::Error::other(format!("it is damaged in the archive ({reason})"));
         match self.unpacker.with_dependent_mut(|_, file| file.read(buffer)) {
             Ok(0) if self.missing > 0 && !buffer.is_empty() => Err(damaged("shorter than its declared size")),
             Ok(count) => {

@@ -1,5 +1,5 @@
-//! Warns of files that an archive holds in several versions. `tar -u` appends the newer one, and `tar -x` ends with
-//! that, while here the first keeps the name.
+//! Warns of files that an archive holds in several versions. `tar -u` appends the newer version, and `tar -x` leaves
+//! that one on disk. In a collection the first version keeps the name, which may surprise.
 
 use std::collections::{HashMap, HashSet};
 
@@ -53,7 +53,7 @@ pub fn warn(archive: &Archive, chosen: &[ChosenItem], listing: &mut Listing<'_>)
         let Some(newest) = archive.index.newest_occurrence(name) else { continue };
         let copies = members.get(&**name).copied().unwrap_or(0);
         if copies > 0 || processing.parses() || is_linked(name) {
-            // Otherwise the layout gives another path, but the URI always holds.
+            // With other options the newer copy has another path, so the warning gives its URI, which is always right.
             let is_predictable = keeps_names
                 && copies == newest
                 && (2..=newest).all(|number| !members.contains_key(&numbered(name, number)[..]));

@@ -52,8 +52,8 @@ impl CatalogEntities {
         Err(SyntaxError { at, error: Error::unavailable(exceeded(what, "entity-expansion")) })
     }
 
-    /// The text of the entity that is referred to `at` an offset. A reference that is not `nested`
-    /// in another entity pays for its whole expansion first, so a bomb is refused unexpanded.
+    /// The text of the entity that is referred to `at` an offset. A reference that is not `nested` in another entity is
+    /// first charged for its whole expansion, so an entity bomb is refused before it is expanded.
     pub fn text(&mut self, name: &str, at: usize, nested: bool) -> CatalogResult<Rc<str>> {
         let error = match self.texts.get(name).cloned() {
             Some(Some(text)) if nested => return Ok(text),

@@ -20,7 +20,7 @@ impl SyntaxError {
         Self { at, error: Error::invalid(one_line(&message.to_string())) }
     }
 
-    /// An entity's text has no place of its own, so its faults are reported at the reference.
+    /// An entity's text has no position in the file, so its errors are reported at the reference.
     pub fn moved_to(self, at: usize) -> Self {
         Self { at, ..self }
     }
@@ -177,7 +177,7 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    /// Reads the XML declaration, if there is one, and answers the encoding that it names.
+    /// Reads the XML declaration, if there is one, and returns the encoding that it names.
     pub fn xml_declaration(&mut self) -> CatalogResult<Option<&'a str>> {
         if !self.rest.strip_prefix("<?xml").is_some_and(|rest| rest.starts_with(is_space)) {
             return Ok(None);

@@ -47,33 +47,36 @@ pub fn parse(mut output: impl BufRead, longest: u64, mut found: impl FnMut(Print
 
 /// Reads one line. `None` if it is blank.
 fn item(line: &[u8], longest: u64) -> Result<Option<Printed>> {
-    let fault = |fault: &str| Error::unavailable(one_line(fault));
+    let bad_line = |reason: &str| Error::unavailable(one_line(reason));
     if line.len() as u64 > longest {
-        return Err(fault(&exceeded(format_args!("it is longer than {}", show_size(longest)), "parsed-size")));
+        return Err(bad_line(&exceeded(format_args!("it is longer than {}", show_size(longest)), "parsed-size")));
     }
     if let Some(charset) = Charset::evident(line).map(Charset::name).filter(|name| *name != "UTF-8") {
-        return Err(fault(&format!("it is {charset}; print UTF-8")));
+        return Err(bad_line(&format!("it is {charset}; print UTF-8")));
     }
-    let text = str::from_utf8(line).map_err(|_| fault("it is not UTF-8; print UTF-8, or give bytes as `base64`"))?;
+    let text = str::from_utf8(line).map_err(|_| bad_line("it is not UTF-8; print UTF-8, or give bytes as `base64`"))?;
     let text = text.trim_start_matches('\u{feff}').trim_end();
     if text.is_empty() {
         return Ok(None);
     }
     if !text.trim_start().starts_with('{') {
         let start: String = redact(text).chars().take(60).collect();
-        return Err(fault(&format!("`{start}` is no JSON object; {SHAPES}")));
+        return Err(bad_line(&format!("`{start}` is no JSON object; {SHAPES}")));
     }
     let misread = |error: serde_json::Error| error.to_string().replace(" at line 1 column ", " at column ");
-    match serde_json::from_str(text).map_err(|error| fault(&format!("{}; {SHAPES}", misread(error))))? {
+    match serde_json::from_str(text).map_err(|error| bad_line(&format!("{}; {SHAPES}", misread(error))))? {
         PrintedLine { uri: Some(uri), name, text: None, base64: None } => Ok(Some(Printed::At { uri, name })),
         PrintedLine { uri: None, name: Some(name), text: Some(text), base64: None } => {
             Ok(Some(Printed::Inline { name, bytes: text.into_bytes() }))
         }
         PrintedLine { uri: None, name: Some(name), text: None, base64: Some(encoded) } => {
             let bytes = forgiving_base64::decode_to_vec(encoded.as_bytes());
-            Ok(Some(Printed::Inline { name, bytes: bytes.map_err(|error| fault(&format!("bad `base64`: {error}")))? }))
+            Ok(Some(Printed::Inline {
+                name,
+                bytes: bytes.map_err(|error| bad_line(&format!("bad `base64`: {error}")))?,
+            }))
         }
-        _ => Err(fault(&format!("its keys describe no member; {SHAPES}"))),
+        _ => Err(bad_line(&format!("its keys describe no member; {SHAPES}"))),
     }
 }
 
@@ -105,7 +108,7 @@ mod tests {
 
     #[test]
     fn nonsense_is_refused_with_its_line() {
-        let faults: &[(&[u8], &str)] = &[
+        let cases: &[(&[u8], &str)] = &[
             (b"http://ann:secret@host/a", "`http://host/a` is no JSON object"),
             (br#"["a", null, null, null]"#, "is no JSON object"),
             (br#"{"url": "a"}"#, "unknown field `url`"),
@@ -117,7 +120,7 @@ mod tests {
             (b"{\"uri\": \"\xe9\"}", "it is not UTF-8"),
             (b"\xff\xfe{\0", "it is UTF-16LE"),
         ];
-        for (line, expected) in faults {
+        for (line, expected) in cases {
             let error = items(&[b"\n", *line].concat()).unwrap_err();
             assert!(
                 error.message().starts_with("line 2 of its output: ") && error.message().contains(expected),

@@ -42,7 +42,7 @@ impl Blobs {
         Self { git, ahead, idle: Mutex::default() }
     }
 
-    /// Starts to read a blob. `member` is the position of its member, or `None` for a neighbour.
+    /// Starts to read a blob. `member` is the position of its member, or `None` if only a reference leads to it.
     pub fn open(&self, id: &BlobId, member: Option<usize>) -> Result<impl Read + use<'_>> {
         let mut pipeline = self.borrow(member)?;
         while pipeline.unanswered.front().is_some_and(|asked| asked != id) {
@@ -52,7 +52,8 @@ impl Blobs {
         pipeline.run = if member == Some(pipeline.next) { pipeline.run + 1 } else { 0 };
         pipeline.next = member.map_or(usize::MAX, |member| member + 1);
         let mut asked: Vec<&BlobId> = pipeline.unanswered.is_empty().then_some(id).into_iter().collect();
-        // The window grows with the run, so a few changed files among many fetch no others.
+        // The longer a thread reads in order, the more is asked for ahead. So reading a few changed files among many
+        // fetches no others.
         let (window, waiting) = ((pipeline.run / 2).min(MAX_AHEAD), pipeline.unanswered.len().saturating_sub(1));
         if waiting < window.div_ceil(2) {
             asked.extend(
@@ -65,8 +66,8 @@ impl Blobs {
         }
         pipeline.unanswered.pop_front();
         let Some(header) = pipeline.git.header()? else {
-            let fault = format!("the repository lacks its blob {id}; run `git fsck`{}", pipeline.git.stderr_note());
-            return Err(Error::unavailable(fault));
+            let reason = format!("the repository lacks its blob {id}; run `git fsck`{}", pipeline.git.stderr_note());
+            return Err(Error::unavailable(reason));
         };
         Ok(BlobReader { blobs: self, pipeline: Some(pipeline), left: header.size.saturating_add(1) })
     }

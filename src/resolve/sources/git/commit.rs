@@ -166,8 +166,8 @@ impl<'a> CommitReader<'a> {
 }
 
 /// The error for a tree that git itself would refuse to check out.
-fn invalid(fault: &str, path: &[u8]) -> Error {
-    Error::unavailable(format!("the commit has the {fault} path `{}`; run `git fsck`", show(path)))
+fn invalid(reason: &str, path: &[u8]) -> Error {
+    Error::unavailable(format!("the commit has the {reason} path `{}`; run `git fsck`", show(path)))
 }
 
 /// Reads `MODE TYPE ID<tab>PATH`.

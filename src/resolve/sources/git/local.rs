@@ -67,8 +67,8 @@ impl LocalRepository {
         [self.own.join("HEAD"), self.common.join("objects/pack")].iter().all(is_open)
     }
 
-    /// Dependencies of the files in which git looks for `rev`. `None` if `rev` does not start with the name of a ref or a
-    /// commit, so that no file shows when it moves.
+    /// The files in which git looks for `rev`, each with its fingerprint. `None` if `rev` does not start with the name
+    /// of a ref or a commit, so that no file shows when it moves.
     pub fn dependencies(&self, rev: &str, excluded_paths: &ExcludedPaths) -> Option<Vec<FileDependency>> {
         let name = rev.split(['^', '~']).next().filter(|name| !name.contains([':', '{']) && *name != "@")?;
         let name = name.strip_prefix("main-worktree/").unwrap_or(name);

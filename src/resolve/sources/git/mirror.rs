@@ -56,8 +56,8 @@ impl Mirror {
         };
         let remote = url.as_str().trim_start_matches("git+");
         if rev.contains("@{") {
-            let fault = "`@{...}` in `rev` needs a reflog or an upstream, which only a local repository has";
-            return Err(Error::unavailable(fault));
+            let reason = "`@{...}` in `rev` needs a reflog or an upstream, which only a local repository has";
+            return Err(Error::unavailable(reason));
         }
         let copy_in = |format: &str| -> Result<Git> {
             let git = Git { directory: top.join(format), is_mirror: true, timeout, variables: Vec::new() };

@@ -142,14 +142,14 @@ fn blob_of(file: &GitFile) -> Option<&BlobId> {
 
 /// The directory that the option `dir` leads to.
 fn directory(files: &LinkedFiles<GitFile>, dir: &str, rev: &str) -> Result<Vec<u8>> {
-    let fault = match files.follow(dir.trim_end_matches('/').as_bytes()) {
+    let reason = match files.follow(dir.trim_end_matches('/').as_bytes()) {
         Destination::Directory(directory) => return Ok(directory),
         Destination::File(GitFile::Submodule) => SUBMODULE,
         Destination::File(_) => "it is a file; give its directory, and choose it with `select`",
         Destination::Nowhere => "there is no such directory; give a path from the top of the repository",
         Destination::Outside => "it leads out of the repository",
     };
-    Err(Error::unavailable(one_line(&format!("`dir={dir}` in `{rev}`: {fault}"))))
+    Err(Error::unavailable(one_line(&format!("`dir={dir}` in `{rev}`: {reason}"))))
 }
 
 fn unknown_revision(git: &Git, rev: &str, said: &str) -> Error {

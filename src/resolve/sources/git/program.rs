@@ -160,7 +160,7 @@ pub fn fetch_failure(error: &Error, secret: Option<&str>) -> Error {
     if may_pass || error.may_pass() { explained.passing() } else { explained }
 }
 
-/// Words a failure to start git, with the fix if git is missing.
+/// The error for a failure to start git, with the fix if git is missing.
 pub fn not_started(error: Error) -> Error {
     match error.raw_os_error() {
         Some(libc::ENOENT | libc::EACCES) => error.reworded("cannot run `git`; install it, or put it on the PATH"),

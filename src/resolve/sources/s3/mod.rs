@@ -111,9 +111,9 @@ fn list_prefix(
         Ok(match is_path(path) {
             true => Origin::Other(prefix.file(&objects, positions[member])),
             false => {
-                let fault =
+                let reason =
                     format!("the key `{}` cannot be a path; rename it, or leave it out with `exclude`", show(path));
-                Origin::failed(Some(prefix.uri_of(path)), Error::unavailable(fault))
+                Origin::failed(Some(prefix.uri_of(path)), Error::unavailable(reason))
             }
         })
     });

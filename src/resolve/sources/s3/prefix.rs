@@ -16,7 +16,7 @@ use crate::resolve::member::path::{Name, last_part};
 /// The objects of one listing, sorted by key.
 pub type S3Objects = Arc<Vec<S3Object>>;
 
-/// A listed prefix, in which members also find their neighbours.
+/// A listed prefix, in which members also find the files that they refer to.
 pub struct S3Prefix {
     /// The prefix itself, whose key is empty or ends in `/`.
     pub place: S3Place,
