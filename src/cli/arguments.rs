@@ -46,11 +46,12 @@ with options after a `?`, separated by `;`:
   select=*.xml  match=REGEX  exclude=.git  recurse=yes  layout=tree|flat|ordered
   stable=yes|no  copy=no  on-error=fail|warning|ignore  xinclude=yes
   strip-space=yes|ignorable  validation=lax|strict  schema=URI  xml-model=yes  ids=no
+  schematron=yes|URI  phase=NAME
   dtd-validation=yes  filter=NAME  parser=xml|html  snapshot=PIN-OR-ID
   decompress=yes  rev=REV  dir=PATH  lfs=yes  metadata=yes
   unparsed=yes  encoding=LABEL  content-type=TYPE  name-encoding=LABEL
 With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
-  name-encoding  xml-model  ids  dtd-validation  filter  snapshot  decompress
+  name-encoding  xml-model  ids  schematron  phase  dtd-validation  filter  snapshot  decompress
 collectionfs.toml(5) describes each option.";
 
 const RUN_EXAMPLES: &str = "\

@@ -116,9 +116,14 @@ impl Config {
         let base = self.base.as_ref();
         let mut uri = self.parse_uri(&written.reference()?).map_err(|error| error.at(written.position()));
         for option in table.entries().into_iter().filter(|value| KEYWORDS.contains(&value.key)) {
-            let text = option.scalar()?;
+            let is_list = option.key == "schematron";
+            let texts = if is_list { option.each(TomlValue::scalar)? } else { vec![option.scalar()?] };
             uri = uri.and_then(|mut uri| {
-                uri.options.set(option.key, &text, base).map_err(|error| error.at(option.position()))?;
+                let set = match texts.as_slice() {
+                    [text] => uri.options.set(option.key, text, base),
+                    list => uri.options.processing.schematron.set(list, base),
+                };
+                set.map_err(|error| error.at(option.position()))?;
                 Ok(uri)
             });
         }

@@ -13,7 +13,7 @@ use super::name_encoding::NameEncoding;
 use super::pattern::Pattern;
 
 /// Every keyword that [`Options::set`] takes.
-pub const KEYWORDS: [&str; 27] = [
+pub const KEYWORDS: [&str; 29] = [
     "select",
     "match",
     "exclude",
@@ -34,6 +34,8 @@ pub const KEYWORDS: [&str; 27] = [
     "name-encoding",
     "xml-model",
     "ids",
+    "schematron",
+    "phase",
     "dtd-validation",
     "filter",
     "snapshot",
@@ -190,9 +192,19 @@ impl Options {
     /// A warning, with the fix, if an option was given that has no effect.
     pub fn warning_if_ineffective(&self) -> Option<Diagnostic> {
         let processing = &self.processing;
-        let message = "`schema` and `xml-model` do nothing alone, so nothing was validated; add `validation=strict`";
-        ((processing.xml_model || processing.schema.is_some()) && !processing.validates())
-            .then(|| Diagnostic::warning(message))
+        let (schematron, runs_schematron) = (&processing.schematron, processing.runs_schematron());
+        let has_idle_models = processing.xml_model && !schematron.obeys_implied();
+        let message = if (has_idle_models || processing.schema.is_some()) && !processing.validates() {
+            "`schema` and `xml-model` do nothing alone, so nothing was validated; add `validation=strict`"
+        } else if schematron.obeys_implied() && !processing.validates() && !processing.xml_model {
+            "`schematron=yes` does nothing alone; add `validation=strict` or `xml-model=yes`, or name a schema with \
+             `schematron=URI`"
+        } else if schematron.phase.is_some() && !runs_schematron {
+            "`phase` does nothing alone; add `schematron`"
+        } else {
+            return None;
+        };
+        Some(Diagnostic::warning(message))
     }
 
     /// Whether `select` or `match` lets a file of this name through.

@@ -163,7 +163,7 @@ fn a_bad_schema_names_its_file_and_line() {
         ("s.rnc", "start = a\nb = empty\na = element r { b )\n".to_owned(), ["s.rnc:3:19", "expected"]),
         ("s.rnc", "start = a\na = element r { gone }\n".to_owned(), ["s.rnc:2:", "gone"]),
         ("s.xsd", xsd(&format!("<!-- a\nb -->\n{}", patterned("r", "(a"))), ["s.xsd:3:", "(a"]),
-        ("s.sch", "<schema xmlns='http://purl.oclc.org/dsdl/schematron'/>".to_owned(), ["Schematron", "filter"]),
+        ("s.sch", "<schema xmlns='http://purl.oclc.org/dsdl/schematron'/>".to_owned(), ["Schematron", "`schematron`"]),
         ("s.dtd", "<!ELEMENT r EMPTY>".to_owned(), ["s.dtd", "dtd-validation"]),
     ] {
         sandbox.write(name, text);

@@ -28,6 +28,10 @@ impl<'a> Location<'a> {
         Self { included: Some((file, reference)), ..Self::default() }
     }
 
+    pub fn position(self) -> Option<Position> {
+        self.position
+    }
+
     /// The location of a child of the element that is at `self`.
     #[must_use]
     pub fn enter(self, child: &'a Tag) -> Self {

@@ -97,6 +97,10 @@ impl<'a> Loader<'a> {
         }
     }
 
+    pub fn reach(&self) -> &Reach {
+        &self.reach
+    }
+
     /// This loader's reach as a cache key, which is equal for all members that may read the same files.
     pub fn shared_reach(&self) -> Reach {
         match self.own_directory() {

@@ -74,6 +74,7 @@ pub struct Processing {
     pub xml_model: bool,
     /// `ids=no`: RELAX NG's checks of ids are left out.
     pub ignores_ids: bool,
+    pub schematron: SchematronOptions,
     pub dtd_validation: bool,
     pub parser: Option<Parser>,
     pub unparsed: bool,
@@ -98,6 +99,8 @@ impl Processing {
             "schema" => self.schema = Some(schema(value, base)?),
             "xml-model" => self.xml_model = Choice::parse(keyword, value)?,
             "ids" => self.ignores_ids = !bool::parse(keyword, value)?,
+            "schematron" => self.schematron.set(&[value], base)?,
+            "phase" => self.schematron.phase = Some(value.trim().to_owned()).filter(|phase| !phase.is_empty()),
             "dtd-validation" => self.dtd_validation = Choice::parse(keyword, value)?,
             "filter" if value.trim().is_empty() => self.filters.clear(),
             "filter" => self.filters = vec![Filter { name: value.trim().to_owned(), ..Filter::default() }],
@@ -128,7 +131,7 @@ impl Processing {
             ("content-type", self.content_type.clone()),
             ("decompress", self.decompress.then(|| true.word())),
         ];
-        all.into_iter().filter_map(|(keyword, value)| Some((keyword, value?)))
+        all.into_iter().filter_map(|(keyword, value)| Some((keyword, value?))).chain(self.schematron.describe())
     }
 
     /// Whether the built-in steps may change a member's bytes.
@@ -147,7 +150,47 @@ impl Processing {
 
     /// Whether any option makes members be parsed.
     pub fn parses(&self) -> bool {
-        self.checked || self.parser.is_some() || self.transforms() || self.validates() || self.dtd_validation
+        let checks = self.validates() || self.dtd_validation || self.runs_schematron();
+        self.checked || self.parser.is_some() || self.transforms() || checks
+    }
+
+    /// Whether a member may have Schematron rules to satisfy.
+    pub fn runs_schematron(&self) -> bool {
+        !self.schematron.schemas.is_empty() || (self.schematron.obeys_implied() && (self.validates() || self.xml_model))
+    }
+}
+
+/// The options `schematron` and `phase`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SchematronOptions {
+    /// Whether to obey the rules that are inside other schemas, or that an `<?xml-model?>` names. If this is not
+    /// given, they are skipped with a warning.
+    pub implied: Option<bool>,
+    /// The schemas that the user named.
+    pub schemas: Vec<Url>,
+    pub phase: Option<String>,
+}
+
+impl SchematronOptions {
+    /// Replaces the value of `schematron` by a list, each item of which is `yes`, `no` or a URI.
+    pub fn set(&mut self, values: &[impl AsRef<str>], base: Option<&Url>) -> Result<()> {
+        (self.implied, self.schemas) = (None, Vec::new());
+        for value in values.iter().map(AsRef::as_ref).filter(|value| !value.trim().is_empty()) {
+            match bool::parse("schematron", value) {
+                Ok(obeys) => self.implied = Some(obeys),
+                Err(_) => self.schemas.push(schema(value, base)?),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn obeys_implied(&self) -> bool {
+        self.implied == Some(true)
+    }
+
+    fn describe(&self) -> Vec<(&'static str, String)> {
+        let values = self.implied.map(Choice::word).into_iter().chain(self.schemas.iter().map(Url::to_string));
+        values.map(|value| ("schematron", value)).chain(self.phase.clone().map(|phase| ("phase", phase))).collect()
     }
 }
 

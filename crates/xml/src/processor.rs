@@ -113,6 +113,7 @@ impl Processor {
                     let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
                     Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
                 }
+                Verdict::BadSchematron(message) => return Err(Error::invalid(message).at("the option `schematron`")),
                 Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
                 Verdict::TransientError(transient_error) => return Err(transient_error.into_error().at(input.place)),
             }

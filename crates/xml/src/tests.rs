@@ -6,6 +6,8 @@ mod encodings;
 mod html;
 mod limits;
 mod parsing;
+mod schematron;
+mod schematron_xpath;
 mod validation;
 mod warnings;
 mod writing;

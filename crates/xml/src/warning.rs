@@ -12,6 +12,8 @@ pub enum Warning {
     NoSchema,
     NothingDeclared,
     ForeignModel,
+    SkippedSchematron,
+    UnavailableDocument,
     UncheckedIds,
     FallbackOutOfReach,
     FallbackUnsupported,
@@ -67,8 +69,14 @@ impl Warning {
                  namespace with its `targetNamespace`"
             }
             Self::ForeignModel => {
-                "an `<?xml-model?>` that is neither XSD nor RELAX NG was not obeyed; run Schematron as a filter, and \
-                 check a DTD with `dtd-validation=yes`"
+                "an `<?xml-model?>` that is not XSD, RELAX NG or Schematron was not obeyed; check a DTD with \
+                 `dtd-validation=yes`, and run any other language as a filter"
+            }
+            Self::SkippedSchematron => {
+                "Schematron rules were skipped; obey them with `schematron=yes`, or say `schematron=no`"
+            }
+            Self::UnavailableDocument => {
+                "a Schematron rule asked for a document that cannot be used, so `doc-available()` was false"
             }
             Self::UncheckedIds => {
                 "ids and references to them were not checked, since the grammar does not keep to RELAX NG DTD \

@@ -5,6 +5,7 @@ pub use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_s
 pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 pub const XINCLUDE_NAMESPACE: &str = "http://www.w3.org/2001/XInclude";
 pub const XSD_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema";
+pub const XSLT_NAMESPACE: &str = "http://www.w3.org/1999/XSL/Transform";
 pub const XSI_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 pub const RELAX_NG_NAMESPACE: &str = "http://relaxng.org/ns/structure/1.0";
 /// ISO's, and that of Schematron 1.5.

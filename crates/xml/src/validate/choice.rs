@@ -9,21 +9,29 @@ use url::Url;
 
 use crate::reference::resolve;
 use crate::xml::tree::{Element, Node, XmlTree, elements};
-use crate::xml_names::{RELAX_NG_NAMESPACE, XSD_NAMESPACE, XSI_NAMESPACE};
+use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE, XSI_NAMESPACE};
 
 /// Where a schema is.
-#[derive(PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct SchemaLocation {
     pub url: Url,
     /// The namespace that an `xsi:` attribute gives it for, which also means that it is XSD.
     pub namespace: Option<String>,
     /// It is in RELAX NG's compact syntax, whatever its name.
     pub is_compact: bool,
+    /// Only its Schematron counts, even if it is a grammar or an XSD.
+    pub only_rules: bool,
+    /// The Schematron phase that a model asks for.
+    pub phase: Option<String>,
 }
 
 impl SchemaLocation {
     pub fn of_any_language(url: Url, is_compact: bool) -> Self {
-        Self { url, namespace: None, is_compact }
+        Self { url, namespace: None, is_compact, only_rules: false, phase: None }
+    }
+
+    pub fn of_rules(url: Url, is_compact: bool, phase: Option<String>) -> Self {
+        Self { only_rules: true, phase, ..Self::of_any_language(url, is_compact) }
     }
 }
 
@@ -31,6 +39,7 @@ impl SchemaLocation {
 pub enum SchemaModel {
     /// XSD or RELAX NG, as far as can be told without reading it.
     Readable(SchemaLocation),
+    Schematron(SchemaLocation),
     /// The `href` of a schema in another language.
     Foreign(String),
 }
@@ -57,16 +66,23 @@ fn model(data: &str, base: &Url) -> Result<SchemaModel, String> {
     let get = |name: &str| given.get(name).map_or("", String::as_str);
     let (href, media_type) = (get("href"), get("type"));
     let is_compact = media_type.contains("relax-ng-compact");
-    let is_foreign = match get("schematypens") {
-        "" => media_type.ends_with("-dtd") || [".sch", ".dtd", ".nvdl"].iter().any(|end| href.ends_with(end)),
-        language => ![XSD_NAMESPACE, RELAX_NG_NAMESPACE].contains(&language),
+    let (is_schematron, is_foreign) = match get("schematypens") {
+        "" => {
+            (href.ends_with(".sch"), media_type.ends_with("-dtd") || href.ends_with(".dtd") || href.ends_with(".nvdl"))
+        }
+        language if SCHEMATRON_NAMESPACES.contains(&language) => (true, false),
+        language => (false, ![XSD_NAMESPACE, RELAX_NG_NAMESPACE].contains(&language)),
     };
     if is_foreign {
         return Ok(SchemaModel::Foreign(redact(href)));
     } else if href.is_empty() {
         return Err("it needs an `href`".to_owned());
     }
-    Ok(SchemaModel::Readable(SchemaLocation::of_any_language(resolve(href, base)?, is_compact)))
+    let (url, phase) = (resolve(href, base)?, Some(get("phase").to_owned()).filter(|phase| !phase.is_empty()));
+    Ok(match is_schematron {
+        true => SchemaModel::Schematron(SchemaLocation::of_rules(url, is_compact, phase)),
+        false => SchemaModel::Readable(SchemaLocation::of_any_language(url, is_compact)),
+    })
 }
 
 /// The first `xsi:` hint for each namespace.
@@ -89,7 +105,10 @@ fn collect_hints(element: &Element, base: &Url, found: &mut Vec<SchemaLocation>)
     for [namespace, location] in pairs.iter().copied().chain(unqualified) {
         if !found.iter().any(|known| known.namespace.as_deref() == Some(namespace)) {
             let url = resolve(location, base).map_err(error)?;
-            found.push(SchemaLocation { url, namespace: Some(namespace.to_owned()), is_compact: false });
+            found.push(SchemaLocation {
+                namespace: Some(namespace.to_owned()),
+                ..SchemaLocation::of_any_language(url, false)
+            });
         }
     }
     elements(&element.children).try_for_each(|child| collect_hints(child, base, found))

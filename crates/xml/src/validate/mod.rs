@@ -1,4 +1,4 @@
-//! Validation inside a worker, against XSD, RELAX NG or a DTD.
+//! Validation inside a worker, against XSD, RELAX NG, Schematron or a DTD.
 
 mod authored;
 mod choice;
@@ -7,7 +7,9 @@ mod files;
 mod messages;
 mod outline;
 mod relaxng;
+mod rules;
 mod schema;
+mod schematron;
 mod validator;
 mod xsd;
 

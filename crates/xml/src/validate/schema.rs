@@ -6,15 +6,19 @@ use collectionfs_common::uri::show_url;
 use super::choice::SchemaLocation;
 use super::files::{SchemaFiles, Syntax};
 use super::relaxng::Grammar;
+use super::rules::Rules;
 use super::xsd::{self, Xsd};
 use crate::dependencies::Dependencies;
 use crate::loader::{Loader, LoaderSettings};
+use crate::options::Processing;
 use crate::reach::Reach;
 use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE};
 
 pub enum Schema {
     Xsd(Xsd),
     RelaxNg(Box<Grammar>),
+    /// It is Schematron, or only the Schematron in it is wanted.
+    OnlyRules,
     /// There is no such local file, for this reason.
     Missing(String),
     /// The schema is in an unsupported language. The text says which, and what to do.
@@ -27,20 +31,24 @@ pub struct CachedSchema {
     pub reach: Reach,
     pub dependencies: Dependencies,
     pub schema: Result<Schema, Diagnostic>,
+    pub rules: Rules,
     /// Why a hinted or imported schema is not part of it.
     pub skipped: Option<String>,
 }
 
 impl CachedSchema {
-    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, rules: &LoaderSettings, checks_ids: bool) -> Self {
-        let mut files = SchemaFiles::new(Loader::new(rules, reach.clone()));
-        let schema = compile(&locations, &mut files, checks_ids);
-        Self { locations, reach, dependencies: files.loader.dependencies, schema, skipped: files.skipped }
+    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, settings: &LoaderSettings, options: &Processing) -> Self {
+        let mut files = SchemaFiles::new(Loader::new(settings, reach.clone()));
+        let compiled = compile(&locations, &mut files, !options.ignores_ids)
+            .and_then(|schema| Rules::of(schema, &locations, &options.schematron, &mut files));
+        let (schema, rules) =
+            compiled.map_or_else(|error| (Err(error), Rules::None), |(schema, rules)| (Ok(schema), rules));
+        Self { locations, reach, dependencies: files.loader.dependencies, schema, rules, skipped: files.skipped }
     }
 }
 
 fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles, checks_ids: bool) -> Result<Schema, Diagnostic> {
-    let [SchemaLocation { namespace: None, url, is_compact }] = locations else {
+    let [SchemaLocation { namespace: None, url, is_compact, .. }] = locations else {
         return xsd::compile(locations, files).map(Schema::Xsd);
     };
     let shown = show_url(url);
@@ -59,13 +67,10 @@ fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles, checks_ids: bo
     Ok(match namespace {
         XSD_NAMESPACE => Schema::Xsd(xsd::compile(locations, files)?),
         RELAX_NG_NAMESPACE => Schema::RelaxNg(Box::new(Grammar::compile(&file, files, checks_ids)?)),
-        _ if SCHEMATRON_NAMESPACES.contains(&namespace) => Schema::Foreign(format!(
-            "{shown} is Schematron, which is not built in; run it as a filter, with `check = true` under \
-             [filters.NAME] in a configuration"
-        )),
+        _ if SCHEMATRON_NAMESPACES.contains(&namespace) => Schema::OnlyRules,
         _ => Schema::Foreign(format!(
-            "{shown} is neither XSD nor RELAX NG; its root must be in the namespace `{}` or `{}`",
-            XSD_NAMESPACE, RELAX_NG_NAMESPACE
+            "{shown} is not XSD, RELAX NG or Schematron; its root must be in the namespace `{}`, `{}` or `{}`",
+            XSD_NAMESPACE, RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES[0]
         )),
     })
 }

@@ -10,6 +10,7 @@ use url::Url;
 use super::authored::{as_authored, check_either};
 use super::choice::{self, SchemaLocation, SchemaModel};
 use super::relaxng;
+use super::rules::{self, Rules};
 use super::schema::{CachedSchema, Schema};
 use crate::findings::Findings;
 use crate::loader::Loader;
@@ -25,6 +26,8 @@ const KEPT: usize = 32;
 const NO_SCHEMA: &str = "`validation=strict` found no schema for it; give `schema`, or an `xsi:schemaLocation`, or \
                          an `<?xml-model?>` with `xml-model=yes`";
 
+const ONLY_SCHEMATRON: &str = "`validation=strict` found only Schematron for it; obey that with `schematron=yes`";
+
 /// A callback that gets a schema's name when its compilation starts, and `None` when that ends.
 pub type Announcer = Box<dyn Fn(Option<String>)>;
 
@@ -32,26 +35,73 @@ pub type Announcer = Box<dyn Fn(Option<String>)>;
 pub struct Validator {
     compiled: VecDeque<Rc<CachedSchema>>,
     is_lax: bool,
-    checks_ids: bool,
+    options: Processing,
     announce: Announcer,
 }
 
 /// The schemas that one document must satisfy.
+#[derive(Default)]
 pub struct Schemas(Vec<Rc<CachedSchema>>);
+
+impl Schemas {
+    pub fn extend(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+}
 
 impl Validator {
     pub fn new(options: &Processing, announce: Announcer) -> Self {
         let is_lax = options.validation == options::Validation::Lax;
-        Self { compiled: VecDeque::new(), is_lax, checks_ids: !options.ignores_ids, announce }
+        Self { compiled: VecDeque::new(), is_lax, options: options.clone(), announce }
     }
 
-    /// The schema that the user named, which may load what lies beside it.
+    /// The schema of the option `schema`.
     pub fn named(&mut self, url: &Url, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
-        let reach = file_path(url).map_or(Reach::Allowed, |path| Reach::Beside(loader.rules.canonical(&path)));
-        let compiled = self.compiled(vec![SchemaLocation::of_any_language(url.clone(), false)], reach, loader);
+        let compiled = self.named_by_user(SchemaLocation::of_any_language(url.clone(), false), loader)?;
+        if matches!(compiled.schema, Ok(Schema::OnlyRules)) {
+            return Err(Diagnostic::error(format_args!("{} is Schematron; give it as `schematron`", show_url(url))));
+        }
+        Ok(Schemas(vec![compiled]))
+    }
+
+    /// The schemas of the option `schematron`. `grammars` are those of the option `schema`, if that is given.
+    pub fn named_rules(&mut self, grammars: Option<&Schemas>, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
+        let mut schemas = Vec::new();
+        for url in self.options.schematron.schemas.clone() {
+            let compiled = self.named_by_user(SchemaLocation::of_rules(url.clone(), false, None), loader)?;
+            if matches!(compiled.rules, Rules::None) {
+                return Err(Diagnostic::error(format_args!("{} has no Schematron rules", show_url(&url))));
+            }
+            schemas.push(compiled);
+        }
+        // Where members choose schemas of their own, one of those may have the phase.
+        let members_choose = self.options.xml_model || (self.options.validates() && grammars.is_none());
+        if !(members_choose && self.options.schematron.obeys_implied()) {
+            rules::check_phase(&[grammars.map_or(&[][..], |grammars| &grammars.0), &schemas].concat())?;
+        }
+        Ok(Schemas(schemas))
+    }
+
+    /// A schema that the user named may load what lies beside it.
+    fn named_by_user(&mut self, location: SchemaLocation, loader: &mut Loader) -> Result<Rc<CachedSchema>, Diagnostic> {
+        let reach =
+            file_path(&location.url).map_or(Reach::Allowed, |path| Reach::Beside(loader.rules.canonical(&path)));
+        let compiled = self.compiled(vec![location], reach, loader);
         match compiled.schema.as_ref().map_err(Diagnostic::clone)? {
             Schema::Missing(why) | Schema::Foreign(why) => Err(Diagnostic::error(why)),
-            _ => Ok(Schemas(vec![compiled])),
+            _ => Ok(compiled),
+        }
+    }
+
+    /// With `schematron=yes`, adds the Schematron that a document's `models` name.
+    pub fn add_rules_of(&mut self, models: &[SchemaModel], schemas: &mut Schemas, loader: &mut Loader) {
+        for model in models {
+            let SchemaModel::Schematron(location) = model else { continue };
+            // TEI documents name one file twice: as a grammar, and for the rules inside it.
+            let is_same = |known: &SchemaLocation| known.url == location.url && known.phase == location.phase;
+            if self.options.schematron.obeys_implied() && !schemas.0.iter().any(|it| it.locations.iter().any(is_same)) {
+                schemas.0.push(self.compiled(vec![location.clone()], loader.shared_reach(), loader));
+            }
         }
     }
 
@@ -60,27 +110,37 @@ impl Validator {
         &mut self,
         document: &XmlTree,
         url: &Url,
-        models: Vec<SchemaModel>,
+        models: &[SchemaModel],
         loader: &mut Loader,
     ) -> Result<Schemas, Diagnostic> {
-        let mut schemas = Vec::new();
+        let (mut schemas, mut names_rules) = (Vec::new(), false);
         for model in models {
             let location = match model {
                 SchemaModel::Foreign(href) => {
                     loader.findings.warn(Warning::ForeignModel, href);
                     continue;
                 }
-                SchemaModel::Readable(location) => location,
+                SchemaModel::Schematron(location) => {
+                    names_rules = true;
+                    self.warn_of_skipped_rules(&location.url, &show_url(&location.url), loader);
+                    continue;
+                }
+                SchemaModel::Readable(location) => location.clone(),
             };
             let shown = show_url(&location.url);
             let compiled = self.compiled(vec![location], loader.shared_reach(), loader);
             match &compiled.schema {
                 Ok(Schema::Foreign(_)) => loader.findings.warn(Warning::ForeignModel, shown),
+                Ok(Schema::OnlyRules) if matches!(compiled.rules, Rules::Skipped(_)) => names_rules = true,
                 _ => schemas.push(compiled),
             }
         }
         let hints = choice::hints(document, url)?;
-        if !hints.is_empty() || schemas.is_empty() {
+        let has_only_rules = names_rules && hints.is_empty() && schemas.is_empty();
+        if has_only_rules && !self.options.schematron.obeys_implied() && !self.is_lax {
+            return Err(Diagnostic::error(ONLY_SCHEMATRON).at(document.root().and_then(|root| root.tag.position)));
+        }
+        if !hints.is_empty() || (schemas.is_empty() && !has_only_rules) {
             schemas.push(self.compiled(hints, loader.shared_reach(), loader));
         }
         Ok(Schemas(schemas))
@@ -96,10 +156,17 @@ impl Validator {
         relaxng::validate_stream(&grammars, source, loader).map(|()| true)
     }
 
-    pub fn validate(&self, document: &XmlTree, schemas: &Schemas, findings: &mut Findings) {
+    pub fn validate(&self, document: &XmlTree, url: &Url, schemas: &Schemas, loader: &mut Loader) {
         let authored = as_authored(document, false);
         for compiled in &schemas.0 {
-            findings.extend(check_either(authored.as_ref(), document, |view| self.against(view, compiled)));
+            loader.findings.extend(check_either(authored.as_ref(), document, |view| self.against(view, compiled)));
+        }
+        rules::validate(document, url, &schemas.0, loader);
+    }
+
+    fn warn_of_skipped_rules(&self, url: &Url, place: &str, loader: &mut Loader) {
+        if self.options.schematron.implied.is_none() && !self.options.schematron.schemas.contains(url) {
+            loader.findings.warn(Warning::SkippedSchematron, place);
         }
     }
 
@@ -112,6 +179,7 @@ impl Validator {
             Err(error) => findings.add(at_root(&error.message)),
             Ok(Schema::Missing(why)) if self.is_lax => findings.warn(Warning::SkippedSchema, why),
             Ok(Schema::Missing(why) | Schema::Foreign(why)) => findings.add(at_root(why)),
+            Ok(Schema::OnlyRules) => {}
             Ok(Schema::RelaxNg(grammar)) => relaxng::validate_tree(grammar, document, &mut findings),
             Ok(Schema::Xsd(set)) => {
                 let found_declaration = set.validate(document, self.is_lax, &mut findings);
@@ -138,11 +206,14 @@ impl Validator {
         let compiled = known.unwrap_or_else(|| {
             let names: Vec<String> = locations.iter().map(|location| show_url(&location.url)).collect();
             (self.announce)(Some(names.join(" and ")).filter(|names| !names.is_empty()));
-            let compiled = CachedSchema::new(locations, reach, loader.rules, self.checks_ids);
+            let compiled = CachedSchema::new(locations, reach, loader.rules, &self.options);
             (self.announce)(None);
             Rc::new(compiled)
         });
         loader.dependencies.extend(&compiled.dependencies);
+        if let (Rules::Skipped(place), [location, ..]) = (&compiled.rules, &compiled.locations[..]) {
+            self.warn_of_skipped_rules(&location.url, place, loader);
+        }
         self.compiled.push_front(compiled.clone());
         self.compiled.truncate(KEPT);
         compiled

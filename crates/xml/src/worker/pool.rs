@@ -5,6 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use collectionfs_common::error::{Diagnostic, Error, Result, cause};
+use collectionfs_common::uri::show_url;
 use log::debug;
 use parking_lot::Mutex;
 
@@ -110,8 +111,8 @@ impl Pool {
                 JobAttempt::Again(format!("its worker was killed ({status})"), died(message))
             }
             Death::BySchema { schema, message } => {
-                self.fatal_schemas.lock().insert(schema, message.clone());
-                JobAttempt::Final(Ok((self.schema_error(message), Vec::new())))
+                self.fatal_schemas.lock().insert(schema.clone(), message.clone());
+                JobAttempt::Final(Ok((self.schema_error(&schema, message), Vec::new())))
             }
             Death::ByMember(message) if was_dead => JobAttempt::Again("its worker had died".to_owned(), died(message)),
             Death::ByMember(message) => {
@@ -123,13 +124,19 @@ impl Pool {
 
     /// The reply for a member that needs `schema`, if a worker has already died of compiling that.
     fn blame(&self, schema: &str) -> Option<JobReply> {
-        self.fatal_schemas.lock().get(schema).cloned().map(|message| self.schema_error(message))
+        self.fatal_schemas.lock().get(schema).cloned().map(|message| self.schema_error(schema, message))
     }
 
-    /// With the option `schema` no other schema is compiled, so the fault is then the option's and not the member's.
-    fn schema_error(&self, message: String) -> JobReply {
-        let is_named = self.setup.options.schema.is_some();
-        if is_named { unrepeatable(Verdict::BadSchema(message)) } else { refused(message) }
+    /// A schema that an option names fails the collection, and one that a member names fails that member.
+    fn schema_error(&self, schema: &str, message: String) -> JobReply {
+        let options = &self.setup.options;
+        if options.schema.iter().any(|url| show_url(url) == schema) {
+            unrepeatable(Verdict::BadSchema(message))
+        } else if options.schematron.schemas.iter().any(|url| show_url(url) == schema) {
+            unrepeatable(Verdict::BadSchematron(message))
+        } else {
+            refused(message)
+        }
     }
 }
 

@@ -52,6 +52,8 @@ pub enum Verdict {
     Transformed,
     /// No member can be validated.
     BadSchema(String),
+    /// The same, through a fault in the option `schematron` or `phase`.
+    BadSchematron(String),
     /// A file could not be read for now, so the member is to be tried again.
     TransientError(TransientError),
 }

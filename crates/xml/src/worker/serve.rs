@@ -86,10 +86,9 @@ impl Worker {
         let source =
             XmlSource { bytes, url: &url, charset, needs_dtd: self.options.strip_space == StripSpace::Ignorable };
 
-        let schema = self.options.schema.as_ref().filter(|_| self.options.validates());
-        let (verdict, body) = match schema.map(|schema| self.validator.named(schema, &mut loader)).transpose() {
-            Err(error) => (Verdict::BadSchema(error.message), String::new()),
-            Ok(schemas) => match self.process(&source, job.is_html, schemas, &mut loader) {
+        let (verdict, body) = match self.named_schemas(&mut loader) {
+            Err(verdict) => (verdict, String::new()),
+            Ok((schemas, rules)) => match self.process(&source, job.is_html, schemas, rules, &mut loader) {
                 Ok(Some(text)) => (Verdict::Transformed, text),
                 Ok(None) => (Verdict::Unchanged, String::new()),
                 Err(error) => {
@@ -106,6 +105,15 @@ impl Worker {
         Ok((JobReply { verdict, inputs, source_files, repeatable: !incomplete, findings: loader.findings }, body))
     }
 
+    /// The schemas of the option `schema`, if that is given, and those of the option `schematron`.
+    fn named_schemas(&mut self, loader: &mut Loader) -> Result<(Option<Schemas>, Schemas), Verdict> {
+        let schema = self.options.schema.as_ref().filter(|_| self.options.validates());
+        let schemas = schema.map(|schema| self.validator.named(schema, loader)).transpose();
+        let schemas = schemas.map_err(|error| Verdict::BadSchema(error.message))?;
+        let rules = self.validator.named_rules(schemas.as_ref(), loader);
+        Ok((schemas, rules.map_err(|error| Verdict::BadSchematron(error.message))?))
+    }
+
     /// The text to serve, if it is not the member's own. An error that ends the work is returned, and the others are
     /// added to the loader's findings.
     fn process(
@@ -113,16 +121,18 @@ impl Worker {
         source: &XmlSource,
         is_html: bool,
         mut schemas: Option<Schemas>,
+        named_rules: Schemas,
         loader: &mut Loader,
     ) -> Result<Option<String>, Diagnostic> {
         let options = &self.options;
         let transforms = is_html || options.xinclude || options.strip_space != StripSpace::No;
-        let obeys_models = options.xml_model && options.validates() && schemas.is_none();
-        if !(is_html || options.xinclude || options.dtd_validation) {
+        let obeys_models =
+            options.xml_model && ((options.validates() && schemas.is_none()) || options.schematron.obeys_implied());
+        if !(is_html || options.xinclude || options.dtd_validation || options.runs_schematron()) {
             if obeys_models && source.bytes.len() > MAX_PARSED_ONCE {
                 let outline = validate::outline(source, loader)?;
                 let models = validate::models(&outline, source.url)?;
-                schemas = Some(self.validator.chosen_by(&outline, source.url, models, loader)?);
+                schemas = Some(self.validator.chosen_by(&outline, source.url, &models, loader)?);
             }
             let is_validated = schemas.as_ref().map_or(Ok(false), |it| self.validator.stream(source, it, loader))?;
             match (is_validated, transforms && !loader.findings.has_errors()) {
@@ -148,11 +158,13 @@ impl Worker {
             Some(dtd) => dtd.validate(source, &document, loader),
             None => {}
         }
-        if options.validates() {
-            let schemas =
-                schemas.map_or_else(|| self.validator.chosen_by(&document, source.url, models, loader), Ok)?;
-            self.validator.validate(&document, &schemas, &mut loader.findings);
-        }
+        let mut schemas = match schemas {
+            None if options.validates() => self.validator.chosen_by(&document, source.url, &models, loader)?,
+            schemas => schemas.unwrap_or_default(),
+        };
+        self.validator.add_rules_of(&models, &mut schemas, loader);
+        schemas.extend(named_rules);
+        self.validator.validate(&document, source.url, &schemas, loader);
         Ok((transforms && !loader.findings.has_errors()).then(|| write::document(&document, options.strip_space)))
     }
 }

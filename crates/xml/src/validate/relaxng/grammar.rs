@@ -13,7 +13,7 @@ use crate::libxml::AttributeType;
 use crate::reference::join;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax};
 use crate::xml::tree::{Attribute, Element, Node, QName, Tag};
-use crate::xml_names::SCHEMATRON_NAMESPACES;
+use crate::xml_names::{SCHEMATRON_NAMESPACES, XSLT_NAMESPACE};
 
 pub struct Grammar {
     compiled: Rc<relaxng::Grammar>,
@@ -21,16 +21,15 @@ pub struct Grammar {
     pub(super) idle: Cell<Option<relaxng::Validator>>,
     /// Why it cannot be told from their names which attributes are ids, so that none is checked.
     pub ids_unchecked: Option<String>,
-    /// The outermost Schematron elements in all its files, each with the URL of its file. Each declares every prefix
+    /// The outermost Schematron and XSLT elements in all its files, each with the URL of its file. Each declares every prefix
     /// that is in scope.
-    #[expect(dead_code, reason = "no validator of Schematron reads it yet")]
     pub schematron: Vec<(Url, Rc<Element>)>,
 }
 
 impl Grammar {
     pub fn compile(file: &SchemaFile, files: &mut SchemaFiles, checks_ids: bool) -> Result<Self, Diagnostic> {
         let schema = relaxng::Schema::load(source(file), files).map_err(|error| diagnostic(&error))?;
-        let annotations = schema.annotations(&SCHEMATRON_NAMESPACES).into_iter();
+        let annotations = schema.annotations(&[&SCHEMATRON_NAMESPACES[..], &[XSLT_NAMESPACE]].concat()).into_iter();
         let schematron =
             annotations.filter_map(|one| Some((Url::parse(&one.url).ok()?, to_tree(one.element)))).collect();
         let compiled = schema.compile(checks_ids).map_err(|error| diagnostic(&error))?;

@@ -1,0 +1,96 @@
+//! Decides what becomes of the Schematron that a schema is or holds, and applies it.
+
+use std::rc::Rc;
+
+use collectionfs_common::error::Diagnostic;
+use collectionfs_common::uri::show_url;
+use url::Url;
+
+use super::choice::SchemaLocation;
+use super::files::{SchemaFiles, Syntax};
+use super::schema::{CachedSchema, Schema};
+use super::schematron::{Embedded, Schematron};
+use crate::loader::Loader;
+use crate::options::SchematronOptions;
+use crate::xml::tree::XmlTree;
+
+/// The Schematron of one schema.
+pub enum Rules {
+    None,
+    /// It has rules, here, that the user did not ask for.
+    Skipped(String),
+    Obeyed(Box<Schematron>),
+}
+
+impl Rules {
+    /// Finds the rules of a schema that has just been read through `files`, and compiles them if they are wanted.
+    /// Returns them with what else of the schema counts.
+    pub fn of(
+        schema: Schema,
+        locations: &[SchemaLocation],
+        options: &SchematronOptions,
+        files: &mut SchemaFiles,
+    ) -> Result<(Schema, Self), Diagnostic> {
+        let (Some(location), Some(first)) = (locations.first(), files.read.first().cloned()) else {
+            return Ok((schema, Self::None));
+        };
+        let is_wanted = location.only_rules || options.obeys_implied();
+        let phase = options.phase.as_deref().or(location.phase.as_deref());
+        let mut embedded = Embedded::default();
+        match (&schema, &first.syntax) {
+            (Schema::OnlyRules, Syntax::Xml(root)) if is_wanted => {
+                let rules = Schematron::compile(root, &first.url, phase, files)?;
+                return Ok((schema, Self::Obeyed(Box::new(rules))));
+            }
+            (Schema::OnlyRules, _) => return Ok((schema, Self::Skipped(show_url(&first.url)))),
+            (Schema::RelaxNg(grammar), _) => {
+                grammar
+                    .schematron
+                    .iter()
+                    .for_each(|(url, element)| _ = embedded.collect(&Rc::new(url.clone()), element));
+            }
+            (Schema::Xsd(_), _) => {
+                for file in &files.read {
+                    if let Syntax::Xml(root) = &file.syntax {
+                        embedded.collect(&Rc::new(file.url.clone()), root);
+                    }
+                }
+            }
+            (Schema::Missing(_) | Schema::Foreign(_), _) => return Ok((schema, Self::None)),
+        }
+        let rules = match embedded.first_rule() {
+            None => Self::None,
+            Some(place) if !is_wanted => Self::Skipped(place),
+            Some(_) => Self::Obeyed(Box::new(Schematron::compile_embedded(&embedded, &first.url, phase, files)?)),
+        };
+        Ok((if location.only_rules { Schema::OnlyRules } else { schema }, rules))
+    }
+}
+
+/// The rules to obey. Of a file that is given twice, as a grammar and for its rules, only the later entry counts.
+fn obeyed(schemas: &[Rc<CachedSchema>]) -> impl Iterator<Item = &Schematron> {
+    let url = |schema: &CachedSchema| schema.locations.first().map(|location| location.url.clone());
+    let phase = |schema: &CachedSchema| schema.locations.first().and_then(|location| location.phase.clone());
+    schemas.iter().enumerate().filter_map(move |(index, schema)| {
+        let Rules::Obeyed(rules) = &schema.rules else { return None };
+        let replaces = |later: &Rc<CachedSchema>| {
+            matches!(later.rules, Rules::Obeyed(_))
+                && url(later) == url(schema)
+                && (phase(schema).is_none() || phase(later) == phase(schema))
+        };
+        (!schemas[index + 1..].iter().any(replaces)).then_some(&**rules)
+    })
+}
+
+/// Fails if a phase is asked for that none of these schemas has. Those that lack it run their default phase.
+pub fn check_phase(schemas: &[Rc<CachedSchema>]) -> Result<(), Diagnostic> {
+    let missing: Option<Vec<_>> = obeyed(schemas).map(|rules| rules.missing_phase.as_ref()).collect();
+    missing.unwrap_or_default().first().map_or(Ok(()), |message| Err(Diagnostic::error(message)))
+}
+
+pub fn validate(document: &XmlTree, url: &Url, schemas: &[Rc<CachedSchema>], loader: &mut Loader) {
+    match check_phase(schemas) {
+        Ok(()) => obeyed(schemas).for_each(|rules| rules.validate(document, url, loader)),
+        Err(error) => loader.findings.add(error.at(document.root().and_then(|root| root.tag.position))),
+    }
+}
