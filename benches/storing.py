@@ -152,6 +152,30 @@ def many_rows(bench: Bench, corpus: Path, members: int) -> Iterator[list[str]]:
     yield [f"{at}, memory to serve a pin", memory[-1]]
 
 
+def dependency_rows(bench: Bench) -> Iterator[list[str]]:
+    """Each member includes three files of its own, and passes through a filter that has one input or 1,000."""
+    top = bench.work / "dependent"
+    for part in ["members", "parts", "rules"]:
+        (top / part).mkdir(parents=True)
+    for number in range(1000):
+        parts = [f"parts/{number}-{n}.txt" for n in range(3)]
+        includes = "".join(f'<xi:include href="../{part}" parse="text"/>' for part in parts)
+        (top / f"members/{number}.xml").write_text(f'<doc xmlns:xi="http://www.w3.org/2001/XInclude">{includes}</doc>')
+        for name in [*parts, f"rules/{number}.xsl"]:
+            (top / name).write_text(name)
+
+    def cost(inputs: str) -> str:
+        config = f'allow = ["{top}"]\nfilters.same = {{ command = ["cat"], inputs = ["{top / inputs}"] }}\n'
+        bench.remove(bench.store)
+        with configured(bench, f'{config}collections.c.uri = "{top.as_uri()}/members?xinclude=yes;filter=same"') as c:
+            (c / "0.xml").read_bytes()
+            return f"{stored(bench) / 1e3:.0f} kB stored, and at most {megabytes(bench.daemon(), 'VmHWM')}"
+
+    yield ["1,000 members that share 1,000 dependencies", cost("rules")]
+    yield ["the same members, sharing one", cost("rules/0.xsl")]
+    bench.remove(top)
+
+
 def resolver_rows(bench: Bench, members: int) -> Iterator[list[str]]:
     (bench.work / "resolver.py").write_text(RESOLVER)
     command = f'["{sys.executable}", "resolver.py", "{members}"]'
@@ -166,6 +190,7 @@ def resolver_rows(bench: Bench, members: int) -> Iterator[list[str]]:
 def measure(bench: Bench, corpus: Path, many: Path, members: int) -> Iterator[list[str]]:
     yield from corpus_rows(bench, corpus)
     yield from large_rows(bench)
+    yield from dependency_rows(bench)
     yield from many_rows(bench, many, members)
     yield from resolver_rows(bench, 10 * members)
     yield from cold_rows(bench, corpus)

@@ -18,7 +18,7 @@ const MAX_PIECE_SIZE: usize = 1 << 20;
 #[derive(Clone)]
 pub(super) enum Keeper {
     Snapshot(Arc<Snapshot>),
-    Hold { _hold: Option<Hold> },
+    Hold { _hold: Vec<Hold> },
 }
 
 /// A document, with all that is needed to read it.

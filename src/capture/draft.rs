@@ -19,7 +19,7 @@ use crate::uri::Layout;
 #[derive(Clone)]
 pub struct Draft {
     pub rows: Table<Row>,
-    /// What the source has that cannot be a member, such as a dangling link.
+    /// The entries of the source that cannot be members, such as a dangling link.
     pub skipped: BTreeMap<Name, Diagnostic>,
     /// Warnings about the source as a whole. Those about a member are in its row.
     pub warnings: Vec<Diagnostic>,
@@ -27,7 +27,8 @@ pub struct Draft {
     /// The extension that a filter gives every name.
     pub extension: Option<String>,
     pub stable: bool,
-    /// A row's name need not be its file's, so names can repeat, and a path does not lead to its row.
+    /// A row's name may differ from its file's, as with `decompress=yes`. Names can then repeat, and a row cannot be
+    /// found by its file's path.
     pub is_renamed: bool,
     /// The source can change with no local file changing, so it must be polled.
     pub silent: bool,
@@ -73,7 +74,7 @@ impl Draft {
         !self.directories.is_empty()
     }
 
-    /// Widens `scope` to one that a scan can take. The methods below accept only scopes that this has returned.
+    /// Widens `scope` to one that can be scanned by itself. The methods below accept only scopes that this has returned.
     pub fn fit(&self, scope: Scope) -> Scope {
         if self.is_directory() && !self.is_renamed {
             scope.fitted(|path| self.directories.contains_key(path))
@@ -94,16 +95,16 @@ impl Draft {
         bounds.into_iter().map(span).collect()
     }
 
-    /// Gives the rows in a scope whose totals are `wanted`, without loading the pages of the others.
+    /// Calls `each` with the rows in a scope whose totals are `wanted`. A page with no such row is not loaded.
     pub fn select(&self, scope: &Scope, wanted: impl Fn(&RowTotals) -> bool, mut each: impl FnMut(Row)) -> Result<()> {
         self.spans(scope)?.into_iter().try_for_each(|span| self.rows.select(span.positions, &wanted, &mut each))
     }
 
-    /// Why each dropped row in a scope is no member.
+    /// The error of each dropped row in a scope.
     pub fn dropped(&self, scope: &Scope) -> Result<Vec<Diagnostic>> {
-        let mut problems = Vec::new();
-        self.select(scope, |totals| totals.dropped > 0, |row| problems.extend(row.outcome.err().map(|it| it.error)))?;
-        Ok(problems)
+        let mut errors = Vec::new();
+        self.select(scope, |totals| totals.dropped > 0, |row| errors.extend(row.outcome.err().map(|it| it.error)))?;
+        Ok(errors)
     }
 
     /// The [findings](Row::findings) of the rows in a scope, in the order of the rows.

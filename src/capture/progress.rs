@@ -1,4 +1,4 @@
-//! How far a capture has come, and a way to call it off.
+//! How far a capture has come, and a way to cancel it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 

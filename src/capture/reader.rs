@@ -16,18 +16,18 @@ use crate::snapshot::{Content, Media, block_hashes};
 
 /// More bytes than this are not held in memory, unless they must be parsed.
 const MAX_IN_MEMORY: usize = 4 * MAX_CHUNK_SIZE;
-/// How often a file is read in the hope that its fingerprint is the same before and after.
-const STAMPED_READS: u32 = 3;
-/// After those, how often the file is read twice in the hope that both reads agree.
+/// The attempts to read a file with the same fingerprint before and after the read.
+const FINGERPRINTED_READS: u32 = 3;
+/// If those fail, the attempts to read the file twice with the same result.
 const COMPARED_READS: u32 = 8;
 
-/// Why something listed gave no document.
+/// Why an entry gave no document.
 pub enum ReadFailure {
-    /// The fault is the member's, so `on-error` decides what happens.
+    /// The cause lies with this member, so `on-error` decides what happens.
     Member(Error),
     /// The member changed during every attempt to read it.
-    Restless,
-    /// The fault is the store's, this machine's or the collection's, so `on-error` must not hide it.
+    KeptChanging,
+    /// The cause lies with the store, this machine or the whole collection, so `on-error` must not hide it.
     Fatal(Error),
 }
 
@@ -60,30 +60,30 @@ pub struct RawMember {
 
 pub enum RawBytes {
     Memory(Vec<u8>),
-    /// The bytes went to the store as they were read. If a write tore them, garbage collection frees them.
+    /// The bytes went to the store as they were read. If the file changed meanwhile, garbage collection frees them.
     Kept(Content),
 }
 
 /// A local file as it was at one moment.
-pub struct SteadyFile {
+pub struct ConsistentRead {
     pub raw: RawMember,
     pub metadata: Metadata,
     pub fingerprint: Option<Fingerprint>,
 }
 
 impl MemberReader<'_> {
-    /// Reads a local file, again if need be, until no write has torn the bytes.
-    pub fn file(&self, path: &Path, entry: &Entry) -> Result<SteadyFile, ReadFailure> {
-        for _ in 0..STAMPED_READS {
+    /// Reads a local file, and reads it again if it was written to meanwhile.
+    pub fn file(&self, path: &Path, entry: &Entry) -> Result<ConsistentRead, ReadFailure> {
+        for _ in 0..FINGERPRINTED_READS {
             let (file, metadata) = open_regular(path)?;
             let fingerprint = Fingerprint::trusted(path, &metadata);
             await_writes(&file, &metadata);
             let raw = self.stream(&mut &file, entry, None, Some((&file, metadata.len())))?;
             if Fingerprint::of(path, &file.metadata()?) == fingerprint {
-                return Ok(SteadyFile { raw, metadata, fingerprint: Some(fingerprint) });
+                return Ok(ConsistentRead { raw, metadata, fingerprint: Some(fingerprint) });
             }
         }
-        // The fingerprint never holds still, as with a busy log. Two reads that agree had no write between them.
+        // The fingerprint keeps changing, as that of a busy log does. If two reads agree, no write changed those bytes.
         for _ in (0..COMPARED_READS).filter(|_| !entry.is_packed) {
             let (mut file, metadata) = open_regular(path)?;
             await_writes(&file, &metadata);
@@ -96,10 +96,10 @@ impl MemberReader<'_> {
                 RawBytes::Kept(content) => *content.whole(),
             };
             if first == (Object { hash, len: metadata.len() }) {
-                return Ok(SteadyFile { raw, metadata, fingerprint: None });
+                return Ok(ConsistentRead { raw, metadata, fingerprint: None });
             }
         }
-        Err(ReadFailure::Restless)
+        Err(ReadFailure::KeptChanging)
     }
 
     /// Reads a member to its end, decompressing it if it is packed. `declared` is the media type that its source gave.
@@ -169,8 +169,8 @@ impl MemberReader<'_> {
     }
 }
 
-/// Waits for a `write` that is under way. A write fingerprints the file before it copies the bytes, so fingerprints cannot show it;
-/// but it holds the inode's lock, which `SEEK_DATA` takes too.
+/// Waits for a `write` that is under way. The kernel sets a file's times before it copies the bytes, so a fingerprint
+/// cannot show that the write is unfinished. But the write holds the inode's lock, which `SEEK_DATA` takes too.
 fn await_writes(mut file: &File, metadata: &Metadata) {
     const MAX_WRITE_SECONDS: i64 = 600;
     if Timestamp::now().seconds.saturating_sub(metadata.ctime()) < MAX_WRITE_SECONDS

@@ -6,7 +6,7 @@ use collectionfs_common::error::Result;
 use collectionfs_common::files::{ExcludedPaths, FileIdentity, Fingerprint};
 use rayon::prelude::*;
 
-use super::dependencies::FingerprintCache;
+use super::dependencies::DependencyChecker;
 use super::draft::Draft;
 use super::rows::PoolLookup;
 use super::scope::Scope;
@@ -16,10 +16,11 @@ use crate::resolve::Name;
 /// The rows that one thread takes at a time.
 const ROWS_PER_TASK: usize = 1024;
 
-/// The directories and links in `scope` that have changed since `draft` was made; everything, if the catalog or archive
-/// has.
+/// The directories and links in `scope` that have changed since `draft` was made. If the catalog or archive has
+/// changed, everything is stale.
 pub fn stale_listings(draft: &Draft, scope: &Scope, excluded_paths: &ExcludedPaths) -> Scope {
-    if !FingerprintCache::new(excluded_paths).all_hold(&draft.dependencies) {
+    let checker = DependencyChecker::new(excluded_paths, draft.rows.store());
+    if draft.dependencies.iter().any(|file| checker.check_file(file).is_stale) {
         return Scope::Everything;
     }
     let listings = draft.directories.iter().map(|(name, directory)| (name, &directory.dependency)).chain(&draft.links);
@@ -38,21 +39,21 @@ pub fn has_replaced_directory(draft: &Draft, scope: &Scope) -> bool {
     in_scope.any(|(_, directory)| identity_at(&directory.dependency.path) != Some(directory.identity))
 }
 
-/// The rows in `scope` whose files have changed. Rows from the pool are left out, since they are meant to stay as they
-/// were.
+/// The rows in `scope` whose files or local dependencies have changed. Rows from the pool are left out, since they are
+/// meant to stay as they were.
 pub fn stale_rows(
     draft: &Draft,
     scope: &Scope,
     pool: Option<PoolLookup>,
     excluded_paths: &ExcludedPaths,
 ) -> Result<Scope> {
-    let dependencies = FingerprintCache::new(excluded_paths);
+    let dependencies = DependencyChecker::new(excluded_paths, draft.rows.store());
     let stale_in = |positions: Range<u64>| {
         let mut stale = Vec::new();
         for row in draft.rows.records(positions) {
             let row = row?;
             let holds = row.locator().path().is_none_or(|path| Fingerprint::at(path) == row.provenance.fingerprint)
-                && dependencies.all_hold(&row.provenance.inputs);
+                && !dependencies.check(&row.provenance.dependencies)?.is_stale;
             if !holds && pool.zip(row.locator().key()).map_or(Ok(None), |(pool, key)| pool(key))?.is_none() {
                 stale.push(row.name);
             }

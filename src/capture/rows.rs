@@ -1,4 +1,4 @@
-//! Making the table of a draft: a row for each entry, from many threads, spliced into the rows before.
+//! Making the table of a draft. Many threads make a row for each entry, and these replace the previous scan's rows.
 
 use std::borrow::Cow;
 use std::iter::Peekable;
@@ -10,9 +10,10 @@ use collectionfs_common::error::Result;
 use collectionfs_store::{Cell, Table, TableBuilder};
 use rayon::prelude::*;
 
+use super::context::{RowRequest, ScanContext};
 use super::draft::Span;
 use super::progress::Progress;
-use super::row_maker::RowMaker;
+use super::row_maker::make_row;
 use super::source_index::SourceIndex;
 use crate::local::in_parallel;
 use crate::resolve::{Entries, Entry, Origin};
@@ -26,9 +27,9 @@ pub type PoolLookup<'a> = &'a (dyn Fn(&[u8]) -> Result<Option<Row>> + Sync);
 
 /// The work of making one scan's rows.
 pub struct RowsJob<'a> {
-    pub maker: &'a RowMaker<'a>,
+    pub context: &'a ScanContext<'a>,
     pub entries: &'a Entries,
-    /// The rows of the scan before.
+    /// The rows of the previous scan.
     pub known: &'a Table<Row>,
     /// Pages of `known` may be shared without being read. Otherwise all are written again, which repairs them.
     pub shares_pages: bool,
@@ -59,7 +60,7 @@ struct JobState {
 impl RowsJob<'_> {
     /// The known rows, with those in `spans` replaced by the entries'.
     pub fn run(&self, spans: Vec<Span>) -> Result<Table<Row>> {
-        let (total, state, batch) = (self.entries.len(), JobState::default(), self.maker.reader.batch);
+        let (total, state, batch) = (self.entries.len(), JobState::default(), self.context.reader.batch);
         self.progress.begin(total as u64);
         let mut splice = Splice {
             builder: TableBuilder::new(batch),
@@ -87,7 +88,7 @@ impl RowsJob<'_> {
         })?;
         let rows = splice.finish()?;
         batch.flush()?;
-        let may_repeat = state.has_uris.into_inner() && !self.maker.from_directory && rows != *self.known;
+        let may_repeat = state.has_uris.into_inner() && !self.context.from_directory && rows != *self.known;
         drop(state.index);
         if may_repeat { SourceIndex::new(&rows)?.with_repeats_unified(batch) } else { Ok(rows) }
     }
@@ -106,11 +107,11 @@ impl RowsJob<'_> {
             state.has_uris.store(true, Ordering::Relaxed);
         }
         let row = match self.pool.zip(locator.key()).map_or(Ok(None), |(pool, key)| pool(key))? {
-            Some(pooled) => Some(Cow::Owned(self.maker.admit_earlier(pooled))),
+            Some(pooled) => Some(Cow::Owned(self.context.take_unchecked(pooled)?)),
             None if matches!(entry.origin, Origin::Other(_)) && state.has_bad_member.load(Ordering::Relaxed) => {
                 previous.as_ref().filter(|row| row.outcome.is_ok()).map(Cow::Borrowed)
             }
-            None => self.maker.make(&entry, locator, previous.as_ref())?,
+            None => make_row(self.context, &RowRequest { entry: &entry, locator, previous: previous.as_ref() })?,
         };
         let Some(row) = row else { return Ok(EntryOutcome::Gone) };
         if self.stops_at_bad_member && row.outcome.is_err() {
@@ -124,8 +125,8 @@ impl RowsJob<'_> {
         })
     }
 
-    /// The known row of the same source, with its position. The row after `last` is tried first, as it is most often
-    /// right.
+    /// The known row of the same source, with its position. The row after `last` is tried first, since a source
+    /// usually lists its entries in the same order as before.
     fn previous(
         &self,
         position: u64,
@@ -148,7 +149,7 @@ impl RowsJob<'_> {
         let guessed = self.known.cell_near(guess, last.clone()).and_then(Result::ok);
         if let Some(found) = if_same_source(guessed, last)? {
             return Ok(Some(found));
-        } else if self.maker.from_directory {
+        } else if self.context.from_directory {
             return if_same_source(self.known.find(&entry.name)?, last);
         }
         let found =

@@ -9,12 +9,14 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Batch, Table};
 use collectionfs_xml::{Confinement, Processor};
 
-use super::dependencies::FingerprintCache;
+use super::context::{RowRequest, ScanContext, Trust};
+use super::dependencies::DependencyChecker;
 use super::draft::{Draft, Span};
+use super::permission_check::PermissionCheck;
 use super::progress::Progress;
 use super::reader::MemberReader;
 use super::recheck::{has_replaced_directory, stale_listings, stale_rows};
-use super::row_maker::{RowMaker, Trust};
+use super::row_maker::make_row;
 use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
 use crate::local::PermissionMask;
@@ -22,7 +24,7 @@ use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
 use crate::snapshot::{Locator, OptionsHash, Row, Snapshot};
 use crate::uri::{CollectionUri, OnError};
 
-/// After this many scans, the sources are taken to change without end.
+/// After this many scans the capture stops, and reports what is still changing.
 const MAX_SCANS: u32 = 4;
 /// The limit while directories are being replaced. To stop then would show a mixture of the old and the new one.
 const MAX_TORN_SCANS: u32 = 32;
@@ -56,7 +58,7 @@ pub struct Capture<'a> {
     pub session: &'a Session,
     /// Takes the new bytes and pages. The caller commits it.
     pub batch: &'a Batch,
-    /// Everything is read and processed, to find every problem, but no bytes are kept.
+    /// Everything is read and processed, to find every error, but no bytes are kept.
     pub is_dry_run: bool,
     /// For a stable collection: finds a document that another has read already, so that the source is not read again.
     pub pool: Option<PoolLookup<'a>>,
@@ -73,7 +75,7 @@ pub struct Captured {
 }
 
 impl Capture<'_> {
-    /// Scans `scope`, and then whatever changed meanwhile, until the draft is settled or the scans are spent.
+    /// Scans `scope`, and then whatever changed meanwhile, until the draft is settled or the limit is reached.
     /// Rows that are unchanged or outside `scope` are taken from `basis`.
     pub fn run(&self, basis: Option<&Draft>, mut scope: Scope, watcher: &mut dyn Watcher) -> Result<Captured> {
         let mut draft = basis.cloned().unwrap_or_else(|| Draft::of_rows(Table::new(self.batch.store(), None)));
@@ -82,15 +84,16 @@ impl Capture<'_> {
         loop {
             let rows_before = draft.rows.clone();
             (draft, scope) = self.scan(&draft, draft.fit(scope), trust, watcher)?;
-            // A scan that found nothing changed is itself the recheck of the rows.
+            // If the scan found no change and needed no new watch, it has itself confirmed the previous rows.
             let is_confirmed = !watcher.watch(&draft, &scope)? && draft.rows == rows_before;
-            let told = watcher.changes();
-            let unsure = if told.is_some() { &scope } else { &Scope::Everything };
-            let mut unsettled = stale_listings(&draft, unsure, excluded_paths);
+            let reported = watcher.changes();
+            // A watcher reports the changes outside the scope. Without one, everything must be rechecked.
+            let to_recheck = if reported.is_some() { &scope } else { &Scope::Everything };
+            let mut unsettled = stale_listings(&draft, to_recheck, excluded_paths);
             if !is_confirmed {
-                unsettled.merge(stale_rows(&draft, unsure, self.pool.filter(|_| draft.stable), excluded_paths)?);
+                unsettled.merge(stale_rows(&draft, to_recheck, self.pool.filter(|_| draft.stable), excluded_paths)?);
             }
-            unsettled.merge(told.unwrap_or_default());
+            unsettled.merge(reported.unwrap_or_default());
             scans += 1;
             log::debug!("scan {scans} of {scope}: {} rows; changed meanwhile: {unsettled}", draft.rows.len());
             covered.merge(scope);
@@ -105,9 +108,9 @@ impl Capture<'_> {
     /// Loads one source by itself, as `doc` does.
     pub fn single(&self, entry: &Entry) -> Result<Row> {
         let entry = &if self.uri.options.processing.decompress { entry.clone().unpacked() } else { entry.clone() };
-        let make =
-            |maker: &RowMaker| Ok(maker.make(entry, Locator::of(&entry.origin), None)?.map(|row| row.into_owned()));
-        self.with_maker(None, false, self.trust, make)?.ok_or_else(|| Error::unavailable("it has gone"))
+        let request = RowRequest { entry, locator: Locator::of(&entry.origin), previous: None };
+        let make = |context: &ScanContext| Ok(make_row(context, &request)?.map(|row| row.into_owned()));
+        self.with_context(None, false, self.trust, make)?.ok_or_else(|| Error::unavailable("it has gone"))
     }
 
     /// Makes a snapshot of `draft`. An `earlier` snapshot saves work, and does not affect the result.
@@ -115,7 +118,12 @@ impl Capture<'_> {
         draft.assemble(self.batch, self.keeps_bytes(), self.permission_mask().as_ref(), earlier)
     }
 
-    pub fn permission_mask(&self) -> Option<PermissionMask> {
+    /// Present if other users can enter the mount.
+    pub fn permission_check(&self) -> Option<PermissionCheck<'_>> {
+        self.permission_mask().map(|mask| PermissionCheck::new(mask, self.batch.store()))
+    }
+
+    fn permission_mask(&self) -> Option<PermissionMask> {
         self.environment.shared.then(|| PermissionMask::new(&self.environment.excluded_paths))
     }
 
@@ -123,7 +131,7 @@ impl Capture<'_> {
         self.uri.options.copy && !self.is_dry_run
     }
 
-    /// One scan. Gives the new draft and the scope that was looked at, which may be wider than `scope`.
+    /// One scan. Gives the new draft and the scope that was scanned, which may be wider than `scope`.
     fn scan(&self, basis: &Draft, scope: Scope, trust: Trust, watcher: &mut dyn Watcher) -> Result<(Draft, Scope)> {
         let options = &self.uri.options;
         let only: Option<Vec<Name>> = match &scope {
@@ -163,8 +171,8 @@ impl Capture<'_> {
             watcher.watch(&draft, &scope).or_else(|error| if error.is_damage() { Ok(true) } else { Err(error) })?;
         }
         let spans = basis.spans(&scope)?;
-        draft.rows = self.with_maker(resolved.home.as_deref(), from_directory, trust, |maker| {
-            self.make_rows(maker, &resolved.entries, &draft, spans, shares_pages)
+        draft.rows = self.with_context(resolved.home.as_deref(), from_directory, trust, |context| {
+            self.make_rows(context, &resolved.entries, &draft, spans, shares_pages)
         })?;
         self.environment.limits.check_members(draft.rows.len() as usize)?;
         if only.is_some() && draft.rows.is_empty() {
@@ -176,41 +184,41 @@ impl Capture<'_> {
 
     fn make_rows(
         &self,
-        maker: &RowMaker,
+        context: &ScanContext,
         entries: &Entries,
         draft: &Draft,
         spans: Vec<Span>,
         shares_pages: bool,
     ) -> Result<Table<Row>> {
         let stops_at_bad_member =
-            self.uri.options.on_error == OnError::Fail && !self.is_dry_run && !maker.from_directory;
+            self.uri.options.on_error == OnError::Fail && !self.is_dry_run && !context.from_directory;
         let (pool, progress) = (self.pool.filter(|_| draft.stable), self.progress);
-        RowsJob { maker, entries, known: &draft.rows, shares_pages, pool, progress, stops_at_bad_member }.run(spans)
+        RowsJob { context, entries, known: &draft.rows, shares_pages, pool, progress, stops_at_bad_member }.run(spans)
     }
 
-    /// Calls `work` with the [`RowMaker`] for one scan. `home` is the directory from which members may load other
+    /// Calls `work` with the [`ScanContext`] for one scan. `home` is the directory from which members may load other
     /// files.
-    fn with_maker<T>(
+    pub(super) fn with_context<T>(
         &self,
         home: Option<&Path>,
         from_directory: bool,
         trust: Trust,
-        work: impl FnOnce(&RowMaker) -> Result<T>,
+        work: impl FnOnce(&ScanContext) -> Result<T>,
     ) -> Result<T> {
-        let (options, environment, permission_mask) = (&self.uri.options, self.environment, self.permission_mask());
+        let (options, environment) = (&self.uri.options, self.environment);
         let allowed = home.map(Path::to_owned).into_iter().chain(environment.allow.iter().cloned()).collect();
         let confinement = Confinement { allowed, excluded_paths: environment.excluded_paths.clone() };
         let processor = &Processor::new(&options.processing, confinement, &environment.limits)
             .with_filter_processes(self.session.filter_processes.clone());
         let (batch, keeps_bytes, limits) = (self.batch, self.keeps_bytes(), &environment.limits);
-        work(&RowMaker {
+        work(&ScanContext {
             reader: MemberReader { batch, keeps_bytes, options: &options.processing, processor, limits },
             copy: options.copy,
             options_hash: OptionsHash::of(options),
             from_directory,
             trust,
-            permission_mask: permission_mask.as_ref(),
-            dependencies: FingerprintCache::new(&environment.excluded_paths),
+            permissions: self.permission_check(),
+            dependencies: DependencyChecker::new(&environment.excluded_paths, batch.store()),
             source_files: Default::default(),
             now: Timestamp::now(),
         })

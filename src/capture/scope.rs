@@ -19,7 +19,7 @@ impl Default for Scope {
 }
 
 impl Scope {
-    /// Past this many paths, looking at everything is as quick, and needs no memory.
+    /// Past this many paths, a scan of everything is as quick, and needs no memory.
     const MAX_PATHS: usize = 50_000;
 
     pub fn is_empty(&self) -> bool {

@@ -1,88 +1,129 @@
-//! Reads the neighbours that members refer to, and tells whether they have changed.
+//! Reads the files that members refer to in their own archive, revision or prefix, and tells whether they have changed.
 
 use std::collections::HashMap;
 use std::io::Read;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, ErrorKind, Result};
-use collectionfs_common::uri::encode_path;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Batch, Object};
 use collectionfs_xml::SourceFiles;
 use parking_lot::Mutex;
-use percent_encoding::percent_decode_str;
 
-use super::pedigree::{DependencyState, SourceDependency, digest};
 use crate::resolve::{FileTree, Name, Source};
+use crate::snapshot::{Dependencies, Dependency, DependencyState, Digest, SourceDependency};
 
-/// The cache of neighbours' bytes is emptied when it would exceed this.
+/// The cache of the files' bytes is emptied when it would exceed this.
 const MAX_CACHED_BYTES: usize = 64 << 20;
 
 type BytesByUri = HashMap<String, Arc<[u8]>>;
+/// By the URI of a source's top, and a group. `None` if a file of the group has changed.
+type RenewedGroups = HashMap<(String, Object), Option<Renewed<Object>>>;
 
-/// What one scan knows of neighbours, by their URIs, so that a DTD is read once however many members share it.
+/// What one scan knows of such files, so that a DTD is read and checked once however many members share it.
 #[derive(Default)]
 pub struct SourceFileCache {
-    fingerprints: Mutex<HashMap<String, SourceDependency>>,
-    /// The neighbours' bytes, and the sum of their lengths.
+    /// By the file's URI.
+    dependencies: Mutex<HashMap<String, SourceDependency>>,
+    groups: Mutex<RenewedGroups>,
+    /// The files' bytes, and the sum of their lengths.
     bytes: Mutex<(BytesByUri, usize)>,
 }
 
-/// The neighbours of one member.
+/// Dependencies whose files have the same bytes as before, with the versions and times that their source gives now.
+#[derive(Clone, Copy)]
+pub struct Renewed<T> {
+    pub dependencies: T,
+    /// The time of the newest of the source's files among them.
+    pub newest: Option<Timestamp>,
+}
+
+/// The files of its own source that one member can refer to.
 pub struct MemberFiles<'a> {
     cache: &'a SourceFileCache,
     tree: Arc<dyn FileTree>,
     own_path: Name,
     /// The URI of the top of `tree`.
     top: String,
-    /// The limit on a neighbour's size. One byte more is read, so that the caller can tell that it was exceeded.
-    largest: u64,
+    /// The limit on a file's size. One byte more is read, so that the caller can tell that it was exceeded.
+    max_size: u64,
+}
+
+pub fn newest_source_file(dependencies: &[Dependency]) -> Option<Timestamp> {
+    let modified = |dependency: &Dependency| match dependency {
+        Dependency::InSource(file) => file.modified,
+        Dependency::Local(_) => None,
+    };
+    dependencies.iter().filter_map(modified).max()
 }
 
 impl<'a> MemberFiles<'a> {
-    /// `None` if the member's source has no way to find neighbours.
-    pub fn of(member: &dyn Source, cache: &'a SourceFileCache, largest: u64) -> Result<Option<Self>> {
-        Ok(member.source_files()?.map(|(tree, own_path)| Self {
-            cache,
-            top: tree.uri_of(b""),
-            tree,
-            own_path,
-            largest,
-        }))
+    /// `None` if the member's source has no other files to offer.
+    pub fn of(member: &dyn Source, cache: &'a SourceFileCache, max_size: u64) -> Result<Option<Self>> {
+        let Some((tree, own_path)) = member.source_files()? else { return Ok(None) };
+        Ok(Some(Self { cache, top: tree.uri_of(b""), tree, own_path, max_size }))
     }
 
-    /// A neighbour's current fingerprint. The neighbour is read only if its source cannot confirm the `earlier` one.
-    pub fn fingerprint(&self, path: &[u8], earlier: Option<&SourceDependency>) -> Result<SourceDependency> {
-        let known = self.cache.fingerprints.lock().get(&self.tree.uri_of(path)).cloned();
-        known.map_or_else(|| self.look_at(path, earlier).map(|(fingerprint, _)| fingerprint), Ok)
+    /// A file as it is now. It is read only if its source cannot confirm the `earlier` version.
+    pub fn dependency(&self, path: &[u8], earlier: Option<&SourceDependency>) -> Result<SourceDependency> {
+        let known = self.cache.dependencies.lock().get(&self.tree.uri_of(path)).cloned();
+        known.map_or_else(|| self.fetch(path, earlier).map(|(dependency, _)| dependency), Ok)
     }
 
-    /// The current fingerprints of these neighbours. `None` if the state of any has changed.
-    pub fn unchanged(&self, earlier: &[SourceDependency]) -> Result<Option<Vec<SourceDependency>>> {
-        let same = |earlier: &SourceDependency| {
-            let now = self.fingerprint(&percent_decode_str(&earlier.path).collect::<Vec<_>>(), Some(earlier))?;
-            Ok((now.state == earlier.state).then_some(now))
+    /// Checks the source's files among `earlier`, and leaves the local ones as they are. `None` if the state of a file
+    /// has changed, or a group is lost. A group with new versions or times is put in `batch`.
+    pub fn renew(&self, earlier: &Dependencies, batch: &Batch) -> Result<Option<Renewed<Dependencies>>> {
+        let Some(in_row) = self.renew_list(&earlier.in_row)? else { return Ok(None) };
+        let (mut groups, mut newest) = (Vec::new(), newest_source_file(&in_row));
+        for group in &earlier.groups {
+            let Some(renewed) = self.renew_group(group, batch)? else { return Ok(None) };
+            groups.push(renewed.dependencies);
+            newest = newest.max(renewed.newest);
+        }
+        Ok(Some(Renewed { dependencies: Dependencies { in_row, groups }, newest }))
+    }
+
+    fn renew_group(&self, group: &Object, batch: &Batch) -> Result<Option<Renewed<Object>>> {
+        let key = (self.top.clone(), *group);
+        if let Some(known) = self.cache.groups.lock().get(&key) {
+            return Ok(*known);
+        }
+        let store = |list: Vec<Dependency>| {
+            let dependencies = Dependencies::store_group(&Vec::from_iter(&list), batch)?;
+            Ok::<_, Error>(Renewed { dependencies, newest: newest_source_file(&list) })
         };
-        earlier.iter().map(same).collect()
+        let earlier = Dependencies::load_group(group, batch.store())?;
+        let renewed = earlier.map_or(Ok(None), |earlier| self.renew_list(&earlier))?.map(store).transpose()?;
+        self.cache.groups.lock().insert(key, renewed);
+        Ok(renewed)
     }
 
-    /// Asks the source for a neighbour, and caches its fingerprint. A missing or unreadable neighbour is a state, not an
-    /// error: only a failure that may pass, or is this machine's own, is returned.
-    fn look_at(&self, path: &[u8], earlier: Option<&SourceDependency>) -> Result<(SourceDependency, Arc<[u8]>)> {
-        let mut fingerprint =
-            SourceDependency { path: encode_path(path), version: None, state: DependencyState::Absent, modified: None };
+    fn renew_list(&self, earlier: &[Dependency]) -> Result<Option<Vec<Dependency>>> {
+        let renew = |dependency: &Dependency| {
+            let Dependency::InSource(earlier) = dependency else { return Ok(Some(dependency.clone())) };
+            let now = self.dependency(&earlier.path, Some(earlier))?;
+            Ok((now.state == earlier.state).then_some(Dependency::InSource(now)))
+        };
+        earlier.iter().map(renew).collect()
+    }
+
+    /// Asks the source for a file, and caches what it says. That a file is missing or unreadable is its state, and not
+    /// an error. Only a transient error, or one of this machine's own, is returned.
+    fn fetch(&self, path: &[u8], earlier: Option<&SourceDependency>) -> Result<(SourceDependency, Arc<[u8]>)> {
+        let mut now =
+            SourceDependency { path: path.into(), version: None, state: DependencyState::Absent, modified: None };
         let mut bytes = Vec::new();
         let mut read = || -> Result<()> {
             let Some(file) = self.tree.clone().find(&path.into())? else { return Ok(()) };
             match (file.open(earlier.and_then(|earlier| earlier.version.as_deref()))?, earlier) {
                 (Some(body), _) => {
-                    body.reader
-                        .take(self.largest.saturating_add(1))
-                        .read_to_end(&mut bytes)
-                        .map_err(Error::unreadable)?;
-                    (fingerprint.version, fingerprint.modified) = (body.version, body.modified);
-                    fingerprint.state = DependencyState::Read(digest(&blake3::hash(&bytes)));
+                    let mut limited = body.reader.take(self.max_size.saturating_add(1));
+                    limited.read_to_end(&mut bytes).map_err(Error::unreadable)?;
+                    (now.version, now.modified) = (body.version, body.modified);
+                    now.state = DependencyState::Read(Digest::of(&blake3::hash(&bytes)));
                 }
                 (None, Some(earlier)) => {
-                    fingerprint = SourceDependency { modified: file.modified().or(earlier.modified), ..earlier.clone() }
+                    now = SourceDependency { modified: file.modified().or(earlier.modified), ..earlier.clone() }
                 }
                 (None, None) => return Err(Error::unavailable("its source gave no bytes")),
             }
@@ -90,11 +131,11 @@ impl<'a> MemberFiles<'a> {
         };
         match read() {
             Err(error) if error.may_pass() || error.kind() == ErrorKind::Other => return Err(error),
-            Err(error) => fingerprint.state = DependencyState::Unreadable(error.message().into()),
+            Err(error) => now.state = DependencyState::Unreadable(error.message().into()),
             Ok(()) => {}
         }
-        self.cache.fingerprints.lock().insert(self.tree.uri_of(path), fingerprint.clone());
-        Ok((fingerprint, bytes.into()))
+        self.cache.dependencies.lock().insert(self.tree.uri_of(path), now.clone());
+        Ok((now, bytes.into()))
     }
 }
 
@@ -112,8 +153,8 @@ impl SourceFiles for MemberFiles<'_> {
         if let Some(bytes) = self.cache.bytes.lock().0.get(&uri) {
             return Ok(Some(bytes.clone()));
         }
-        let (fingerprint, bytes) = self.look_at(path, None)?;
-        match fingerprint.state {
+        let (dependency, bytes) = self.fetch(path, None)?;
+        match dependency.state {
             DependencyState::Absent => return Ok(None),
             DependencyState::Unreadable(why) => return Err(Error::unavailable(why)),
             DependencyState::Read(_) => {}

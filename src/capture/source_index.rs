@@ -50,7 +50,7 @@ impl SourceIndex {
         Ok(None)
     }
 
-    /// The same rows, except that a source that is listed several times has its first document each time.
+    /// The same rows, except that a source that is listed several times has the document of its first row in all of them.
     pub fn with_repeats_unified(&self, batch: &Batch) -> Result<Table<Row>> {
         let repeats = self.entries.windows(2).filter(|pair| pair[0] >> 32 == pair[1] >> 32);
         let mut positions: Vec<u64> = repeats.map(|pair| u64::from(pair[1] as u32)).collect();

@@ -10,11 +10,11 @@ use collectionfs_common::error::Result;
 use collectionfs_store::{Hold, Store, Table, TableBuilder};
 use parking_lot::Mutex;
 
-use crate::capture::{Capture, Draft, SourceIndex, Vintage, admit};
+use crate::capture::{Capture, Draft, SourceIndex};
 use crate::snapshot::{OptionsHash, Row};
 
-/// A row, with what keeps its bytes.
-type HeldRow = (Row, Option<Hold>);
+/// A row, with what keeps its bytes and its dependencies.
+type HeldRow = (Row, Vec<Hold>);
 
 #[derive(Default)]
 pub struct DocumentPool {
@@ -61,7 +61,7 @@ impl PoolView<'_> {
         self.contributions.is_empty() && !self.pool.asked.lock().contains_key(&self.options_hash)
     }
 
-    /// The row of a source's document, unless its bytes are damaged.
+    /// The row of a source's document, unless its bytes or dependencies are damaged.
     pub fn find(&self, key: &[u8]) -> Result<Option<Row>> {
         let asked = self.pool.asked.lock().get(&self.options_hash).and_then(|asked| asked.get(key).cloned());
         let mut found = asked.map(|(row, hold)| {
@@ -72,17 +72,13 @@ impl PoolView<'_> {
         while let (None, Some(contribution)) = (&found, newest_first.next()) {
             found = contribution.find(key)?.filter(|row| row.outcome.is_ok());
         }
-        Ok(found.filter(|row| is_sound(row, self.store)))
+        Ok(found.filter(|row| row.is_sound_member(self.store)))
     }
 }
 
-fn is_sound(row: &Row, store: &Store) -> bool {
-    row.document().is_some_and(|document| document.content.is_sound(store))
-}
-
 fn held(row: Row, store: &Store) -> HeldRow {
-    let hold = row.document().and_then(|document| document.content.object()).map(|object| store.hold(object));
-    (row, hold)
+    let holds = row.objects().map(|object| store.hold(object)).collect();
+    (row, holds)
 }
 
 impl DocumentPool {
@@ -151,7 +147,7 @@ impl DocumentPool {
         }
         let mut asked = self.asked.lock();
         let known = asked.entry(options_hash).or_default().entry(key.into()).or_insert_with(|| found.clone());
-        if !is_sound(&known.0, store) {
+        if !known.0.is_sound_member(store) {
             *known = found;
         }
         Ok(known.clone())
@@ -160,12 +156,12 @@ impl DocumentPool {
 
 /// The same rows, but with the pool's document wherever it has another.
 fn with_pooled(rows: &Table<Row>, pool: &PoolView, capture: &Capture) -> Result<Table<Row>> {
-    let (mut builder, permission_mask) = (TableBuilder::new(capture.batch), capture.permission_mask());
+    let (mut builder, permissions) = (TableBuilder::new(capture.batch), capture.permission_check());
     for (own, position) in rows.all().zip(0..) {
         let own = own?;
         let mut pooled = own.locator().key().filter(|_| own.outcome.is_ok()).map_or(Ok(None), |key| pool.find(key))?;
-        if let Some(Row { outcome: Ok(document), provenance, .. }) = &mut pooled {
-            admit(permission_mask.as_ref(), document, provenance, Vintage::Earlier);
+        if let (Some(pooled), Some(permissions)) = (&mut pooled, &permissions) {
+            permissions.narrow_earlier(pooled)?;
         }
         match pooled.filter(|pooled| pooled.outcome != own.outcome) {
             Some(pooled) => builder.push(&Row { name: own.name, ..pooled })?,

@@ -306,7 +306,7 @@ impl Registry {
     }
 
     /// The pooled document at a URI, with its name and a hold on its bytes. It is loaded and pooled if it is new.
-    pub fn doc(&self, text: &str, warn: Warn<'_>) -> Result<(Name, Document, Option<Hold>)> {
+    pub fn doc(&self, text: &str, warn: Warn<'_>) -> Result<(Name, Document, Vec<Hold>)> {
         let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
         let uri =
             &self.roster.read().config.filters.bind(uri::CollectionUri::parse(text, environment.base.as_ref())?)?;

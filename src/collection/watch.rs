@@ -19,6 +19,7 @@ use super::interests::{ANY_ENTRY, Interests, Relay};
 use crate::capture::{Draft, Scope, Watcher};
 use crate::local::{Events, Listener};
 use crate::resolve::Name;
+use crate::snapshot::LocalDependencies;
 
 /// Hard-linked files need a watch each. Past this many, polling spares the user's other programs.
 const MAX_FILE_WATCHES: usize = 8192;
@@ -84,26 +85,28 @@ impl Watch {
             .iter()
             .chain(links.chain(&draft.dependencies).map(|dependency| &dependency.path))
             .for_each(|path| follow(path));
-        let (mut inputs, mut hard_linked) = (HashSet::new(), Vec::new());
+        let (mut dependencies, mut hard_linked) = (LocalDependencies::default(), Vec::new());
         // A directory's own watch covers its plain files, so their pages need not be loaded.
         draft.select(
             scope,
             |totals| totals.dependent > 0 || !draft.is_directory(),
             |row| {
-                let new_inputs = row.provenance.inputs.iter().filter(|input| inputs.insert(input.path.clone()));
-                for input in new_inputs {
-                    follow(&input.path);
-                    // A filter's input may be a directory, in which a new file matters too.
-                    if input.fingerprint.is_some() && !self.excluded_paths.closes(&input.path) && input.path.is_dir() {
-                        follow(&input.path.join(ANY_ENTRY));
-                    }
-                }
+                dependencies.add(&row.provenance.dependencies);
                 if !draft.is_directory() {
                     row.locator().path().inspect(|path| follow(path));
                 }
                 hard_linked.extend(row.locator().path().filter(|_| row.provenance.hard_linked).map(Path::to_owned));
             },
         )?;
+        // If some are lost, the scan reads their members again, and they are watched after that.
+        let (files, _) = dependencies.load(draft.rows.store())?;
+        for file in files {
+            follow(&file.path);
+            // A filter's input may be a directory, in which a new file matters too.
+            if file.fingerprint.is_some() && !self.excluded_paths.closes(&file.path) && file.path.is_dir() {
+                follow(&file.path.join(ANY_ENTRY));
+            }
+        }
         needs.files = hard_linked.iter().map(|path| tracer.trace(path).1.target).collect();
         for directory in draft.directories.values() {
             needs.sources.entry(directory.canonical.clone()).or_default().push(directory.name.clone());

@@ -1,6 +1,5 @@
 //! Checks an export's target before anything is written, and refuses one that must not be changed.
 
-use std::collections::HashSet;
 use std::fs::{self, Metadata};
 use std::io::{ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
@@ -15,7 +14,7 @@ use url::Url;
 use super::open_directory::OpenDirectory;
 use crate::daemon::table;
 use crate::local::{MOUNT_TABLE, MountEntry};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{LocalDependencies, Snapshot};
 
 const OWN_SOURCE: &str = "the snapshot's own source";
 /// How the file `format` starts in a store of any version.
@@ -94,18 +93,24 @@ impl<'a> Target<'a> {
 
     /// The members of a catalog, the files behind links, and DTDs and includes may lie anywhere.
     fn check_member_files(&self, snapshot: &Snapshot) -> Result<()> {
-        let (tracer, mut checked) = (Tracer::new(&self.mounts), HashSet::new());
+        let (tracer, mut dependencies) = (Tracer::new(&self.mounts), LocalDependencies::default());
+        let check = |path: &Path| {
+            let (above, rest) = tracer.trace(path);
+            let is_on_the_way = above.steps.contains(&self.canonical) || rest.steps.contains(&self.canonical);
+            if is_on_the_way { Err(self.refusal(OWN_SOURCE, &rest.target)) } else { Ok(()) }
+        };
         // A remote has no say about local files.
         for row in snapshot.orders().in_order.all().take_while(|_| !snapshot.is_remote()) {
             let row = row?;
-            let inputs = row.provenance.inputs.iter().filter(|input| input.fingerprint.is_some());
-            let new_inputs = inputs.map(|input| input.path.as_path()).filter(|path| checked.insert(path.to_path_buf()));
-            for path in row.locator().path().into_iter().chain(new_inputs) {
-                let (above, rest) = tracer.trace(path);
-                if above.steps.contains(&self.canonical) || rest.steps.contains(&self.canonical) {
-                    return Err(self.refusal(OWN_SOURCE, &rest.target));
-                }
-            }
+            row.locator().path().map_or(Ok(()), check)?;
+            dependencies.add(&row.provenance.dependencies);
+        }
+        let (files, is_complete) = dependencies.load(snapshot.store())?;
+        files.iter().filter(|file| file.fingerprint.is_some()).try_for_each(|file| check(&file.path))?;
+        if !is_complete && self.found.is_some() {
+            let lost =
+                "the list of the files that this snapshot was made from, so only a new target is safe to export to";
+            return Err(snapshot.store().lacks(lost));
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! What `copy=no` keeps of a member in place of its bytes: enough to recognise any part of them.
 //!
-//! A fingerprint would not do, since a write through a mapping need not change it.
+//! The file's fingerprint would not be enough, since a write through `mmap` may leave it unchanged.
 
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;

@@ -45,7 +45,7 @@ impl Snapshot {
         self.changed_members(new, &|gap| Err(gap.error))
     }
 
-    /// Whether equal rows are the same inodes in both.
+    /// Whether a row that is equal in both snapshots is also the same inode in both.
     fn shows_rows_like(&self, other: &Self) -> bool {
         self.private == other.private && self.store().supplier_tag() == other.store().supplier_tag()
     }
@@ -68,7 +68,7 @@ impl Snapshot {
     /// Makes this snapshot the successor of `old`, and gives what differs. Each directory keeps its time and its
     /// signature unless its entries have changed.
     pub fn succeed(&mut self, old: &Self) -> Result<Changes> {
-        // A damaged page must not keep a collection from the snapshot that would mend it.
+        // A damaged page of the old snapshot must not stop the new one, which repairs it, from being published.
         let met_damage = AtomicBool::new(false);
         let unless_damage = |gap: Gap| {
             met_damage.store(true, Ordering::Relaxed);

@@ -7,12 +7,12 @@ use super::directory::Directory;
 use super::path::{below, bounds_below, join, top_of};
 use super::tree::{Child, Snapshot};
 
-/// A place in a directory's listing, from which it can go on.
+/// A position in a directory's listing, from which a later `readdir` can continue.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DirectoryOffset {
-    /// The next row to look at in the snapshot's `listing`. `None` before the first entry.
+    /// The next row to read in the snapshot's `listing`. `None` before the first entry.
     position: Option<u64>,
-    /// A page was passed over because it cannot be read.
+    /// A page was skipped because it cannot be read.
     incomplete: bool,
 }
 

@@ -1,4 +1,4 @@
-//! The table of a snapshot's directories. It follows from the rows, so the same sources repair it.
+//! The table of a snapshot's directories. It is computed from the rows, so a new scan of the same sources repairs it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

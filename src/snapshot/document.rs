@@ -61,14 +61,14 @@ pub enum Locator {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct OptionsHash(pub [u8; 8]);
 
-/// Equal for documents that are the same to a reader: in source, options hash, bytes and attributes.
-/// Inode numbers come from it, so they need no memory and outlast the daemon.
+/// A hash of a document's source, options, bytes and attributes, and so of all that a reader can tell about it. Inode
+/// numbers are derived from it, so they need no table in memory and stay the same after a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity(pub u128);
 
 impl OptionsHash {
     pub fn of(options: &Options) -> Self {
-        // Where members are parsed anyway, `on-error` says only what happens to bad ones.
+        // If another option has members parsed anyway, `on-error` changes no member's bytes, so it must not count.
         let processing = Processing { checked: options.processing.parses(), ..options.processing.clone() };
         Self(blake3::hash(format!("{processing:?} {}", options.copy).as_bytes()).as_bytes().as_chunks().0[0])
     }
@@ -107,7 +107,7 @@ impl Locator {
         }
     }
 
-    /// What tells a source from the others of its collection: its key or, if it has none, a NUL and the member's
+    /// Bytes that identify a member's source within its collection: its key or, if it has none, a NUL and the member's
     /// `name`.
     pub fn key_or(&self, name: &[u8]) -> Cow<'_, [u8]> {
         self.key().map_or_else(|| [&[0], name].concat().into(), Cow::Borrowed)

@@ -81,7 +81,7 @@ fn move_out_of_info(paths: &mut Names) -> bool {
     true
 }
 
-/// The paths that are given out. Files are kept by their positions, as there may be millions.
+/// The paths that are in use. A file is recorded by its position and not by its path, as there may be millions.
 struct TakenPaths {
     directories: HashSet<Vec<u8>>,
     files: HashTable<u32>,

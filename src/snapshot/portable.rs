@@ -14,7 +14,8 @@ use super::directory::Directory;
 use super::document::{Content, Document, DocumentReader, Locator, OptionsHash};
 use super::orders::{OrderLinks, Orders};
 use super::permissions::Permissions;
-use super::row::{Provenance, Row};
+use super::provenance::Provenance;
+use super::row::Row;
 use super::tree::{Contents, Snapshot};
 use crate::local::Access;
 use crate::uri::Layout;
@@ -39,7 +40,7 @@ impl Outline {
         self.orders == other.orders
     }
 
-    /// The number of rows that the outline claims for its longest table.
+    /// The number of rows that the outline states for its longest table.
     pub fn most_rows(&self) -> u64 {
         let directories = self.directories.as_ref().map_or(0, |link| link.count);
         // Directories count for less, since each member can lie in many of its own.

@@ -1,4 +1,4 @@
-//! Rows: each thing that a source lists, and what became of it.
+//! Rows: one for each entry that a source lists, with its document or the error that dropped it.
 //!
 //! The types that derive `Serialize`, and those of their fields, are the store's format. Postcard writes fields and
 //! variants by position, so moving, removing or adding one needs a new version of the format.
@@ -7,13 +7,14 @@ use std::borrow::Cow;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use collectionfs_common::error::{Diagnostic, Position, Severity};
-use collectionfs_common::files::{FileDependency, Fingerprint, Timestamp};
-use collectionfs_store::{Object, Record, Slot, Summable};
+use collectionfs_common::error::{Diagnostic, Position};
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::{Object, Record, Slot, Store, Summable};
 use collectionfs_xml::Kind;
 use serde::{Deserialize, Serialize};
 
 use super::document::{Content, Document, Locator, Media, OptionsHash};
+use super::provenance::Provenance;
 use crate::local::Access;
 use crate::resolve::Name;
 
@@ -25,7 +26,7 @@ pub struct Row {
     pub provenance: Provenance,
 }
 
-/// Something listed that is no member, because it could not be read or processed.
+/// An entry of the source that is not a member, because it could not be read or processed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dropped {
     pub error: Diagnostic,
@@ -44,21 +45,6 @@ pub enum Retry {
     Soon,
 }
 
-/// What a row was made from, by which a later scan tells whether it is still right.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Provenance {
-    /// The fingerprint of a local file. `None` if the file was missing, or never held still.
-    pub fingerprint: Option<Fingerprint>,
-    /// The file has other names, through which it can change with no event in its directory.
-    pub hard_linked: bool,
-    /// For a member that is no local file: its encoded pedigree, which has the version that its source gave.
-    pub version: Option<String>,
-    /// Other files: the archive that holds it, DTDs, includes and schemas.
-    pub inputs: Vec<FileDependency>,
-    /// The warnings and errors of its processing.
-    pub diagnostics: Vec<Diagnostic>,
-}
-
 /// Sums over some rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RowTotals {
@@ -71,7 +57,7 @@ pub struct RowTotals {
     pub dropped: u64,
     /// The dropped rows that are to be tried again soon.
     pub retries: u64,
-    /// The rows that can change with no event in their own directory.
+    /// The rows that are hard links or have dependencies, and so can change with no event in their own directory.
     pub dependent: u64,
     pub warnings: u64,
 }
@@ -118,42 +104,19 @@ enum StoredLocator<'a> {
     FileEndingInKey(&'a [u8]),
 }
 
-impl Provenance {
-    pub fn warnings(&self) -> impl Iterator<Item = &Diagnostic> {
-        self.diagnostics.iter().filter(|diagnostic| diagnostic.severity == Severity::Warning)
-    }
-
-    fn encode(&self, value: Vec<u8>) -> postcard::Result<Vec<u8>> {
-        let no_earlier_warnings: &[(&str, &str)] = &[];
-        let fields = (self.fingerprint, self.hard_linked, &self.version, &self.inputs, no_earlier_warnings);
-        let value = postcard::to_extend(&fields, value)?;
-        if self.diagnostics.is_empty() { Ok(value) } else { postcard::to_extend(&self.diagnostics, value) }
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let ((fingerprint, hard_linked, version, inputs, earlier_warnings), rest): (
-            (_, _, _, _, Vec<(&str, &str)>),
-            _,
-        ) = postcard::take_from_bytes(bytes).ok()?;
-        let warning = |(message, example): (&str, &str)| Diagnostic::warning(message).with_example(example);
-        let diagnostics = match rest {
-            [] => earlier_warnings.into_iter().map(warning).collect(),
-            _ => postcard::from_bytes(rest).ok()?,
-        };
-        Some(Self { fingerprint, hard_linked, version, inputs, diagnostics })
-    }
-
-    pub fn has_weak_fingerprint(&self) -> bool {
-        self.fingerprint
-            .into_iter()
-            .chain(self.inputs.iter().filter_map(|input| input.fingerprint))
-            .any(Fingerprint::is_weak)
-    }
-}
-
 impl Row {
     pub fn document(&self) -> Option<&Document> {
         self.outcome.as_ref().ok()
+    }
+
+    /// Every object that the row keeps in the store.
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        self.object().into_iter().chain(self.further_objects().iter().copied())
+    }
+
+    /// Whether the row is a member, and the store has its bytes and its dependencies.
+    pub fn is_sound_member(&self, store: &Store) -> bool {
+        self.outcome.is_ok() && self.objects().all(|object| store.is_sound(&object))
     }
 
     /// Every error of the row, and each warning that is about one place.
@@ -168,7 +131,7 @@ impl Row {
         self.outcome.as_ref().map_or_else(|dropped| &dropped.locator, |document| &document.locator)
     }
 
-    /// What tells the row's source from the others of its collection; see [`Locator::key_or`].
+    /// Bytes that identify the row's source within its collection; see [`Locator::key_or`].
     pub fn source_key(&self) -> Cow<'_, [u8]> {
         self.locator().key_or(&self.name)
     }
@@ -220,9 +183,13 @@ impl Record for Row {
         self.document()?.content.object()
     }
 
+    fn further_objects(&self) -> &[Object] {
+        &self.provenance.dependencies.groups
+    }
+
     fn totals(&self) -> RowTotals {
-        let Provenance { hard_linked, inputs, .. } = &self.provenance;
-        let own = RowTotals { dependent: (*hard_linked || !inputs.is_empty()).into(), ..RowTotals::default() };
+        let Provenance { hard_linked, dependencies, .. } = &self.provenance;
+        let own = RowTotals { dependent: (*hard_linked || !dependencies.is_empty()).into(), ..RowTotals::default() };
         match &self.outcome {
             Ok(Document { content, modified, access, .. }) => {
                 let closed = match access.mode & 0o444 {
@@ -263,11 +230,12 @@ impl Record for Row {
 
     fn decode(slot: Slot) -> Option<Self> {
         let (outcome, provenance) = Self::decode_outcome(slot)?;
-        Some(Self { name: slot.key.into(), outcome, provenance: Provenance::decode(provenance)? })
+        let provenance = Provenance::decode(provenance, slot.further.iter().collect())?;
+        Some(Self { name: slot.key.into(), outcome, provenance })
     }
 }
 
-/// What a source has that is no member though it might be taken for one, such as a dangling link.
+/// An entry of the source that could be mistaken for a member but cannot be one, such as a dangling link.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Skipped(pub Diagnostic);
 

@@ -236,3 +236,31 @@ fn a_damaged_or_removed_lock_lets_no_second_daemon_in() {
         collectionfs unmount mnt; rm store/lock; start; same "$(cat mnt/.collection/snapshots/v1/a)" a"#
     ));
 }
+
+#[test]
+fn lost_dependencies_cost_no_member_and_refresh_repairs_them() {
+    let config = "filters.f = { command = ['sh', '-c', 'echo >> runs; cat'], inputs = ['rules'] }
+        collections.c.uri = 'd?stable=yes;filter=f'";
+    let sandbox = Sandbox::with(&[("c.toml", config), ("d/a", "one"), ("d/b", "two")]);
+    (0..100).for_each(|n| sandbox.write(format!("rules/{n}"), ""));
+    // After the edit the members have the same bytes, so the only new content is a group of dependencies.
+    let new_packs = sandbox.script(&format!(
+        r#"{START}; ls mnt/c > /dev/null; ls store/packs/* > before; echo edited > rules/57
+        collectionfs refresh mnt/c >&2; collectionfs pin mnt/c v1 >&2; collectionfs unmount mnt
+        ls store/packs/* | grep -vFf before; : > runs"#
+    ));
+    let holds_content = |pack: &PackFile| pack.bytes[pack.frames[0].1 + 28] == 0;
+    let packs = new_packs.lines().map(|name| PackFile::read(sandbox.path(name)));
+    let [pack] = &Vec::from_iter(packs.filter(holds_content))[..] else { panic!("not one of {new_packs}") };
+    fs::write(&pack.path, pack.flipped(pack.frames[0].0.start).unwrap()).unwrap();
+
+    sandbox.script(&format!("{START}; diff -r d {PIN}"));
+    let verified = sandbox.run(&["verify", "mnt"]).fails(13, &[]);
+    let said = verified.stdout + &verified.stderr;
+    assert!(said.contains("lacks 1 object") && !said.contains("cannot be read"), "{said}");
+    sandbox.script(&format!(
+        r#"collectionfs refresh mnt/c; collectionfs verify mnt; same "$(wc -l < runs)" 2
+        collectionfs gc mnt; collectionfs unmount mnt
+        {START}; collectionfs verify mnt; diff -r -x .collection d mnt/c; same "$(wc -l < runs)" 2"#
+    ));
+}

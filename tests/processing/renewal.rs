@@ -96,3 +96,27 @@ fn a_mended_schema_revives_the_collection() {
     sandbox.write("s/n.xsd", schema("token"));
     eventually("both members are valid", || sandbox.ls("mnt") == ["a.xml", "b.xml"]);
 }
+
+#[test]
+fn each_of_many_shared_modules_is_watched_and_outlasts_gc() {
+    let sandbox = Sandbox::new();
+    let module = |n| format!("<!ENTITY % m{n} SYSTEM 'modules/{n}'>%m{n};");
+    sandbox.write("parts/r.dtd", (0..100).map(module).collect::<String>());
+    (0..100).for_each(|n| sandbox.write(format!("parts/modules/{n}"), format!("<!ENTITY e{n} 'one'>")));
+    for name in ["a", "b"] {
+        let own = include(&format!("href='../parts/{name}.txt' parse='text'"));
+        sandbox.write(format!("d/{name}.xml"), format!("<!DOCTYPE r SYSTEM '../parts/r.dtd'><r>&e57; {own}</r>"));
+        sandbox.write(format!("parts/{name}.txt"), name);
+    }
+    mount(&sandbox);
+    sandbox.write("parts/modules/57", "<!ENTITY e57 'two'>");
+    sandbox.becomes("mnt/a.xml", &served("<r>two a</r>"));
+    sandbox.becomes("mnt/b.xml", &served("<r>two b</r>"));
+
+    sandbox.script("collectionfs refresh mnt; collectionfs gc mnt; collectionfs verify mnt; collectionfs unmount mnt");
+    let unchanged = Opens::of(&sandbox, &["d/a.xml", "d/b.xml", "parts/r.dtd"]);
+    mount(&sandbox);
+    assert!(!unchanged.happened());
+    sandbox.write("parts/modules/57", "<!ENTITY e57 'three'>");
+    sandbox.becomes("mnt/b.xml", &served("<r>three b</r>"));
+}

@@ -38,7 +38,7 @@ pub use hold::{Hold, Holder, Need};
 pub use object::{MAX_CHUNK_SIZE, Object};
 pub use open::Store;
 pub use pack::PackName;
-pub use page::{Link, MAX_SLOTS, Page, Slot, SupplierTag};
+pub use page::{Link, MAX_SLOTS, ObjectList, Page, Slot, SupplierTag};
 pub use read::Caching;
 pub use root::PIN;
 pub use supplier::Supplier;

@@ -169,7 +169,7 @@ impl<'a> Marker<'a> {
             Ok(page) if level.is_some_and(|level| level != page.level) => {
                 self.note(Err(self.store.damaged(&top.hash, "it is not the page that its link describes")));
             }
-            Ok(page) if page.level == 0 => page.slots().filter_map(|slot| slot.object).for_each(|it| self.object(&it)),
+            Ok(page) if page.level == 0 => page.slots().flat_map(|slot| slot.objects()).for_each(|it| self.object(&it)),
             Ok(page) => page.links().for_each(|(link, _)| self.table(&link.page, Some(link.level))),
             Err(error) => self.note(Err(error)),
         }
@@ -183,7 +183,7 @@ impl<'a> Marker<'a> {
         self.object(leaf);
         match self.store.page(leaf, Caching::Bypass) {
             Ok(page) => {
-                slots.iter().filter_map(|&index| page.slot(index.into()).object).for_each(|it| self.object(&it))
+                slots.iter().flat_map(|&index| page.slot(index.into()).objects()).for_each(|it| self.object(&it))
             }
             Err(error) => self.note(Err(error)),
         }

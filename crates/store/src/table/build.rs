@@ -11,7 +11,7 @@ use super::read::{Table, links_overlapping};
 use super::record::{Record, Summable};
 use crate::batch::Batch;
 use crate::frame::FrameKind;
-use crate::page::{Link, MAX_PAGE_SIZE, MAX_SLOTS, Slot};
+use crate::page::{Link, MAX_PAGE_SIZE, MAX_SLOTS, ObjectList, Slot};
 
 const MIN_SLOTS: usize = 32;
 /// The chance in 256 that a key after the first [`MIN_SLOTS`] ends its page. A page then has about 117 slots.
@@ -55,7 +55,9 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         self.enter_kept()?;
         self.value.clear();
         let value = record.encode(std::mem::take(&mut self.value)).map_err(Error::other)?;
-        let slot = Slot { key: record.key(), object: record.object(), count: 1, value: &value };
+        let mut buffer = Vec::new();
+        let further = ObjectList::new(record.further_objects(), &mut buffer);
+        let slot = Slot { key: record.key(), object: record.object(), further, count: 1, value: &value };
         let entered = self.enter(0, slot, &record.totals());
         self.value = value;
         entered
@@ -124,7 +126,8 @@ impl<'a, R: Record> TableBuilder<'a, R> {
 
     fn enter_link(&mut self, link: Link) -> Result<()> {
         let level = usize::from(link.level) + 1;
-        let slot = Slot { key: &link.first_key, object: Some(link.page), count: link.count, value: &link.totals };
+        let (object, further) = (Some(link.page), ObjectList::default());
+        let slot = Slot { key: &link.first_key, object, further, count: link.count, value: &link.totals };
         self.enter(level, slot, &Table::<R>::totals_of(&link))?;
         self.levels[level].last_link = Some(link);
         Ok(())

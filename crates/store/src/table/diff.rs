@@ -45,8 +45,8 @@ impl<R> Table<R> {
             };
             let was = if order.is_le() { std::mem::replace(&mut old, olds.next().transpose()?) } else { None };
             let is = if order.is_ge() { std::mem::replace(&mut new, news.next().transpose()?) } else { None };
-            let [before, after] =
-                [&was, &is].map(|cell| cell.as_ref().map(Cell::slot).map(|slot| (slot.object, slot.value)));
+            let [before, after] = [&was, &is]
+                .map(|cell| cell.as_ref().map(Cell::slot).map(|slot| (slot.object, slot.further, slot.value)));
             if before != after || !skips_equal {
                 each(was, is)?;
             }

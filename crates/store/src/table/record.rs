@@ -18,11 +18,16 @@ pub trait Record: Sized {
         None
     }
 
+    /// Further objects that the record keeps in the store. Garbage collection finds them in its slot.
+    fn further_objects(&self) -> &[Object] {
+        &[]
+    }
+
     fn totals(&self) -> Self::Totals {
         Self::Totals::default()
     }
 
-    /// Appends the record to `value`, without its key and its object, which the slot has.
+    /// Appends the record to `value`, without its key and its objects, which the slot has.
     fn encode(&self, value: Vec<u8>) -> postcard::Result<Vec<u8>>;
 
     fn decode(slot: Slot) -> Option<Self>;
