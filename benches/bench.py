@@ -13,6 +13,7 @@ from pathlib import Path
 
 import capturing
 import chart
+import checking
 import processing
 import reading
 import scaling
@@ -23,7 +24,7 @@ from harness import Bench, Times, generate, ratio
 
 PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
-    "growth", "storing", "sharing",
+    "growth", "storing", "sharing", "checking",
 ]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
@@ -60,7 +61,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", nargs="?", type=Path, help="a directory of XML files [default: a generated one]")
     parser.add_argument("--binary", type=Path, default=Path("target/release/collectionfs"))
-    parser.add_argument("--schema", type=Path, help="the RELAX NG grammar of the corpus, for `processing`")
+    parser.add_argument("--schema", type=Path, help="the RELAX NG grammar of the corpus")
     parser.add_argument("--cold-schema", type=Path, help="a large grammar such as tei_all, for one file of the corpus")
     parser.add_argument("--dita", type=Path, help="DITA files with their `catalog.xml`, for `processing`")
     parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
@@ -69,7 +70,7 @@ def main() -> None:
     parser.add_argument("--peer-runs", type=int, help="fewer runs for those, which are slow to read")
     parser.add_argument("--members", type=int, default=1_000_000, help="the size of the large collections")
     parser.add_argument("--work", type=Path, default=Path("/var/tmp"), help="a directory on the disk to measure")
-    parser.add_argument("--tools", type=Path, default=Path("target"), help="where make put `servers` and `peers`")
+    parser.add_argument("--tools", type=Path, default=Path("target"), help="where make put `servers`, `saxon` and `peers`")
     parser.add_argument("--chart", type=Path, help="write the reading figures to this SVG file")
     arguments = parser.parse_args()
     parts = arguments.only or PARTS
@@ -105,6 +106,10 @@ def main() -> None:
             if arguments.dita:
                 against_tools(processing.shared_dtds(bench, arguments.dita.resolve()))
             table(["Work", "Measured"], processing.memory(bench))
+        if "checking" in parts:
+            times, counts = checking.measure(bench, corpus, arguments.schema, tools)
+            against_tools(times)
+            table(["Work", "Measured"], counts)
         if "scaling" in parts:
             table(["Work", "Measured"], scaling.measure(bench, arguments.members))
         if "sources" in parts:

@@ -107,14 +107,6 @@ impl Draft {
         Ok(errors)
     }
 
-    /// The [findings](Row::findings) of the rows in a scope, in the order of the rows.
-    pub fn findings(&self, scope: &Scope) -> Result<Vec<Diagnostic>> {
-        let mut findings = Vec::new();
-        let has_any = |totals: &RowTotals| totals.dropped > 0 || totals.warnings > 0;
-        self.select(scope, has_any, |row| findings.extend(row.findings().cloned()))?;
-        Ok(findings)
-    }
-
     /// One pair for each kind of warning about the source or the members in `scope`: its message, and the line that
     /// reports it.
     pub fn warnings(&self, scope: &Scope) -> Result<Vec<(String, String)>> {

@@ -8,6 +8,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Batch, Table};
 use collectionfs_xml::{Confinement, Processor};
+use rayon::prelude::*;
 
 use super::context::{RowRequest, ScanContext, Trust};
 use super::dependencies::DependencyChecker;
@@ -19,7 +20,7 @@ use super::recheck::{has_replaced_directory, stale_listings, stale_rows};
 use super::row_maker::make_row;
 use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
-use crate::local::PermissionMask;
+use crate::local::{PermissionMask, in_parallel};
 use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
 use crate::snapshot::{Locator, OptionsHash, Row, Snapshot};
 use crate::uri::{CollectionUri, OnError};
@@ -111,6 +112,20 @@ impl Capture<'_> {
         let request = RowRequest { entry, locator: Locator::of(&entry.origin), previous: None };
         let make = |context: &ScanContext| Ok(make_row(context, &request)?.map(|row| row.into_owned()));
         self.with_context(None, false, self.trust, make)?.ok_or_else(|| Error::unavailable("it has gone"))
+    }
+
+    /// Processes some entries of a listing. `home` is the directory from which they may load other files.
+    pub fn rows_of(&self, entries: &[Entry], home: Option<&Path>) -> Result<Vec<Row>> {
+        self.progress.begin(entries.len() as u64);
+        let rows = self.with_context(home, false, self.trust, |context| {
+            let make = |entry: &Entry| {
+                self.progress.advance()?;
+                let request = RowRequest { entry, locator: Locator::of(&entry.origin), previous: None };
+                Ok(make_row(context, &request)?.map(|row| row.into_owned()))
+            };
+            in_parallel(entries.len(), false, || entries.par_iter().map(make).filter_map(Result::transpose).collect())
+        })?;
+        self.batch.flush().map(|()| rows)
     }
 
     /// Makes a snapshot of `draft`. An `earlier` snapshot saves work, and does not affect the result.

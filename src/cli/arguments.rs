@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueHint};
+use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 use crate::uri::Override;
 
@@ -47,7 +47,7 @@ with options after a `?`, separated by `;`:
   stable=yes|no  copy=no  on-error=fail|warning|ignore  xinclude=yes
   strip-space=yes|ignorable  validation=lax|strict  schema=URI  xml-model=yes  ids=no
   schematron=yes|URI  phase=NAME
-  dtd-validation=yes  filter=NAME  parser=xml|html  snapshot=PIN-OR-ID
+  dtd-validation=yes  filter=A,B  parser=xml|html  snapshot=PIN-OR-ID
   decompress=yes  rev=REV  dir=PATH  lfs=yes  metadata=yes
   unparsed=yes  encoding=LABEL  content-type=TYPE  name-encoding=LABEL
 With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
@@ -88,7 +88,7 @@ pub enum Command {
     #[command(after_help = format!("{URI_HELP}\n\nExample:\n  collectionfs list --uris 'plays?select=*.xml'"))]
     List(ListArguments),
     /// Read and process a collection with no mount, and report every problem
-    #[command(after_help = format!("{URI_HELP}\n\nExample:\n  collectionfs check 'plays?select=*.xml;on-error=fail'"))]
+    #[command(after_help = format!("{URI_HELP}\n\nExamples:\n  collectionfs check 'plays?select=*.xml;on-error=fail'\n  git ls-files -m | collectionfs check --config collections.toml --only -"))]
     Check(CheckArguments),
     /// Show the state of each collection, and the size of the store
     Status {
@@ -182,6 +182,9 @@ pub enum Command {
         /// Fail, with exit status 1, if nothing has changed by then
         #[arg(long, value_name = "SECONDS", value_parser = seconds)]
         timeout: Option<Duration>,
+        /// Also return when .collection/errors changes, or differs from the copy of it in FILE
+        #[arg(long, value_name = "FILE", require_equals = true, value_hint = ValueHint::FilePath)]
+        errors: Option<Option<PathBuf>>,
     },
     /// Print a document from the mount's pool, loading it if it is new
     #[command(after_help = "Example:\n  collectionfs doc mnt 'manual/book.xml?xinclude=yes'")]
@@ -389,6 +392,28 @@ pub struct CheckArguments {
     /// Print a JSON object for each collection, one to a line
     #[arg(long)]
     pub json: bool,
+    /// How to print the findings
+    #[arg(long, value_enum, default_value_t = CheckFormat::Text, conflicts_with = "json")]
+    pub format: CheckFormat,
+    /// Check just the members that are, or were made from, these files; `-` reads the names from standard input
+    #[arg(long, value_name = "PATH", num_args = 0.., value_hint = ValueHint::AnyPath)]
+    pub only: Option<Vec<PathBuf>>,
+    /// Fail on any warning, and on an empty collection
+    #[arg(long)]
+    pub strict: bool,
+    /// Check again after each change, until interrupted
+    #[arg(long)]
+    pub watch: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum CheckFormat {
+    /// With source lines on a terminal, and otherwise as `lines`
+    Text,
+    /// path:line:column: message
+    Lines,
+    /// Annotations for GitHub Actions
+    Github,
 }
 
 /// An argument as the text of a URI. Bytes that are not UTF-8 are percent-encoded.

@@ -1,9 +1,9 @@
 //! The commands that send a request to a daemon, and print its answer.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use collectionfs_common::error::{Error, Result};
+use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
 
 use super::arguments::{PinArguments, Place};
@@ -71,8 +71,20 @@ pub fn diff(place: &Place, from: String, to: String, out: &mut Out) -> Result<()
     print_differences(target.ask(&ControlRequest::Diff { path: target.path.clone(), from, to })?, out)
 }
 
-pub fn wait(path: &Path, since: String, timeout: Option<Duration>, out: &mut Out) -> Result<()> {
-    let differences: Option<_> = ask(path, |path| ControlRequest::Wait { path, since, timeout })?;
+/// `errors` is the flag `--errors`, with its file if it has one.
+pub fn wait(
+    path: &Path,
+    since: String,
+    timeout: Option<Duration>,
+    errors: Option<Option<PathBuf>>,
+    out: &mut Out,
+) -> Result<()> {
+    let hash_of = |copy: &PathBuf| std::fs::read(copy).map(|text| blake3::hash(&text)).cannot("read", copy);
+    let errors_seen = errors.as_ref().and_then(Option::as_ref).map(hash_of).transpose()?;
+    let differences: Option<_> = ask(path, |path| match errors {
+        None => ControlRequest::Wait { path, since, timeout },
+        Some(_) => ControlRequest::WaitOrErrors { path, since, timeout, errors_seen },
+    })?;
     let timed_out = || Error::other(format!("{}: timed out with no change", show_path(path)));
     print_differences(differences.ok_or_else(timed_out)?, out)
 }

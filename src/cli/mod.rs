@@ -67,7 +67,9 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
         Command::Push(arguments) => remote::push(arguments, out),
         Command::Unpin { place, name } => control::unpin(&place, name),
         Command::Diff { place, from, to } => control::diff(&place, from, to, out),
-        Command::Wait { collection, since, timeout } => control::wait(&collection.path, since, timeout, out),
+        Command::Wait { collection, since, timeout, errors } => {
+            control::wait(&collection.path, since, timeout, errors, out)
+        }
         Command::Doc { mount, uri } => control::doc(&mount.mountpoint, uri_text(&uri), out),
         Command::Completions { shell } => manual::completions(shell, out),
         Command::Man { directory } => manual::man_pages(&directory),

@@ -23,6 +23,21 @@ impl Out {
         self.writer.get_ref().is_terminal()
     }
 
+    pub fn has_colour(&self) -> bool {
+        anstream::AutoStream::choice(self.writer.get_ref()) != anstream::ColorChoice::Never
+    }
+
+    /// The terminal's width, in columns.
+    pub fn width(&self) -> usize {
+        let size = rustix::termios::tcgetwinsize(self.writer.get_ref());
+        size.ok().map(|size| size.ws_col.into()).filter(|&columns| columns > 0).unwrap_or(120)
+    }
+
+    /// False once a write has found that the reader has gone.
+    pub fn has_reader(&self) -> bool {
+        self.has_reader
+    }
+
     pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
         self.write(|writer| writer.write_all(bytes))
     }
@@ -61,8 +76,7 @@ impl Out {
                 });
             cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
         };
-        let plain = anstream::AutoStream::choice(self.writer.get_ref()) == anstream::ColorChoice::Never;
-        let bold = if plain { Style::new() } else { Style::new().bold() };
+        let bold = if self.has_colour() { Style::new().bold() } else { Style::new() };
         self.line(format_args!("{bold}{}{bold:#}", aligned(&titles)))?;
         rows.iter().try_for_each(|row| self.line(aligned(row)))
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blake3::Hash;
+use blake3::{Hash, hash};
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::one_line;
 
@@ -20,31 +20,42 @@ impl Collection {
 
     /// Waits until the current snapshot's id is not that of `since`, and says what differs.
     /// `None` if `gives_up`, which is asked now and then, says so first.
+    /// With `errors_seen`, it also ends when `.collection/errors` has another hash.
     pub fn wait(
         self: &Arc<Self>,
         since: &str,
+        errors_seen: Option<Hash>,
         timeout: Option<Duration>,
         gives_up: impl Fn() -> bool,
     ) -> Result<Option<Vec<DiffLine>>> {
         const PATIENCE: Duration = Duration::from_secs(5);
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let mut current = self.open()?;
+        self.open()?;
         let since = self.inventory(since)?;
         loop {
-            current = self.current().unwrap_or(current);
-            let now = Instant::now();
-            if current.id()? != since.id()? {
-                return since.differences_to(&current.into()).map(Some);
-            } else if self.is_closed() {
-                return Err(self.closed());
+            let (shown, now) = (self.shown(), Instant::now());
+            let Some(current) = shown.current.clone().filter(|_| !self.is_closed()) else { return Err(self.closed()) };
+            let has_new_errors =
+                errors_seen.map_or(Ok(false), |seen| shown.errors().map(|it| hash(it.as_bytes()) != seen))?;
+            if has_new_errors || current.id()? != since.id()? {
+                let mut differences = since.differences_to(&current.into())?;
+                differences.extend(has_new_errors.then(|| DiffLine { letter: 'M', path: ".collection/errors".into() }));
+                return Ok(Some(differences));
             } else if deadline.is_some_and(|deadline| deadline <= now) || gives_up() {
                 return Ok(None);
             }
             let mut state = self.state.lock();
-            if !state.closed && state.shown.current.as_ref().is_some_and(|shown| Arc::ptr_eq(shown, &current)) {
+            let is_current = state.shown.current.as_ref().is_some_and(|shown| Arc::ptr_eq(shown, &current));
+            if !state.closed && is_current && state.shown.failure == shown.failure {
                 self.published.wait_until(&mut state, deadline.map_or(now + PATIENCE, |end| end.min(now + PATIENCE)));
             }
         }
+    }
+
+    /// The hash of `.collection/errors`, once the collection has been opened.
+    pub fn errors_hash(self: &Arc<Self>) -> Result<Hash> {
+        self.open()?;
+        Ok(hash(self.shown().errors()?.as_bytes()))
     }
 
     /// The snapshot that `current`, a pin, an id or a unique prefix of one stands for, with its bytes.

@@ -3,6 +3,8 @@
 mod audit;
 mod census;
 mod compare;
+#[cfg(feature = "cli")]
+mod follower;
 mod gc_thread;
 mod history;
 mod inbox;
@@ -28,6 +30,8 @@ mod watch;
 
 pub use audit::verify;
 pub use census::{SavedRoot, StoredCollection, key_of_source};
+#[cfg(feature = "cli")]
+pub use follower::Follower;
 pub use history::DiffLine;
 pub use kept::{Kept, RunHold};
 pub use pins::CURRENT;

@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
 use parking_lot::{Condvar, Mutex};
 
 use super::census::key_of_source;
@@ -30,6 +31,16 @@ impl Shown {
     /// Whether looking into it may have to wait for a server.
     pub fn is_remote(&self) -> bool {
         self.current.iter().chain(&self.incoming).any(|snapshot| snapshot.is_remote())
+    }
+
+    /// The text of `.collection/errors`. If damage keeps the errors from being read, the damage is reported instead.
+    pub fn errors(&self) -> Result<String> {
+        let problems = match self.current.as_ref().map_or(Ok(Vec::new()), |snapshot| snapshot.problems()) {
+            Err(error) if error.is_damage() => vec![one_line(&error.to_string())],
+            problems => problems?.iter().map(ToString::to_string).collect(),
+        };
+        let failure = self.failure.iter().map(|failure| one_line(&failure.to_string()));
+        Ok(problems.into_iter().chain(failure).map(|line| line + "\n").collect())
     }
 }
 
@@ -56,7 +67,7 @@ pub struct Collection {
     pub(super) inbox: Arc<Inbox>,
     /// Every reader takes this lock, so nothing slow is done with it held.
     pub(super) state: Mutex<CollectionState>,
-    /// Signalled when a snapshot has been published, or the collection closed.
+    /// Signalled when a snapshot has been published, a capture has failed, or the collection is closed.
     pub(super) published: Condvar,
     pub(super) updater: Mutex<Option<JoinHandle<()>>>,
     /// Held while a pin is made, loaded or removed.

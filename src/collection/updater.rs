@@ -302,6 +302,7 @@ impl Updater {
             log::info!("{}: polling for changes, because {why}", collection.name);
         }
         failure.filter(|_| is_new_failure && is_serving).inspect(|error| log::error!("{error}"));
+        collection.published.notify_all();
         collection.wake_waiters();
     }
 

@@ -118,7 +118,14 @@ impl Control {
                 reply(to, caught_up(&path, &[&from, &until]).and_then(|it| it.diff(&from, &until)))
             }
             ControlRequest::Wait { path, since, timeout } => {
-                reply(to, self.collection(&path).and_then(|it| it.wait(&since, timeout, || has_hung_up(to))))
+                reply(to, self.collection(&path).and_then(|it| it.wait(&since, None, timeout, || has_hung_up(to))))
+            }
+            ControlRequest::WaitOrErrors { path, since, timeout, errors_seen } => {
+                let differences = self.collection(&path).and_then(|it| {
+                    let errors_seen = errors_seen.map_or_else(|| it.errors_hash(), Ok)?;
+                    it.wait(&since, Some(errors_seen), timeout, || has_hung_up(to))
+                });
+                reply(to, differences)
             }
             ControlRequest::Hold { path } => {
                 self.hold(snapshot(&path, CURRENT).and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)

@@ -66,6 +66,14 @@ pub enum ControlRequest {
         since: String,
         timeout: Option<Duration>,
     },
+    /// [`ControlRequest::Wait`], which also ends when the hash of `errors` is not `errors_seen`, or else not what it
+    /// is now. It is a request of its own so that an older daemon refuses it.
+    WaitOrErrors {
+        path: String,
+        since: String,
+        timeout: Option<Duration>,
+        errors_seen: Option<blake3::Hash>,
+    },
     /// The snapshot's directory, relative to the root. It is held until the client stops writing.
     Hold {
         path: String,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use collectionfs_common::error::Result;
 use collectionfs_common::files::Timestamp;
-use collectionfs_common::text::one_line;
 
 use crate::collection::Shown;
 use crate::local::Access;
@@ -90,7 +89,7 @@ impl InfoFile {
             }
             _ => {
                 let access = Access::ours(if shared { 0o400 } else { 0o444 });
-                return Ok(Self { access, modified: Timestamp::now(), contents: InfoText::Text(errors(shown)?) });
+                return Ok(Self { access, modified: Timestamp::now(), contents: InfoText::Text(shown.errors()?) });
             }
         };
         Ok(Self { access: snapshot.list_access(), modified: snapshot.taken, contents })
@@ -152,14 +151,4 @@ impl ListLines {
         lines.extend(if stride + 1 == self.strides() { tail } else { "" }.as_bytes());
         Ok(())
     }
-}
-
-/// The text of `errors`. If damage keeps the problems from being read, the damage is reported instead.
-fn errors(shown: &Shown) -> Result<String> {
-    let problems = match shown.current.as_ref().map_or(Ok(Vec::new()), |snapshot| snapshot.problems()) {
-        Err(error) if error.is_damage() => vec![one_line(&error.to_string())],
-        problems => problems?.iter().map(ToString::to_string).collect(),
-    };
-    let failure = shown.failure.iter().map(|failure| one_line(&failure.to_string()));
-    Ok(problems.into_iter().chain(failure).map(|line| line + "\n").collect())
 }

@@ -5,9 +5,15 @@
 //! A command that prints nothing must succeed.
 
 use crate::support::Sandbox;
+use crate::support::shell::with_saxon;
 
 fn run_page(page: &str) {
-    let (mut script, mut expected) = (String::from("exec 2>&1; set -o pipefail\n"), String::new());
+    run_page_after("", page);
+}
+
+/// `setup` is run first, in the same shell.
+fn run_page_after(setup: &str, page: &str) {
+    let (mut script, mut expected) = (format!("{setup}exec 2>&1; set -o pipefail\n"), String::new());
     for block in page.split("```console\n").skip(1) {
         let mut lines = block.lines().take_while(|line| *line != "```").peekable();
         while let Some(line) = lines.next() {
@@ -42,7 +48,12 @@ fn commands() {
 
 #[test]
 fn recipes() {
-    run_page(include_str!("../../docs/recipes.md"));
+    run_page_after(&with_saxon(), include_str!("../../docs/recipes.md"));
+}
+
+#[test]
+fn checking() {
+    run_page(include_str!("../../docs/checking.md"));
 }
 
 #[test]
@@ -57,7 +68,9 @@ fn every_command_option_and_limit_is_in_the_reference() {
         let help = sandbox.run(&[command, "--help"]).ok();
         let flags =
             help.split([' ', '\n']).filter(|word| word.starts_with("--") && word.len() > 2 && *word != "--help");
-        flags.for_each(|flag| assert!(commands.contains(flag.trim_end_matches([',', ';'])), "{command} {flag}"));
+        flags.for_each(|flag| {
+            assert!(commands.contains(flag.split([',', ';', '[']).next().unwrap()), "{command} {flag}")
+        });
     }
     let limits = include_str!("../../crates/common/src/limits.rs")
         .lines()

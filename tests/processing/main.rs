@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod catalogs;
+mod checking;
 mod documents;
 mod filters;
 mod persistent;

@@ -1,7 +1,6 @@
 //! Collects the errors and warnings of one member, each with the file and position where its author would mend it.
 
 use collectionfs_common::error::{Diagnostic, Position, Severity};
-use collectionfs_common::text::count;
 use collectionfs_common::uri::show_url;
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -168,14 +167,9 @@ impl Findings {
             Diagnostic { message: format!("{} (included from {member}{position})", finding.message), ..finding }
         };
         let mut all: Vec<Diagnostic> = self.listed.into_iter().map(placed).collect();
-        for (unlisted, severity, noun) in [
-            (self.unlisted_errors, Severity::Error, "more error"),
-            (self.unlisted_warnings, Severity::Warning, "more warning"),
-        ] {
-            if unlisted > 0 {
-                let message = format!("and {}", count(unlisted, noun));
-                all.push(Diagnostic { severity, ..Diagnostic::error(message).in_file(member) });
-            }
+        for (severity, number) in [(Severity::Error, self.unlisted_errors), (Severity::Warning, self.unlisted_warnings)]
+        {
+            all.extend((number > 0).then(|| Diagnostic::unlisted(severity, number).in_file(member)));
         }
         if self.refusal.is_none() {
             all.extend(self.warnings.into_iter().map(|(warning, detail)| {

@@ -48,6 +48,18 @@ impl Diagnostic {
         Self { severity: Severity::Warning, ..Self::error(message) }
     }
 
+    /// The last line of a list of findings that is cut short.
+    pub fn unlisted(severity: Severity, number: u64) -> Self {
+        let noun = if severity == Severity::Error { "more error" } else { "more warning" };
+        Self { severity, ..Self::error(format_args!("and {}", count(number, noun))) }
+    }
+
+    /// How many findings it counts for: one, unless it was made by [`Diagnostic::unlisted`].
+    pub fn stands_for(&self) -> u64 {
+        let number = self.message.strip_prefix("and ").and_then(|rest| rest.split(' ').next()?.parse().ok());
+        number.filter(|&number| self.message == Self::unlisted(self.severity, number).message).unwrap_or(1)
+    }
+
     pub fn is_error(&self) -> bool {
         self.severity == Severity::Error
     }

@@ -19,6 +19,25 @@ pub fn show(name: impl AsRef<[u8]>) -> String {
     shown
 }
 
+/// Undoes [`show`].
+pub fn unshow(shown: &str) -> Vec<u8> {
+    let (mut name, mut rest) = (Vec::new(), shown.as_bytes());
+    let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
+    loop {
+        let (byte, length) = match rest {
+            [] => return name,
+            [b'\\', b'\\', ..] => (b'\\', 2),
+            [b'\\', b'n', ..] => (b'\n', 2),
+            [b'\\', b'r', ..] => (b'\r', 2),
+            [b'\\', b't', ..] => (b'\t', 2),
+            [b'\\', b'x', high, low, ..] => hex(&[*high, *low]).map_or((b'\\', 1), |byte| (byte, 4)),
+            [byte, ..] => (*byte, 1),
+        };
+        name.push(byte);
+        rest = &rest[length..];
+    }
+}
+
 /// [`show`] for a path.
 pub fn show_path(path: &Path) -> String {
     show(path.as_os_str().as_bytes())
@@ -101,6 +120,7 @@ mod tests {
     fn names_become_one_harmless_line() {
         assert_eq!(show(b"a\n\x1b[1m\\\xff\xc3\xa9"), r"a\n\x1b[1m\\\xffé");
         assert_eq!(show("a\u{202e}b"), r"a\xe2\x80\xaeb");
+        assert_eq!(unshow(&show(b"a\n\\n\x1b\\x41\t\r\xff\xc3\xa9")), b"a\n\\n\x1b\\x41\t\r\xff\xc3\xa9");
         assert_eq!(one_line(&show("a\n\\")), show("a\n\\"));
     }
 

@@ -5,4 +5,6 @@ mod messages;
 pub mod xml_chars;
 
 pub use charset::{Charset, declared_encoding, encoding_labelled, normalized};
-pub use messages::{count, line_and_column, nearest, one_line, shell_word, show, show_age, show_path, suggestion};
+pub use messages::{
+    count, line_and_column, nearest, one_line, shell_word, show, show_age, show_path, suggestion, unshow,
+};

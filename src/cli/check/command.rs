@@ -1,0 +1,34 @@
+//! From the arguments of `check` to its exit code.
+
+use collectionfs_common::error::Result;
+
+use super::checker::Checker;
+use super::named_files::NamedFiles;
+use super::printer::Printer;
+use super::watch::watch;
+use crate::cli::arguments::{CheckArguments, uri_text};
+use crate::cli::output::Out;
+
+/// Returns the exit code of the first collection that fails, or 0.
+pub fn check(arguments: &CheckArguments, out: &mut Out) -> Result<u8> {
+    let (config, environment) = arguments.config_flags.load()?;
+    let collections = match arguments.uri.as_deref().map(uri_text) {
+        None if arguments.config_flags.config.is_some() => config.collections.into_iter().collect(),
+        uri => vec![config.select(uri.as_deref())?],
+    };
+    let only =
+        arguments.only.as_deref().map(|names| NamedFiles::new(names, &environment.excluded_paths)).transpose()?;
+    let checkers = collections
+        .into_iter()
+        .map(|(name, definition)| Checker::new(name, definition, &environment, only.as_ref(), arguments.strict));
+    let mut printer = Printer::new(arguments, out);
+    if arguments.watch {
+        return watch(checkers.collect(), &mut printer);
+    }
+    let mut code = 0;
+    for mut checker in checkers {
+        let own = printer.print(&checker.check_once())?;
+        code = if code == 0 { own } else { code };
+    }
+    Ok(code)
+}
