@@ -222,7 +222,11 @@ impl Capture<'_> {
     ) -> Result<T> {
         let (options, environment) = (&self.uri.options, self.environment);
         let allowed = home.map(Path::to_owned).into_iter().chain(environment.allow.iter().cloned()).collect();
-        let confinement = Confinement { allowed, excluded_paths: environment.excluded_paths.clone() };
+        let confinement = Confinement {
+            allowed,
+            excluded_paths: environment.excluded_paths.clone(),
+            copies: environment.copies.clone(),
+        };
         let processor = &Processor::new(&options.processing, confinement, &environment.limits)
             .with_filter_processes(self.session.filter_processes.clone());
         let (batch, keeps_bytes, limits) = (self.batch, self.keeps_bytes(), &environment.limits);

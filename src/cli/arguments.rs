@@ -306,6 +306,9 @@ pub struct ConfigFlags {
     /// A further directory that DTDs, includes and schemas may load from; repeatable
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub allow: Vec<PathBuf>,
+    /// Load the schema, DTD or include at URL from this file, or all below URL from this directory; repeatable
+    #[arg(long, value_name = "URL=PATH")]
+    pub map: Vec<String>,
     #[command(flatten)]
     pub options: Overrides,
 }

@@ -1,10 +1,12 @@
-//! Loading the configuration as `--config`, `--base`, `--allow` and `-o` ask.
+//! Loading the configuration as `--config`, `--base`, `--allow`, `--map` and `-o` ask.
 
 use std::path::{Path, PathBuf};
 
-use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::error::{Error, IoContext, Result, cause};
 use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::show_path;
+use collectionfs_common::uri::redact;
+use collectionfs_xml::LocalCopies;
 
 use super::arguments::{ConfigFlags, InConfiguredMount, uri_text};
 use crate::collection::stores;
@@ -42,8 +44,24 @@ impl ConfigFlags {
             base: self.base.as_ref().map(|base| base_url(&uri_text(base), here.as_ref())).transpose()?,
             fallback_base: here,
             allow: self.allow.iter().map(allowed).collect::<Result<_>>()?,
+            copies: self.copies()?,
             overrides: self.options.given.clone(),
         })
+    }
+
+    fn copies(&self) -> Result<LocalCopies> {
+        let mut copies = LocalCopies::default();
+        for entry in &self.map {
+            let fault = |why: &str| Error::usage(format!("--map {}: {why}", redact(entry)));
+            // A URL has an `=` of its own only in its query.
+            let parts = if entry.contains('?') { entry.rsplit_once('=') } else { entry.split_once('=') };
+            let (url, path) = parts.ok_or_else(|| fault("write it as URL=PATH"))?;
+            let path = std::fs::metadata(path)
+                .and_then(|_| std::path::absolute(path))
+                .map_err(|error| fault(&cause(&error)))?;
+            copies.map(url, &path).map_err(|error| fault(error.message()))?;
+        }
+        Ok(copies)
     }
 
     /// The configuration and environment for a command that mounts nothing. The configured mount point and its

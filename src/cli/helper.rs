@@ -17,7 +17,7 @@ use crate::uri::{KEYWORDS, REMOTE_KEYWORDS};
 const MOUNT_FAILURE: u8 = 32;
 
 /// The mount options that are not options of a collection, for suggestions after a typing error.
-const OWN_OPTIONS: [&str; 7] = ["config", "store", "base", "allow", "allow_other", "noexec", "remount"];
+const OWN_OPTIONS: [&str; 8] = ["config", "store", "base", "allow", "map", "allow_other", "noexec", "remount"];
 
 /// Options that are for mount(8) or systemd, or that ask for what every mount of ours has.
 /// `rw` is among them because mount(8) passes it unasked.
@@ -106,6 +106,7 @@ fn run(helper: HelperArguments) -> Result<u8> {
             ("store", directory) => mount.store = Some(directory.into()),
             ("base", uri) => mount.config_flags.base = Some(uri.into()),
             ("allow", directory) => mount.config_flags.allow.push(directory.into()),
+            ("map", entry) => mount.config_flags.map.push(entry.into()),
             ("allow_other", "") => mount.allow_other = true,
             ("noexec", "") => mount.no_exec = true,
             ("remount", "") => remount = true,

@@ -61,8 +61,14 @@ fn is_only_a_uri(path: &Path) -> bool {
 
 /// Runs the command on the current snapshot of a mounted collection, which the daemon holds meanwhile.
 fn in_mount(target: &Target, path: &Path, arguments: &RunArguments) -> Result<u8> {
-    let RunArguments { config_flags: ConfigFlags { config, base, allow, options }, store, allow_other, .. } = arguments;
-    if config.is_some() || base.is_some() || store.is_some() || *allow_other || allow.len() + options.given.len() > 0 {
+    let RunArguments { config_flags: ConfigFlags { config, base, allow, map, options }, store, allow_other, .. } =
+        arguments;
+    if config.is_some()
+        || base.is_some()
+        || store.is_some()
+        || *allow_other
+        || allow.len() + map.len() + options.given.len() > 0
+    {
         return Err(Error::usage(format!(
             "{} is in a mount, which has its own options; drop the flags, or give the collection's URI",
             show_path(path)

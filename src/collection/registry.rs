@@ -48,6 +48,7 @@ pub fn environment(config: &Config, excluded_paths: ExcludedPaths, shared: bool)
         base: config.base.clone(),
         limits: config.limits.clone(),
         allow: config.allow.clone(),
+        copies: config.copies.clone(),
         headers: config.headers.clone(),
         resolvers: resolvers.collect(),
         remotes: None,
@@ -266,7 +267,7 @@ impl Registry {
                 continue;
             };
             let mut state = collection.state.lock();
-            let changed = !state.definition.gives_the_same_as(definition);
+            let changed = !state.definition.gives_the_same_as(definition) || old.copies != config.copies;
             (state.definition, state.retry_after) = (Arc::new(definition.clone()), None);
             let in_use = state.shown.current.is_some() || state.capturing;
             drop(state);

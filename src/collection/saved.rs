@@ -92,7 +92,7 @@ pub(super) fn last_root(key: &str, definition: &Definition, environment: &Enviro
         (collectionfs_common::uri::show_url(&uri.source), uri.options.describe(), uri.options.processing.parses())
     });
     let bounds = [limits.parsed_size, limits.element_depth, limits.entity_expansion, limits.process_memory];
-    let processing = uri.map(|uri| collectionfs_xml::results_version(&uri.options.processing));
+    let processing = uri.map(|uri| collectionfs_xml::results_version(&uri.options.processing, &environment.copies));
     let settings = (source, &environment.allow, environment.shared, bounds, &definition.resolver, processing);
     format!("{LAST}{key}.{}", &blake3::hash(format!("{settings:?}").as_bytes()).to_hex()[..16])
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use collectionfs_common::error::{Error, Result, cause};
 use collectionfs_common::limits::Limits;
 use collectionfs_common::text::{Charset, line_and_column, normalized, show_path};
+use collectionfs_xml::{LocalCopies, Processing};
 use url::Url;
 
 use super::base::directory_url;
@@ -15,8 +16,20 @@ use super::settings::Config;
 use super::table::{ConfigFile, TomlTable, TomlValue};
 use crate::uri::{KEYWORDS, Override};
 
-const TOP_KEYS: &[&str] =
-    &["mountpoint", "base", "default", "store", "allow", "collections", "resolvers", "filters", "hosts", "limits"];
+const TOP_KEYS: &[&str] = &[
+    "mountpoint",
+    "base",
+    "default",
+    "store",
+    "allow",
+    "map",
+    "xml-catalogs",
+    "collections",
+    "resolvers",
+    "filters",
+    "hosts",
+    "limits",
+];
 const COLLECTION_KEYS: &[&str] = &["uri", "alias", "preload", "poll"];
 
 /// Where a configuration comes from: a file, and what the command line adds. It is kept so that a reload can read the
@@ -30,6 +43,7 @@ pub struct Sources {
     /// The base if nothing else gives one.
     pub fallback_base: Option<Url>,
     pub allow: Vec<PathBuf>,
+    pub copies: LocalCopies,
     pub overrides: Vec<Override>,
     /// The schemes that a library's user has resolvers for.
     pub schemes: Vec<String>,
@@ -55,6 +69,7 @@ impl Config {
             },
         };
         config.allow.extend_from_slice(&sources.allow);
+        config.copies.extend(&sources.copies);
         config.overrides.clone_from(&sources.overrides);
         config
             .collections
@@ -85,6 +100,12 @@ impl Config {
             limits: top.optional("limits", read_limits)?.unwrap_or_default(),
             ..Self::default()
         };
+        for value in top.entries_of("map")? {
+            config.copies.map(value.key, &value.path()?).map_err(|error| value.error(error.message()))?;
+        }
+        for catalog in top.optional("xml-catalogs", |value| value.each(TomlValue::path))?.unwrap_or_default() {
+            config.copies.add_catalog(&catalog)?;
+        }
         for value in top.entries_of("resolvers")? {
             config.resolvers.insert(value.key.to_ascii_lowercase(), ResolverCommand::read(value, directory)?);
         }
@@ -116,12 +137,12 @@ impl Config {
         let base = self.base.as_ref();
         let mut uri = self.parse_uri(&written.reference()?).map_err(|error| error.at(written.position()));
         for option in table.entries().into_iter().filter(|value| KEYWORDS.contains(&value.key)) {
-            let is_list = option.key == "schematron";
+            let is_list = Processing::LISTS.contains(&option.key);
             let texts = if is_list { option.each(TomlValue::scalar)? } else { vec![option.scalar()?] };
             uri = uri.and_then(|mut uri| {
                 let set = match texts.as_slice() {
                     [text] => uri.options.set(option.key, text, base),
-                    list => uri.options.processing.schematron.set(list, base),
+                    list => uri.options.processing.set_list(option.key, list, base),
                 };
                 set.map_err(|error| error.at(option.position()))?;
                 Ok(uri)

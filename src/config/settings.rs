@@ -7,6 +7,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::limits::Limits;
 use collectionfs_common::uri;
 use collectionfs_transport::http::HostHeaders;
+use collectionfs_xml::LocalCopies;
 use url::Url;
 
 use super::definition::Definition;
@@ -24,6 +25,7 @@ pub struct Config {
     pub store: Option<PathBuf>,
     /// Further directories that DTDs, includes and schemas may load from.
     pub allow: Vec<PathBuf>,
+    pub copies: LocalCopies,
     pub collections: BTreeMap<String, Definition>,
     pub resolvers: BTreeMap<String, ResolverCommand>,
     pub filters: Filters,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::limits::Limits;
 use collectionfs_transport::http::HostHeaders;
+use collectionfs_xml::LocalCopies;
 use url::Url;
 
 use super::listing::resolver::Resolver;
@@ -19,6 +20,7 @@ pub struct Environment {
     pub excluded_paths: ExcludedPaths,
     /// Further directories that DTDs, includes and schemas may load from.
     pub allow: Vec<PathBuf>,
+    pub copies: LocalCopies,
     /// Custom resolvers by scheme. One of these wins over a built-in source with the same scheme.
     pub resolvers: BTreeMap<String, Arc<dyn Resolver>>,
     /// The resolver of the `snapshot+` schemes. It is passed in because `remote` is a higher layer than this one.

@@ -5,9 +5,12 @@ mod options;
 mod pattern;
 mod query;
 
+use std::collections::HashMap;
+
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::{one_line, shell_word};
 use collectionfs_common::uri::{file_path, file_uri, redact, resolve, set_query, show_url, spelled};
+use collectionfs_xml::Processing;
 pub use name_encoding::NameEncoding;
 pub use options::{KEYWORDS, Layout, OnError, Options, Override, REMOTE_KEYWORDS, parse_flag};
 pub use pattern::Pattern;
@@ -76,7 +79,7 @@ impl CollectionUri {
 
     /// The same collection with options that were given apart from the URI, which win over its own.
     pub fn with_overrides(mut self, overrides: &[Override], base: Option<&Url>) -> Result<Self> {
-        overrides.iter().try_for_each(|Override { keyword, value }| self.options.set(keyword, value, base))?;
+        self.set_options(overrides.iter().map(|Override { keyword, value }| (keyword.as_str(), value.as_str())), base)?;
         Ok(self)
     }
 
@@ -99,18 +102,23 @@ impl CollectionUri {
 
     /// `options` as a user would type them for this source: a query, and then `-o` for those that no query can hold.
     pub fn typed(&self, options: &Options) -> String {
-        let (mut query, mut flags) = (Vec::new(), String::new());
+        let (mut query, mut flags, mut lists) = (Vec::new(), String::new(), String::new());
         let mut described = options.describe();
         described.sort();
         // Giving `on-error`, even with its default value, asks for members to be parsed.
         described.retain(|(keyword, _)| *keyword != "on-error" || options.processing.checked);
         for (keyword, value) in described {
+            if Processing::LISTS.contains(&keyword) && value.contains(' ') {
+                // Only a configuration can hold a list, so this is a comment to a shell.
+                lists += &format!(" # {keyword} = {:?}", value.split(' ').collect::<Vec<_>>());
+                continue;
+            }
             match query::escape(&value).filter(|_| self.keywords().contains(&keyword)) {
                 Some(escaped) => query.push(format!("{keyword}={escaped}")),
                 None => flags += &format!(" -o {}", shell_word(&format!("{keyword}={value}"))),
             }
         }
-        query.join(";") + &flags
+        query.join(";") + &flags + &lists
     }
 
     /// The keywords that are ours in this URI's query.
@@ -118,12 +126,27 @@ impl CollectionUri {
         if self.owns_query || self.source.scheme().starts_with("snapshot+http") { &KEYWORDS } else { REMOTE_KEYWORDS }
     }
 
+    /// Of two values for one option the last counts. With schemas that is worth a warning, as both may have been meant.
+    fn set_options<'a>(&mut self, options: impl Iterator<Item = (&'a str, &'a str)>, base: Option<&Url>) -> Result<()> {
+        let mut given = HashMap::new();
+        for (keyword, value) in options {
+            self.options.set(keyword, value, base)?;
+            let Some(earlier) = given.insert(keyword, value).filter(|earlier| *earlier != value) else { continue };
+            let warning = format!(
+                "ignoring `{keyword}={}`, since `{keyword}` is given again; to obey both, list them in a configuration",
+                one_line(&redact(earlier))
+            );
+            if Processing::LISTS.contains(&keyword) && !self.warnings.contains(&warning) {
+                self.warnings.push(warning);
+            }
+        }
+        Ok(())
+    }
+
     fn read_query(&mut self, query: &str, base: Option<&Url>) -> Result<()> {
         let Query { options, foreign, warnings } = Query::parse(query, self.keywords(), self.owns_query)?;
         self.warnings.extend(warnings);
-        for (keyword, value) in options {
-            self.options.set(keyword, &value, base)?;
-        }
+        self.set_options(options.iter().map(|(keyword, value)| (*keyword, value.as_str())), base)?;
         if !foreign.is_empty() {
             let all = self.source.query().map_or(foreign.clone(), |own| format!("{own}&{foreign}"));
             set_query(&mut self.source, &all);

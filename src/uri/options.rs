@@ -194,7 +194,7 @@ impl Options {
         let processing = &self.processing;
         let (schematron, runs_schematron) = (&processing.schematron, processing.runs_schematron());
         let has_idle_models = processing.xml_model && !schematron.obeys_implied();
-        let message = if (has_idle_models || processing.schema.is_some()) && !processing.validates() {
+        let message = if (has_idle_models || !processing.schemas.is_empty()) && !processing.validates() {
             "`schema` and `xml-model` do nothing alone, so nothing was validated; add `validation=strict`"
         } else if schematron.obeys_implied() && !processing.validates() && !processing.xml_model {
             "`schematron=yes` does nothing alone; add `validation=strict` or `xml-model=yes`, or name a schema with \

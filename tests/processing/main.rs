@@ -10,11 +10,13 @@ mod filters;
 mod persistent;
 mod relaxng;
 mod renewal;
+mod schema_options;
 mod setbacks;
 #[path = "../support/mod.rs"]
 mod support;
 mod validation;
 mod workers;
+mod xsd;
 
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 

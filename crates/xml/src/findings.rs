@@ -5,6 +5,7 @@ use collectionfs_common::uri::show_url;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::loader::NOT_FETCHED;
 use crate::warning::Warning;
 use crate::xml::tree::{Tag, XmlTree, elements};
 
@@ -159,7 +160,11 @@ impl Findings {
 
     /// The error that refuses the member, if there is one, and every diagnostic. `member` is how messages name it.
     pub fn finish(self, member: &str) -> (Option<Diagnostic>, Vec<Diagnostic>) {
-        let placed = |(finding, include): (Diagnostic, Option<Position>)| {
+        let placed = |(mut finding, include): (Diagnostic, Option<Position>)| {
+            // Every member may name the same remote schema, and one `--map` mends them all.
+            if finding.message.contains(NOT_FETCHED) {
+                member.clone_into(&mut finding.example);
+            }
             if finding.place.is_empty() {
                 return finding.in_file(member);
             }

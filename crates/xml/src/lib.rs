@@ -32,7 +32,7 @@ mod xml;
 mod xml_names;
 mod xml_text;
 
-pub use catalog::remember_working_directory;
+pub use catalog::{LocalCopies, remember_working_directory};
 pub use filter::FilterProcesses;
 pub use kind::{Kind, SNIFFED_BYTES, classify};
 pub use member::Input;

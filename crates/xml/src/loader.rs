@@ -5,11 +5,11 @@ use std::path::{Component, Path, PathBuf};
 use collectionfs_common::error::cause;
 use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
-use collectionfs_common::text::show_path;
+use collectionfs_common::text::{shell_word, show_path};
 use collectionfs_common::uri::{file_path, file_uri, redact, show_url};
 use url::Url;
 
-use super::catalog::Catalogs;
+use super::catalog::{Catalogs, LocalCopy};
 use super::dependencies::{Dependencies, is_absent};
 use super::dtd::DtdCache;
 use super::findings::Findings;
@@ -20,7 +20,10 @@ use super::warning::Warning;
 /// The base URI of a member that has no hierarchical one.
 pub const NO_BASE: &str = "no-base:///";
 
-/// Asks the worker's parent for the neighbour with a stand-in URL.
+/// The reason in each message about a remote file.
+pub const NOT_FETCHED: &str = "only local files are loaded, never the network";
+
+/// Asks the worker's parent for the source file with a stand-in URL.
 pub type SourceFileRequester = Box<dyn Fn(&str) -> std::io::Result<(SourceFileAnswer, Vec<u8>)>>;
 
 /// The limits, permissions and caches that all loaders of one worker share.
@@ -110,9 +113,14 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Loads a local file that is within reach, or else what the XML catalog has for it.
+    /// Loads the copy that the user mapped to a URL, or a local file that is within reach, or else what an XML catalog
+    /// has for it.
     pub fn load(&mut self, reference: &str, public_id: Option<&str>) -> Result<Loaded, LoadFailure> {
         let url = Url::parse(reference).ok();
+        if let Some(LocalCopy { path, directory }) = url.as_ref().and_then(|url| self.rules.catalogs.copies.find(url)) {
+            self.catalogued.push(directory);
+            return self.read(&path);
+        }
         let direct = match url.as_ref().filter(|url| url.host().is_none()).and_then(file_path) {
             Some(path) => self.read(&path),
             None if reference.starts_with(STAND_IN) => self.source_file(reference),
@@ -214,7 +222,7 @@ impl<'a> Loader<'a> {
 
     fn refusal(&self, target: &Path) -> String {
         if self.reach == Reach::Nothing {
-            return "a remote member may load local files only through the system's XML catalog".to_owned();
+            return "a remote member may load local files only through `--map` or an XML catalog".to_owned();
         }
         let directory = show_path(target.parent().unwrap_or(target));
         format!("it lies outside the collection; to permit it, pass `--allow {directory}`")
@@ -223,11 +231,18 @@ impl<'a> Loader<'a> {
 
 fn not_local(reference: &str, url: Option<&Url>) -> LoadFailure {
     let message = match (reference.strip_prefix(NO_BASE), url) {
-        (None, Some(url)) => format!(
-            "cannot load {}: only local files are loaded, never the network; map it to a copy in the system's \
-             XML catalog, or refer to a copy in a directory given with `--allow`",
+        (None, Some(url)) if url.scheme().starts_with("git+") || url.scheme() == "jar" => format!(
+            "cannot load {}: name a file of the collection's own archive or git revision as `!/PATH`, and unpack any other",
             show_url(url)
         ),
+        (None, Some(url)) => {
+            let name = url.path().rsplit(['/', ':']).find(|name| !name.is_empty()).unwrap_or("copy").replace('=', "-");
+            let flag = shell_word(&format!("{}={name}", show_url(url)));
+            format!(
+                "cannot load {}: {NOT_FETCHED}; download it, and pass `--map {flag}` or list it in an XML catalog",
+                show_url(url)
+            )
+        }
         (Some(relative), _) => {
             format!("cannot load {}: the member is not a local file, so it has no directory", redact(relative))
         }

@@ -9,6 +9,8 @@ use collectionfs_common::uri;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::source_files::OWN_SOURCE;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StripSpace {
     #[default]
@@ -70,7 +72,8 @@ pub struct Processing {
     pub strip_space: StripSpace,
     pub xinclude: bool,
     pub validation: Validation,
-    pub schema: Option<Url>,
+    /// The option `schema`. A member must satisfy them all.
+    pub schemas: Vec<Url>,
     pub xml_model: bool,
     /// `ids=no`: RELAX NG's checks of ids are left out.
     pub ignores_ids: bool,
@@ -96,10 +99,9 @@ impl Processing {
             "strip-space" => self.strip_space = Choice::parse(keyword, value)?,
             "xinclude" => self.xinclude = Choice::parse(keyword, value)?,
             "validation" => self.validation = Choice::parse(keyword, value)?,
-            "schema" => self.schema = Some(schema(value, base)?),
+            "schema" | "schematron" => self.set_list(keyword, &[value], base)?,
             "xml-model" => self.xml_model = Choice::parse(keyword, value)?,
             "ids" => self.ignores_ids = !bool::parse(keyword, value)?,
-            "schematron" => self.schematron.set(&[value], base)?,
             "phase" => self.schematron.phase = Some(value.trim().to_owned()).filter(|phase| !phase.is_empty()),
             "dtd-validation" => self.dtd_validation = Choice::parse(keyword, value)?,
             "filter" if value.trim().is_empty() => self.filters.clear(),
@@ -114,13 +116,25 @@ impl Processing {
         Ok(())
     }
 
-    /// Each option that has a value, defaults included.
+    /// The options that a configuration may give several values.
+    pub const LISTS: [&str; 2] = ["schema", "schematron"];
+
+    /// Sets one of the [`Processing::LISTS`].
+    pub fn set_list(&mut self, keyword: &str, values: &[impl AsRef<str>], base: Option<&Url>) -> Result<()> {
+        if keyword == "schematron" {
+            return self.schematron.set(values, base);
+        }
+        self.schemas = values.iter().map(|value| schema(value.as_ref(), base)).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    /// Each option that has a value, defaults included. The items of a list have spaces between them.
     pub fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
         let all = [
             ("strip-space", Some(self.strip_space.word())),
             ("xinclude", Some(self.xinclude.word())),
             ("validation", Some(self.validation.word())),
-            ("schema", self.schema.as_ref().map(Url::to_string)),
+            ("schema", list(self.schemas.iter().map(show_schema))),
             ("xml-model", self.xml_model.then(|| true.word())),
             ("ids", self.ignores_ids.then(|| false.word())),
             ("dtd-validation", self.dtd_validation.then(|| true.word())),
@@ -189,8 +203,12 @@ impl SchematronOptions {
     }
 
     fn describe(&self) -> Vec<(&'static str, String)> {
-        let values = self.implied.map(Choice::word).into_iter().chain(self.schemas.iter().map(Url::to_string));
-        values.map(|value| ("schematron", value)).chain(self.phase.clone().map(|phase| ("phase", phase))).collect()
+        let values = self.implied.map(Choice::word).into_iter().chain(self.schemas.iter().map(show_schema));
+        list(values)
+            .map(|value| ("schematron", value))
+            .into_iter()
+            .chain(self.phase.clone().map(|phase| ("phase", phase)))
+            .collect()
     }
 }
 
@@ -213,7 +231,18 @@ pub struct Filter {
 }
 
 fn schema(value: &str, base: Option<&Url>) -> Result<Url> {
-    uri::resolve(value.trim(), base).map(|url| uri::without_credentials(&url))
+    match value.trim().strip_prefix("!/") {
+        Some(path) => uri::resolve(&format!("./{path}"), Url::parse(OWN_SOURCE).ok().as_ref()),
+        None => uri::resolve(value.trim(), base).map(|url| uri::without_credentials(&url)),
+    }
+}
+
+fn show_schema(url: &Url) -> String {
+    url.as_str().strip_prefix(OWN_SOURCE).map_or_else(|| url.to_string(), |path| format!("!/{path}"))
+}
+
+fn list(items: impl Iterator<Item = String>) -> Option<String> {
+    items.reduce(|list, item| list + " " + &item)
 }
 
 fn encoding(label: &str) -> Result<String> {

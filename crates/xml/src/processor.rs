@@ -24,6 +24,7 @@ pub struct Confinement {
     /// The collection's directory and the `allow` directories.
     pub allowed: Vec<PathBuf>,
     pub excluded_paths: ExcludedPaths,
+    pub copies: catalog::LocalCopies,
 }
 
 /// Processes the members of one collection, from any number of threads. Its workers end when it is dropped.
@@ -46,6 +47,7 @@ impl Processor {
                 allowed,
                 closed,
                 catalogs,
+                copies: confinement.copies,
             }),
             filters,
         }
@@ -107,14 +109,18 @@ impl Processor {
             server.transient_error.take().map_or(Ok(()), |error| Err(error.at(input.place)))?;
             source_files.extend(reply.source_files.iter().filter_map(|url| server.path_of(url)));
             (inputs, repeatable, findings) = (reply.inputs, reply.repeatable, reply.findings);
+            let bad_option = |keyword: &str, mut message| {
+                server.reword(&mut message);
+                Error::invalid(message).at(format_args!("the option `{keyword}`"))
+            };
             match reply.verdict {
                 Verdict::Unchanged => Ok(None),
                 Verdict::Transformed => {
                     let media_type = if is_html { "application/xhtml+xml" } else { essence(input.media_type) };
                     Ok(Some(Transformed { bytes, kind: Kind::Xml, media_type: media_type.to_owned().into() }))
                 }
-                Verdict::BadSchematron(message) => return Err(Error::invalid(message).at("the option `schematron`")),
-                Verdict::BadSchema(message) => return Err(Error::invalid(message).at("the option `schema`")),
+                Verdict::BadSchematron(message) => return Err(bad_option("schematron", message)),
+                Verdict::BadSchema(message) => return Err(bad_option("schema", message)),
                 Verdict::TransientError(transient_error) => return Err(transient_error.into_error().at(input.place)),
             }
         };

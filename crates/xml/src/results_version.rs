@@ -4,16 +4,16 @@ use super::{catalog, libxml};
 use crate::options::Processing;
 
 /// Changes whenever the same inputs may give other output, so that stored results are made again.
-const REVISION: u32 = 8;
+const REVISION: u32 = 9;
 
 /// What decides the results under these options, besides the limits and the files that are read.
 /// Results that were stored under another version must be made again.
-pub fn results_version(options: &Processing) -> String {
+pub fn results_version(options: &Processing, copies: &catalog::LocalCopies) -> String {
     let parser = options.parses().then(|| {
         let catalogs = catalog::CatalogSetting::from_environment().0;
         let lists: Vec<Vec<String>> =
             catalogs.into_iter().map(|list| list.into_iter().map(Into::into).collect()).collect();
-        (libxml::version(), lists)
+        (libxml::version(), lists, copies)
     });
     format!("{REVISION} {parser:?} {:?}", Some(&options.filters).filter(|filters| !filters.is_empty()))
 }

@@ -1,6 +1,6 @@
 //! The files beside a member that is not a local file, which a worker asks its parent for.
 //!
-//! A worker knows such a member by a stand-in URL, `source_file:///TOP/PATH`. So references resolve as
+//! A worker knows such a member by a stand-in URL, `source-file:///TOP/PATH`. So references resolve as
 //! they would in a directory, and one that climbs out of the source loses `TOP`.
 
 use std::cell::RefCell;
@@ -12,8 +12,21 @@ use collectionfs_common::text::show;
 use collectionfs_common::uri::encode_path;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
+use url::Url;
 
-pub const STAND_IN: &str = "neighbour:///";
+pub const STAND_IN: &str = "source-file:///";
+
+/// What an option's `!/` is kept as, until a member tells which source that is.
+pub const OWN_SOURCE: &str = "own-source:///";
+
+/// The URL to load for a schema that an option names, when `member` is validated.
+pub fn locate(schema: &Url, member: &Url) -> Result<Url, String> {
+    let Some(path) = schema.as_str().strip_prefix(OWN_SOURCE) else { return Ok(schema.clone()) };
+    let top = member.as_str().strip_prefix(STAND_IN).and_then(|rest| rest.split('/').next());
+    top.and_then(|top| Url::parse(&format!("{STAND_IN}{top}/{path}")).ok()).ok_or_else(|| {
+        format!("`!/{path}` names a file of an archive, a git revision or an S3 prefix, and a member is in none; give the schema's own path")
+    })
+}
 
 /// A member's own source. Its files stay the same for as long as a [`Processor`](super::Processor) lasts.
 pub trait SourceFiles {

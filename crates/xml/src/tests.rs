@@ -61,7 +61,11 @@ impl TestSite {
 
     fn processor(&self, query: &str) -> Processor {
         let excluded_paths = ExcludedPaths { closed: vec![self.root.join("d/store")] };
-        let confinement = Confinement { allowed: vec![self.root.join("d"), self.root.join("allowed")], excluded_paths };
+        let confinement = Confinement {
+            allowed: vec![self.root.join("d"), self.root.join("allowed")],
+            excluded_paths,
+            ..Confinement::default()
+        };
         Processor::new(&self.options(query), confinement, &self.limits)
     }
 

@@ -49,12 +49,14 @@ impl Warning {
         match self {
             Self::SkippedDtd => {
                 "some or all of a DTD was skipped, so its default attributes and ids are missing; supply the file, \
-                 permit it with `--allow`, or map it to a copy in an XML catalog"
+                 permit it with `--allow`, or give a copy with `--map`"
             }
-            Self::SkippedCatalog => "an XML catalog was skipped; mend it, or take it out of `XML_CATALOG_FILES`",
+            Self::SkippedCatalog => {
+                "an XML catalog was skipped; mend it, or take it out of `xml-catalogs` or `XML_CATALOG_FILES`"
+            }
             Self::SkippedSchema => {
-                "`validation=lax` went without a schema, so what that declares was not checked; supply the file, \
-                 give `schema`, or map it to a copy in an XML catalog"
+                "validation went without a schema, so what that declares was not checked; supply the file, or give a \
+                 copy with `--map`"
             }
             Self::AmbiguousSchema => {
                 "a content model of the XSD is ambiguous, which other validators may refuse; rewrite it so that each \
@@ -84,7 +86,7 @@ impl Warning {
             }
             Self::FallbackOutOfReach => {
                 "an include's fallback was used because its file is out of reach; make the file readable, permit it \
-                 with `--allow`, or map it to a copy in an XML catalog"
+                 with `--allow`, or give a copy with `--map`"
             }
             Self::FallbackUnsupported => {
                 "an include's fallback was used because its pointer or encoding is not supported; point with an id, \

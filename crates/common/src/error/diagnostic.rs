@@ -31,8 +31,8 @@ pub struct Diagnostic {
     pub position: Option<Position>,
     /// What happened and, where there is one, the fix.
     pub message: String,
-    /// In a warning that many members may share: this member's name, with any detail. The message names no member,
-    /// so that equal warnings can be counted and printed as one line.
+    /// In a diagnostic that many members may share: this member's name, with any detail. The message names no member,
+    /// so that equal ones can be counted and printed as one line.
     pub example: String,
     /// The id of the schema's rule that reported it, if the rule has one.
     pub rule: Option<Box<str>>,
@@ -135,6 +135,20 @@ impl Tally {
             };
             (message, line)
         })
+    }
+}
+
+/// Lists once each finding that many members share, such as that their schema cannot be loaded, and counts the others.
+pub fn merge_shared(findings: &mut Vec<Diagnostic>) {
+    let mut repeats = BTreeMap::<String, u64>::new();
+    findings.retain(|finding| {
+        finding.example.is_empty()
+            || *repeats.entry(finding.message.clone()).and_modify(|count| *count += 1).or_default() == 0
+    });
+    for finding in findings {
+        if let Some(&others @ 1..) = repeats.get(&finding.message) {
+            finding.message += &format!(" (and in {})", count(others, "other member"));
+        }
     }
 }
 

@@ -3,5 +3,5 @@
 mod diagnostic;
 mod failure;
 
-pub use diagnostic::{Diagnostic, Position, Severity, Tally, tally};
+pub use diagnostic::{Diagnostic, Position, Severity, Tally, merge_shared, tally};
 pub use failure::{Error, ErrorKind, IoContext, Result, carried, cause, from_reader, is_shortage, may_pass};

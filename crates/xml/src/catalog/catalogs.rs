@@ -9,6 +9,7 @@ use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::uri::{file_path, show_url};
 use url::Url;
 
+use super::copies::LocalCopies;
 use super::entries::{self, CatalogEntry};
 use super::search;
 use super::setting::{self, CatalogSetting};
@@ -37,12 +38,13 @@ pub struct CatalogLookup {
 /// A worker's catalogs, each parsed when it is first needed and again when it changes.
 pub struct Catalogs {
     setting: CatalogSetting,
+    pub copies: LocalCopies,
     files: RefCell<HashMap<Url, CatalogFile>>,
 }
 
 impl Catalogs {
-    pub fn new(setting: CatalogSetting) -> Self {
-        Self { setting, files: RefCell::default() }
+    pub fn new(setting: CatalogSetting, copies: LocalCopies) -> Self {
+        Self { setting, copies, files: RefCell::default() }
     }
 
     /// Each catalog that is consulted, or looked for in vain, is added to `dependencies`.
@@ -53,7 +55,7 @@ impl Catalogs {
         excluded_paths: &ExcludedPaths,
         dependencies: &mut Dependencies,
     ) -> CatalogLookup {
-        let list = self.setting.choose(excluded_paths, dependencies);
+        let list = &[&self.copies.catalogs, self.setting.choose(excluded_paths, dependencies)].concat();
         let mut skipped = Vec::new();
         let url = search::resolve(list, reference, public_id, &mut |url| {
             self.open(url, excluded_paths, dependencies).unwrap_or_else(|unusable| {

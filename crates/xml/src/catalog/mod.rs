@@ -3,9 +3,11 @@
 //! libxml2's own resolver drops entries with spaces or accents, and keeps quiet about a catalog that it cannot read.
 
 mod catalogs;
+mod copies;
 mod entries;
 mod search;
 mod setting;
 
 pub use catalogs::Catalogs;
+pub use copies::{LocalCopies, LocalCopy};
 pub use setting::{CatalogSetting, remember_working_directory};

@@ -12,6 +12,9 @@ use super::sys::{self, Opaque, ParserContext, Text};
 /// The exit status of a process in which libxml2 ran out of memory.
 pub const OUT_OF_MEMORY_EXIT: i32 = 71;
 
+/// Finding an element's path takes time in proportion to its siblings, and later errors are only counted.
+const MAX_LOCATED: usize = 1000;
+
 thread_local! {
     static CURRENT: Cell<*mut LibxmlSession<'static>> = const { Cell::new(null_mut()) };
 }
@@ -22,6 +25,8 @@ pub struct LibxmlSession<'a> {
     /// The context of the document itself, or null. Entities may get contexts of their own.
     pub top: *mut ParserContext,
     pub failure: Option<ParseFailure>,
+    /// The errors against the DTD, after each of which the parse goes on.
+    pub invalid: Vec<ParseFailure>,
     /// libxml2 looks an entity up right after its declaration, which is no use of it.
     pub just_declared: bool,
 }
@@ -34,7 +39,7 @@ impl<'a> LibxmlSession<'a> {
             sys::xmlInitParser();
             sys::xmlSetExternalEntityLoader(load);
         });
-        Self { handler, top: null_mut(), failure: None, just_declared: false }
+        Self { handler, top: null_mut(), failure: None, invalid: Vec::new(), just_declared: false }
     }
 
     /// Makes this the session that callbacks reach while `call` runs.
@@ -136,10 +141,13 @@ pub unsafe extern "C" fn report(_: Opaque, error: *const sys::ErrorReport) {
         if let Some(failure) = &mut session.failure {
             failure.within =
                 file.filter(|file| Some(file) != document.as_ref()).map(|file| (unmask(&file), error.line as u32));
-            if error.domain == sys::FROM_VALIDATION {
+            if error.domain == sys::FROM_VALIDATION && session.invalid.len() < MAX_LOCATED {
                 // SAFETY: the node is null, or belongs to the document being validated.
                 failure.element = unsafe { element_path(error.node) };
             }
+        }
+        if error.domain == sys::FROM_VALIDATION && error.level < sys::LEVEL_FATAL {
+            session.invalid.extend(session.failure.take());
         }
         Ok(())
     });

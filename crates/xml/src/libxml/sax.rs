@@ -24,8 +24,8 @@ const OPTIONS: c_int = sys::PARSE_RECOVER
 /// libxml2 copies a document that it gets in one piece, so it gets a larger one in many.
 const MAX_COPIED: usize = 4 << 20;
 
-/// Parses a document that is not in UTF-16 or UTF-32.
-pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<(), ParseFailure> {
+/// Parses a document that is not in UTF-16 or UTF-32. If the handler validates, gives the errors against the DTD.
+pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<Vec<ParseFailure>, ParseFailure> {
     let document = &*escape_parameter_entities(document);
     let length = length(document)?;
     let url = mask(url);
@@ -57,7 +57,7 @@ pub fn parse(document: &[u8], url: &str, handler: &mut dyn Handler) -> Result<()
         sys::xmlFreeDoc(entities);
         sys::xmlFreeParserCtxt(context);
     }
-    session.failure.map_or(Ok(()), Err)
+    session.failure.map_or(Ok(session.invalid), Err)
 }
 
 /// # Safety

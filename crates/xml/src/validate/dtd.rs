@@ -10,7 +10,7 @@ use crate::dtd::{FlatDtd, SharedDtd};
 use crate::findings::{Findings, Location};
 use crate::libxml::AttributeType;
 use crate::loader::Loader;
-use crate::xml::reader::Doctype;
+use crate::xml::reader::{Doctype, ElementError};
 use crate::xml::source::XmlSource;
 use crate::xml::tree::XmlTree;
 use crate::xml::{read, write};
@@ -39,10 +39,15 @@ impl MemberDtd {
 
     /// Validates a member as it is written. `document` is its tree.
     pub fn validate(&self, source: &XmlSource, document: &XmlTree, loader: &mut Loader) {
-        match read::validate(source, loader, self.stand_in.as_deref()) {
-            Err((error, path)) if path.is_empty() => loader.findings.add(error),
-            Err((error, path)) => loader.findings.add_at(Location::of_path(document, &path), error.at(None)),
-            Ok(()) => repeated_id(document).into_iter().for_each(|error| loader.findings.add(error)),
+        let errors = errors(source, loader, self.stand_in.as_deref());
+        if errors.is_empty() {
+            report_repeated_ids(document, &mut loader.findings);
+        }
+        for (error, path) in errors {
+            match path.is_empty() {
+                true => loader.findings.add(error),
+                false => loader.findings.add_at(Location::of_path(document, &path), error.at(None)),
+            }
         }
     }
 
@@ -55,7 +60,7 @@ impl MemberDtd {
             let dtd: String =
                 parts.map(|part| part.used_by(source.bytes, &[]).unwrap_or_else(|| part.whole())).collect();
             let mut findings = Findings::default();
-            if let Err((error, path)) = read::validate(&source, loader, Some(&dtd)) {
+            for (error, path) in errors(&source, loader, Some(&dtd)) {
                 findings
                     .add_at(Location::of_path(document, if path.is_empty() { &[0] } else { &path }), error.at(None));
             }
@@ -66,14 +71,29 @@ impl MemberDtd {
     }
 }
 
+/// libxml2's errors, without those about the attributes of an element that is itself not declared.
+fn errors(source: &XmlSource, loader: &mut Loader, stand_in: Option<&str>) -> Vec<ElementError> {
+    let mut errors = read::validate(source, loader, stand_in).unwrap_or_else(|error| vec![(error, Vec::new())]);
+    let undeclared: HashSet<String> = errors
+        .iter()
+        .filter_map(|(error, _)| error.message.strip_prefix("No declaration for element "))
+        .map(str::to_owned)
+        .collect();
+    errors.retain(|(error, _)| {
+        let owner =
+            error.message.strip_prefix("No declaration for attribute ").and_then(|rest| rest.rsplit(' ').next());
+        owner.is_none_or(|owner| !undeclared.contains(owner))
+    });
+    errors
+}
+
 /// libxml2 validates an entity's elements only once, and so misses the ids that a second use repeats.
-fn repeated_id(document: &XmlTree) -> Option<Diagnostic> {
-    let (mut seen, mut first) = (HashSet::new(), None);
-    document.root()?.each_tag(&mut |tag| {
+fn report_repeated_ids(document: &XmlTree, findings: &mut Findings) {
+    let (Some(root), mut seen) = (document.root(), HashSet::new()) else { return };
+    root.each_tag(&mut |tag| {
         let ids = tag.attributes.iter().filter(|attribute| attribute.declared == AttributeType::Id);
         for id in ids.filter(|id| !seen.insert(&id.value)) {
-            first.get_or_insert(Diagnostic::error(format!("ID {} already defined", id.value)).at(tag.position));
+            findings.add(Diagnostic::error(format!("ID {} already defined", id.value)).at(tag.position));
         }
     });
-    first
 }

@@ -16,6 +16,7 @@ use crate::findings::Findings;
 use crate::loader::Loader;
 use crate::options::{self, Processing};
 use crate::reach::Reach;
+use crate::source_files::{STAND_IN, locate};
 use crate::warning::Warning;
 use crate::xml::source::XmlSource;
 use crate::xml::tree::XmlTree;
@@ -55,19 +56,33 @@ impl Validator {
         Self { compiled: VecDeque::new(), is_lax, options: options.clone(), announce }
     }
 
-    /// The schema of the option `schema`.
-    pub fn named(&mut self, url: &Url, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
-        let compiled = self.named_by_user(SchemaLocation::of_any_language(url.clone(), false), loader)?;
-        if matches!(compiled.schema, Ok(Schema::OnlyRules)) {
-            return Err(Diagnostic::error(format_args!("{} is Schematron; give it as `schematron`", show_url(url))));
+    /// The schemas of the option `schema`.
+    pub fn named(&mut self, member: &Url, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
+        let mut schemas = Vec::new();
+        for url in self.options.schemas.clone() {
+            let url = locate(&url, member).map_err(Diagnostic::error)?;
+            let compiled = self.named_by_user(SchemaLocation::of_any_language(url.clone(), false), loader)?;
+            if matches!(compiled.schema, Ok(Schema::OnlyRules)) {
+                return Err(Diagnostic::error(format_args!(
+                    "{} is Schematron; give it as `schematron`",
+                    show_url(&url)
+                )));
+            }
+            schemas.push(compiled);
         }
-        Ok(Schemas(vec![compiled]))
+        Ok(Schemas(schemas))
     }
 
     /// The schemas of the option `schematron`. `grammars` are those of the option `schema`, if that is given.
-    pub fn named_rules(&mut self, grammars: Option<&Schemas>, loader: &mut Loader) -> Result<Schemas, Diagnostic> {
+    pub fn named_rules(
+        &mut self,
+        grammars: Option<&Schemas>,
+        member: &Url,
+        loader: &mut Loader,
+    ) -> Result<Schemas, Diagnostic> {
         let mut schemas = Vec::new();
         for url in self.options.schematron.schemas.clone() {
+            let url = locate(&url, member).map_err(Diagnostic::error)?;
             let compiled = self.named_by_user(SchemaLocation::of_rules(url.clone(), false, None), loader)?;
             if matches!(compiled.rules, Rules::None) {
                 return Err(Diagnostic::error(format_args!("{} has no Schematron rules", show_url(&url))));
@@ -84,8 +99,12 @@ impl Validator {
 
     /// A schema that the user named may load what lies beside it.
     fn named_by_user(&mut self, location: SchemaLocation, loader: &mut Loader) -> Result<Rc<CachedSchema>, Diagnostic> {
-        let reach =
-            file_path(&location.url).map_or(Reach::Allowed, |path| Reach::Beside(loader.rules.canonical(&path)));
+        let reach = match file_path(&location.url) {
+            Some(path) => Reach::Beside(loader.rules.canonical(&path)),
+            // A file of the member's own source is trusted no more than the member.
+            None if location.url.as_str().starts_with(STAND_IN) => loader.shared_reach(),
+            None => Reach::Allowed,
+        };
         let compiled = self.compiled(vec![location], reach, loader);
         match compiled.schema.as_ref().map_err(Diagnostic::clone)? {
             Schema::Missing(why) | Schema::Foreign(why) => Err(Diagnostic::error(why)),
@@ -165,7 +184,9 @@ impl Validator {
     }
 
     fn warn_of_skipped_rules(&self, url: &Url, place: &str, loader: &mut Loader) {
-        if self.options.schematron.implied.is_none() && !self.options.schematron.schemas.contains(url) {
+        if self.options.schematron.implied.is_none()
+            && !self.options.schematron.schemas.iter().any(|named| locate(named, url).as_ref() == Ok(url))
+        {
             loader.findings.warn(Warning::SkippedSchematron, place);
         }
     }
@@ -188,8 +209,8 @@ impl Validator {
                         findings = Findings::default();
                         findings.add(at_root(NO_SCHEMA));
                     }
-                    _ if !self.is_lax => {}
                     Some(why) => findings.warn(Warning::SkippedSchema, why),
+                    None if !self.is_lax => {}
                     None if locations.is_empty() => findings.warn(Warning::NoSchema, ""),
                     None if !found_declaration => findings.warn(Warning::NothingDeclared, root.tag.name.expanded()),
                     None => {}

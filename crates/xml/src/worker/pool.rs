@@ -130,7 +130,7 @@ impl Pool {
     /// A schema that an option names fails the collection, and one that a member names fails that member.
     fn schema_error(&self, schema: &str, message: String) -> JobReply {
         let options = &self.setup.options;
-        if options.schema.iter().any(|url| show_url(url) == schema) {
+        if options.schemas.iter().any(|url| show_url(url) == schema) {
             unrepeatable(Verdict::BadSchema(message))
         } else if options.schematron.schemas.iter().any(|url| show_url(url) == schema) {
             unrepeatable(Verdict::BadSchematron(message))

@@ -32,6 +32,7 @@ pub struct WorkerSetup {
     pub allowed: Vec<SentPath>,
     pub closed: Vec<SentPath>,
     pub catalogs: catalog::CatalogSetting,
+    pub copies: catalog::LocalCopies,
 }
 
 /// A request to process one member, whose bytes are the frame's body.

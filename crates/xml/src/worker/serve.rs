@@ -33,7 +33,7 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
     // Otherwise `top` would call it `exe`.
     rustix::thread::set_name(c"collectionfs-wk")?;
     let mut channel = Channel::new(socket)?;
-    let (WorkerSetup { options, limits, allowed, closed, catalogs }, _) = channel.receive(u64::MAX)?;
+    let (WorkerSetup { options, limits, allowed, closed, catalogs, copies }, _) = channel.receive(u64::MAX)?;
     let memory = limits.process_memory;
     let paths = |directories: Vec<SentPath>| directories.into_iter().map(|directory| directory.0).collect::<Vec<_>>();
     let channel = Rc::new(RefCell::new(channel));
@@ -45,7 +45,7 @@ pub fn serve(socket: UnixStream) -> io::Result<()> {
     let rules = LoaderSettings::new(
         &paths(allowed),
         ExcludedPaths { closed: paths(closed) },
-        Catalogs::new(catalogs),
+        Catalogs::new(catalogs, copies),
         limits,
         ask,
     );
@@ -86,7 +86,7 @@ impl Worker {
         let source =
             XmlSource { bytes, url: &url, charset, needs_dtd: self.options.strip_space == StripSpace::Ignorable };
 
-        let (verdict, body) = match self.named_schemas(&mut loader) {
+        let (verdict, body) = match self.named_schemas(&url, &mut loader) {
             Err(verdict) => (verdict, String::new()),
             Ok((schemas, rules)) => match self.process(&source, job.is_html, schemas, rules, &mut loader) {
                 Ok(Some(text)) => (Verdict::Transformed, text),
@@ -106,11 +106,11 @@ impl Worker {
     }
 
     /// The schemas of the option `schema`, if that is given, and those of the option `schematron`.
-    fn named_schemas(&mut self, loader: &mut Loader) -> Result<(Option<Schemas>, Schemas), Verdict> {
-        let schema = self.options.schema.as_ref().filter(|_| self.options.validates());
-        let schemas = schema.map(|schema| self.validator.named(schema, loader)).transpose();
+    fn named_schemas(&mut self, member: &Url, loader: &mut Loader) -> Result<(Option<Schemas>, Schemas), Verdict> {
+        let is_given = !self.options.schemas.is_empty() && self.options.validates();
+        let schemas = is_given.then(|| self.validator.named(member, loader)).transpose();
         let schemas = schemas.map_err(|error| Verdict::BadSchema(error.message))?;
-        let rules = self.validator.named_rules(schemas.as_ref(), loader);
+        let rules = self.validator.named_rules(schemas.as_ref(), member, loader);
         Ok((schemas, rules.map_err(|error| Verdict::BadSchematron(error.message))?))
     }
 

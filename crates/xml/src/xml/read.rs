@@ -12,19 +12,19 @@ use crate::loader::Loader;
 use crate::options::StripSpace;
 
 pub fn check(source: &XmlSource, loader: &mut Loader) -> Result<(), Diagnostic> {
-    read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop).map_err(|(error, _)| error)
+    read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop)
 }
 
 /// Passes a document's content to `sink`, and keeps none of it.
 pub fn stream(source: &XmlSource, loader: &mut Loader, sink: &mut dyn Sink) -> Result<(), Diagnostic> {
-    read(source, loader, Purpose::Content, ExternalSubset::Cached, Some(sink)).map(drop).map_err(|(error, _)| error)
+    read(source, loader, Purpose::Content, ExternalSubset::Cached, Some(sink)).map(drop)
 }
 
 /// Writes a document as it is read, with no tree in between.
 pub fn rewrite(source: &XmlSource, loader: &mut Loader, strip: StripSpace) -> Result<String, Diagnostic> {
     let mut writer = Writer::new(strip);
     let parsed = read(source, loader, Purpose::Content, ExternalSubset::Cached, Some(&mut writer));
-    Ok(writer.finish(&parsed.map_err(|(error, _)| error)?.facts.into_unparsed_entities()))
+    Ok(writer.finish(&parsed?.facts.into_unparsed_entities()))
 }
 
 pub fn parse(source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Diagnostic> {
@@ -37,15 +37,18 @@ pub fn parse_with_dtd(source: &XmlSource, loader: &mut Loader) -> Result<(XmlTre
 }
 
 /// Validates a document, which has been parsed before, against its DTD. A `stand_in` replaces the external subset.
-pub fn validate(source: &XmlSource, loader: &mut Loader, stand_in: Option<&str>) -> Result<(), ElementError> {
+pub fn validate(
+    source: &XmlSource,
+    loader: &mut Loader,
+    stand_in: Option<&str>,
+) -> Result<Vec<ElementError>, Diagnostic> {
     let external = stand_in.map_or(ExternalSubset::FromFiles, ExternalSubset::StandIn);
-    read(source, loader, Purpose::Validity, external, None).map(drop)
+    read(source, loader, Purpose::Validity, external, None).map(|parsed| parsed.invalid)
 }
 
 fn tree(source: &XmlSource, loader: &mut Loader, purpose: Purpose) -> Result<(XmlTree, Doctype), Diagnostic> {
     let mut builder = Builder::default();
-    let parsed =
-        read(source, loader, purpose, ExternalSubset::Cached, Some(&mut builder)).map_err(|(error, _)| error)?;
+    let parsed = read(source, loader, purpose, ExternalSubset::Cached, Some(&mut builder))?;
     let (unparsed_entities, added) = (parsed.facts.into_unparsed_entities(), parsed.added);
     Ok((XmlTree { unparsed_entities, added, ..builder.finish() }, parsed.doctype))
 }

@@ -60,11 +60,13 @@ pub struct Parsed {
     pub facts: DtdFacts,
     /// Bytes that entities have added.
     pub added: u64,
+    /// The errors against the DTD, after a parse for [`Purpose::Validity`].
+    pub invalid: Vec<ElementError>,
     /// The entities that were expanded inside the DTD, as `%name` or `&name`.
     expanded: HashSet<String>,
 }
 
-/// A fault, with the path of the invalid element if there is one.
+/// An error against the DTD, with the path of the invalid element if there is one.
 pub type ElementError = (Diagnostic, Vec<usize>);
 
 pub fn read(
@@ -73,12 +75,11 @@ pub fn read(
     purpose: Purpose,
     external: ExternalSubset,
     sink: Option<&mut dyn Sink>,
-) -> Result<Parsed, ElementError> {
-    let alone = |error| (error, Vec::new());
-    let document = &*prepare(source.bytes, source.charset).map_err(alone)?;
+) -> Result<Parsed, Diagnostic> {
+    let document = &*prepare(source.bytes, source.charset)?;
     note_doubt(source.bytes, source.url, loader);
     if document.trim_ascii_start().is_empty() {
-        return Err(alone(Diagnostic::error("it is empty, and XML needs a root element").at((1, 1))));
+        return Err(Diagnostic::error("it is empty, and XML needs a root element").at((1, 1)));
     }
     let mut reader = Reader {
         expansion: Expansion::new(&loader.rules.limits),
@@ -94,15 +95,16 @@ pub fn read(
         facts: DtdFacts::default(),
         expanded: HashSet::new(),
     };
-    libxml::parse(document, source.url.as_str(), &mut reader).map_err(|mut failure| {
+    let invalid = libxml::parse(document, source.url.as_str(), &mut reader).map_err(explain)?;
+    let invalid = invalid.into_iter().map(|mut failure| {
         let path = std::mem::take(&mut failure.element);
         (explain(failure), path)
-    })?;
+    });
     if let Some(why) = reader.unread_dtd.filter(|_| source.needs_dtd) {
-        return Err(alone(Diagnostic::error(format_args!("`strip-space=ignorable` needs the DTD: {why}"))));
+        return Err(Diagnostic::error(format_args!("`strip-space=ignorable` needs the DTD: {why}")));
     }
     let Reader { doctype, facts, expansion, expanded, .. } = reader;
-    Ok(Parsed { doctype, facts, added: expansion.added, expanded })
+    Ok(Parsed { doctype, facts, added: expansion.added, invalid: invalid.collect(), expanded })
 }
 
 /// Reads an external subset for the cache, through a dummy document. `None` if that gives any fault or warning.
@@ -113,7 +115,7 @@ fn read_shared_dtd(key: &DtdKey, loader: &mut Loader) -> Option<SharedDtd> {
     let source = XmlSource { bytes: text.as_bytes(), url, charset: None, needs_dtd: false };
     let mut read_for = |purpose| read(&source, loader, purpose, ExternalSubset::FromFiles, None).ok();
     if key.validates {
-        read_for(Purpose::Validity)?;
+        read_for(Purpose::Validity).filter(|parsed| parsed.invalid.is_empty())?;
     }
     let Parsed { mut doctype, added, expanded, .. } = read_for(Purpose::Declarations)?;
     // The first declaration is that of the root above.

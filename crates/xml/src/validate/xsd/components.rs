@@ -34,9 +34,7 @@ pub fn build(
         Ok(_) => None,
         // This check is the crate's last, so nothing is left undone.
         Err(error) if breaks(&error, "cos-nonambig") => Some(error),
-        // The crate refuses restrictions that XSD allows, such as one to a member of a substitution group, as in GML.
-        // An element is validated by its own type alone, so the rule is not needed to judge a document.
-        Err(error) if breaks(&error, "derivation-ok-restriction") => finish(&mut set).map(|()| None)?,
+        Err(error) if is_doubtful(&error) => finish(&mut set).map(|()| None)?,
         Err(error) => return Err(error),
     };
     // XSD lets a missing type pass until it is used, which would blame members for a slip in the schema.
@@ -47,6 +45,14 @@ pub fn build(
     }
     datatypes::use_current_unicode(&mut set);
     Ok((set, ambiguity))
+}
+
+/// Whether the error is about a rule that the crate applies too strictly. It refuses a restriction to a member of a
+/// substitution group, as in GML, and a mixed extension of an empty type, as in XSLT's schema. An element is validated
+/// by its own type alone, so neither rule is needed to judge a document.
+fn is_doubtful(error: &SchemaError) -> bool {
+    breaks(error, "derivation-ok-restriction")
+        || (breaks(error, "cos-ct-extends") && error.to_string().contains("derived is mixed"))
 }
 
 fn breaks(error: &SchemaError, rule: &str) -> bool {

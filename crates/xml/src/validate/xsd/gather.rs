@@ -1,6 +1,7 @@
 //! Reads every file of an XSD in advance, so that the validator itself opens none.
 
 use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
@@ -10,6 +11,7 @@ use xsd_schema::parser::location::SourceLocation;
 use xsd_schema::{SchemaError, SchemaSet, XLINK_NAMESPACE, XsdVersion, get_embedded_schema, has_embedded_schema};
 
 use super::components::{self, SchemaTexts};
+use super::tidy::tidied;
 use crate::reference::join;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax, one_tag_a_line};
@@ -64,19 +66,34 @@ impl XsdFiles {
             }
         }
         gathered.roots = (0..gathered.files.len()).map(key).collect();
-        while let Some((file, root)) = gathered.files.get(gathered.texts.0.len()).cloned() {
-            root.each_tag(&mut |tag| {
-                gathered.needs_1_1 |= NEW_IN_1_1.iter().any(|new| tag.name.is(XSD_NAMESPACE, new));
-                let group = tag.attribute("", "ref").and_then(|name| name.trim().rsplit(':').next());
-                gathered.uses_xlink_groups |= group.is_some_and(|group| XLINK_GROUPS.contains(&group));
-            });
-            gathered.needs_1_1 |=
-                root.tag.attribute(VERSIONING, "minVersion").is_some_and(|least| least.trim() == "1.1");
-            let text = one_tag_a_line(gathered.linked(&root, &file, files)?);
-            gathered.texts.0.insert(key(gathered.texts.0.len()), text);
-        }
+        (0..gathered.files.len()).try_for_each(|index| gathered.write(index, files))?;
         gathered.add_built_in_schemas();
         Ok(gathered)
+    }
+
+    /// Writes the text of a file, and of each that it refers to. Like Xerces it goes depth first, which decides what
+    /// the first file for a namespace is.
+    fn write(&mut self, index: usize, files: &mut SchemaFiles) -> Result<(), Diagnostic> {
+        let Entry::Vacant(text) = self.texts.0.entry(key(index)) else { return Ok(()) };
+        text.insert(String::new());
+        let (file, root) = self.files[index].clone();
+        root.each_tag(&mut |tag| {
+            self.needs_1_1 |= NEW_IN_1_1.iter().any(|new| tag.name.is(XSD_NAMESPACE, new));
+            let group = tag.attribute("", "ref").and_then(|name| name.trim().rsplit(':').next());
+            self.uses_xlink_groups |= group.is_some_and(|group| XLINK_GROUPS.contains(&group));
+        });
+        self.needs_1_1 |= root.tag.attribute(VERSIONING, "minVersion").is_some_and(|least| least.trim() == "1.1");
+        let (base, root) = (base_of(&root.tag, &file.url), tidied(&root));
+        let mut children = root.children.clone();
+        for child in &mut children {
+            let Node::Element(element) = child else { continue };
+            let mut tag = element.tag.clone();
+            let target = self.link(&mut tag, &base, files).map_err(|error| file.error(tag.position, error.message))?;
+            target.map_or(Ok(()), |index| self.write(index, files))?;
+            *element = Element::new(tag, element.children.clone());
+        }
+        self.texts.0.insert(key(index), one_tag_a_line(Element::new(root.tag.clone(), children)));
+        Ok(())
     }
 
     /// Supplies the schemas for `xml:` and XLink, if they are imported but no file has them.
@@ -151,40 +168,24 @@ impl XsdFiles {
         })))
     }
 
-    /// The root of a file, with a key in place of each reference to another.
-    fn linked(
-        &mut self,
-        root: &Element,
-        file: &SchemaFile,
-        files: &mut SchemaFiles,
-    ) -> Result<Rc<Element>, Diagnostic> {
-        let base = base_of(&root.tag, &file.url);
-        let mut children = root.children.clone();
-        for child in &mut children {
-            let Node::Element(element) = child else { continue };
-            let mut tag = element.tag.clone();
-            self.link(&mut tag, &base, files).map_err(|error| file.error(element.tag.position, error.message))?;
-            *element = Element::new(tag, element.children.clone());
-        }
-        Ok(Element::new(root.tag.clone(), children))
-    }
-
-    fn link(&mut self, tag: &mut Tag, base: &Url, files: &mut SchemaFiles) -> Result<(), Diagnostic> {
+    /// If the tag refers to another file, puts that file's key in place of the reference, and gives its index.
+    fn link(&mut self, tag: &mut Tag, base: &Url, files: &mut SchemaFiles) -> Result<Option<usize>, Diagnostic> {
         let is_import = tag.name.is(XSD_NAMESPACE, "import");
         let namespace = is_import.then(|| tag.attribute("", "namespace").unwrap_or_default().to_owned());
         self.imported.extend(namespace.clone());
         let base = base_of(tag, base);
         let Some(at) = tag.attributes.iter().position(|found| found.name.is("", "schemaLocation")) else {
-            return Ok(());
+            return Ok(None);
         };
         let written = &tag.attributes[at].value;
         let url = join(&base, written).map_or_else(|| written.clone(), String::from);
         let is_repeat = !self.follows_every_import && namespace.as_ref().is_some_and(|namespace| self.has(namespace));
-        match if is_repeat { None } else { self.add(&url, namespace.as_deref(), files)? } {
+        let target = if is_repeat { None } else { self.add(&url, namespace.as_deref(), files)? };
+        match target {
             Some(index) => tag.attributes[at].value = key(index),
             None => _ = tag.attributes.remove(at),
         }
-        Ok(())
+        Ok(target)
     }
 }
 

@@ -8,6 +8,7 @@ mod datatypes;
 mod gather;
 mod messages;
 mod recovery;
+mod tidy;
 mod walk;
 
 pub use compile::{Xsd, compile};

@@ -260,7 +260,8 @@ impl<'a> Walk<'a> {
             self.take_errors(|_| false);
         }
         if let Some(expected) = repairs.next().and_then(|at_end| at_end.expected) {
-            self.report(location, messages::incomplete(self.set, tag, &expected));
+            self.findings
+                .add_at(location, Diagnostic::error(messages::incomplete(self.set, tag, &expected)).at(tag.end));
         }
         has_repairs
     }
