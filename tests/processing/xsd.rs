@@ -104,6 +104,27 @@ fn base64_may_be_wrapped_and_uris_must_be_well_formed() {
 }
 
 #[test]
+fn a_schema_is_read_as_xerces_reads_it() {
+    let declarations = "<xs:element name=' n ' type=' xs:integer '/><xs:element name='u' type='xs:anyURI'/>".to_owned()
+        + &root("<xs:sequence minOccurs=' 0 '/>");
+    judges(
+        &declarations,
+        &[
+            ("<n>10</n>", &[]),
+            ("<n>1_0</n>", &[(1, "not an integer")]),
+            ("<u>http://</u>", &[]),
+            ("<r> </r>", &[(1, "must be empty")]),
+        ],
+    );
+    let main = "<schema xmlns='http://www.w3.org/2001/XMLSchema' targetNamespace='u:'><import namespace='' schemaLocation='r.xsd'/></schema>";
+    finds(
+        &Sandbox::with(&[("s.xsd", main), ("r.xsd", &schema(&root("")))]),
+        "validation=strict;schema=s.xsd",
+        &[("<r/>", &[])],
+    );
+}
+
+#[test]
 fn patterns_know_the_letters_of_current_unicode() {
     let declarations = r"<xs:element name='r'><xs:simpleType><xs:restriction base='xs:string'><xs:pattern value='\p{Lu}\w'/>
         </xs:restriction></xs:simpleType></xs:element>";

@@ -27,7 +27,7 @@ impl TransientError {
 #[derive(Clone, Default)]
 pub struct Dependencies {
     pub inputs: Vec<FileDependency>,
-    /// The stand-in URLs of the neighbours that were asked for.
+    /// The stand-in URLs of the source files that were asked for.
     pub source_files: BTreeSet<String>,
     /// The result depends on something that no dependency records, such as an I/O error.
     pub incomplete: bool,

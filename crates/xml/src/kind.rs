@@ -58,7 +58,7 @@ const XML_EXTENSIONS: &[&str] = &[
     "xspec",
 ];
 
-/// Extensions for which `mime_guess` has no answer, or one that would have sound files refused.
+/// Extensions for which `mime_guess` has no answer, or one that would have good files refused.
 const CORRECTIONS: &[(&str, &str)] = &[
     ("dtd", "application/xml-dtd"),
     ("ent", "application/xml-external-parsed-entity"),

@@ -1,8 +1,34 @@
-//! From a member's bytes to the bytes served.
+//! Parses, transforms and validates the members of a collection, one at a time.
 //!
-//! Start at [`Processor`], which runs in the caller's process. It checks JSON and decodes text itself, sends XML and
-//! HTML to a [`worker`], and last runs the [`filter`]. [`xml`], [`html`], [`validate`] and [`dtd`] run only in workers,
-//! where each file that they need is read through the [`loader`].
+//! A [`Processor`] takes a member's bytes through the steps that its [`Processing`] options ask for: XInclude,
+//! stripping of white space, HTML to XHTML, validation against XSD, RELAX NG, Schematron or a DTD, and filters. The
+//! [`Outcome`] has the new bytes, every error and warning, and the other files on which the result depends.
+//!
+//! ```
+//! use collectionfs_common::limits::Limits;
+//! use collectionfs_xml::{Confinement, Input, Kind, Processing, Processor};
+//!
+//! let mut options = Processing::default();
+//! options.set("dtd-validation", "yes", None)?;
+//! let processor = Processor::new(&options, Confinement::default(), &Limits::default());
+//! let outcome = processor.process(&Input {
+//!     uri: None,
+//!     place: "memo.xml",
+//!     name: b"memo.xml",
+//!     kind: Kind::Xml,
+//!     media_type: "application/xml",
+//!     bytes: b"<!DOCTYPE memo [<!ELEMENT memo ANY>]><memo>\n<to/>\n<from/></memo>",
+//!     source_files: None,
+//! })?;
+//! assert!(outcome.result.is_err());
+//! let lines: Vec<u32> = outcome.diagnostics.iter().filter_map(|error| Some(error.position?.0)).collect();
+//! assert_eq!(lines, [2, 3]);
+//! # Ok::<(), collectionfs_common::error::Error>(())
+//! ```
+//!
+//! XML and HTML are parsed in worker processes, so a crash, a time-out or a lack of memory costs one member. A worker
+//! is the calling program, started again; the caller need do nothing for that. Workers read only the files that the
+//! [`Confinement`] allows, and never use the network.
 
 mod catalog;
 mod decode;
@@ -35,7 +61,7 @@ mod xml_text;
 pub use catalog::{LocalCopies, remember_working_directory};
 pub use filter::FilterProcesses;
 pub use kind::{Kind, SNIFFED_BYTES, classify};
-pub use member::Input;
+pub use member::{Input, Outcome, Transformed};
 pub use options::{Filter, Parser, Processing, StripSpace, Validation};
 pub use processor::{Confinement, Processor};
 pub use results_version::results_version;

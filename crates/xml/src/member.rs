@@ -17,7 +17,7 @@ pub struct Input<'a> {
     /// Its path in its source.
     pub name: &'a [u8],
     pub kind: Kind,
-    /// As [`classify`] gave it, with any `charset` parameter.
+    /// As [`classify`](crate::classify) gave it, with any `charset` parameter.
     pub media_type: &'a str,
     pub bytes: &'a [u8],
     /// The files beside a member that is not a local file. Relative references lead to these, and not to `uri`.
@@ -33,11 +33,11 @@ pub struct Transformed {
 
 /// What became of a member.
 pub struct Outcome {
-    /// `None` if the member is sound and keeps its bytes.
+    /// `None` if the member is accepted and keeps its bytes. An error refuses it.
     pub result: Result<Option<Transformed>, Diagnostic>,
     /// Every other file that was read, or looked for in vain, on the way to either result.
     pub inputs: Vec<FileDependency>,
-    /// The paths of the neighbours that were read, or looked for in vain.
+    /// The paths of the [`SourceFiles`] that were read, or looked for in vain.
     pub source_files: Vec<Vec<u8>>,
     /// The same inputs would give the same result: it was no crash or time-out.
     pub repeatable: bool,

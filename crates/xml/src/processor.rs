@@ -79,7 +79,7 @@ impl Processor {
         }
     }
 
-    /// Fails only for a fault that is the collection's and not the member's, such as a bad `schema`,
+    /// Fails only for an error of the whole collection, such as a bad `schema`,
     /// or for one that [may pass](Error::may_pass), such as a lease on a DTD.
     pub fn process(&self, input: &Input) -> Result<Outcome> {
         let mut outcome = self.built_in_steps(input)?;

@@ -42,16 +42,16 @@ pub trait SourceFiles {
 
 #[derive(Serialize, Deserialize)]
 pub enum SourceFileAnswer {
-    /// The neighbour's stand-in URL in normal form. The frame's body is the neighbour's bytes.
+    /// The file's stand-in URL in normal form. The frame's body is the file's bytes.
     Found(String),
     Absent,
     Outside,
     Unreadable(String),
-    /// The neighbour exceeds a limit, or cannot be read just now.
+    /// The file exceeds a limit, or cannot be read just now.
     Fatal(String),
 }
 
-/// Runs in the parent, and answers a worker's requests for the neighbours of one member.
+/// Runs in the parent, and answers a worker's requests for the files beside one member.
 pub struct SourceFileServer<'a> {
     source_files: Option<&'a dyn SourceFiles>,
     top: String,

@@ -22,7 +22,6 @@ use collectionfs_common::limits::Limits;
 use collectionfs_common::uri::file_uri;
 use url::Url;
 
-use super::member::Outcome;
 use super::*;
 
 /// A directory whose subdirectory `d` is the collection.

@@ -131,6 +131,7 @@ impl CheckReport {
             |severity| self.findings.iter().filter(|it| it.severity == severity).map(Diagnostic::stands_for).sum();
         let (errors, warnings): (u64, u64) = (total(Severity::Error), total(Severity::Warning));
         let warnings = warnings + (self.warnings.len() + self.skipped.len()) as u64;
+        collectionfs_common::error::merge_shared(&mut self.findings);
         let (files, unreadable) = (totals.members + totals.dropped, totals.dropped - invalid);
         let summary = self.summary.insert(Summary { errors, warnings, files, invalid, unreadable });
         if let Some(bad) = summary.bad_members().filter(|_| on_error == OnError::Fail) {

@@ -11,7 +11,7 @@ pub struct ParseFailure {
     pub message: String,
     /// Line and column in the document itself.
     pub position: Option<(u32, u32)>,
-    /// The URL and line of the DTD, entity or schema that is at fault.
+    /// The URL and line of the DTD, entity or schema that has the error.
     pub within: Option<(String, u32)>,
     /// The invalid element, by its index among its parent's elements at each level.
     pub element: Vec<usize>,

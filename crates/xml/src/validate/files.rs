@@ -30,14 +30,6 @@ impl SchemaFile {
     pub fn error(&self, position: Option<Position>, message: String) -> Diagnostic {
         Diagnostic::error(message).at(position).inside(&show_url(&self.url), None)
     }
-
-    /// The position in the file of the element that starts on this line of [`one_tag_a_line`].
-    pub fn position_of_line(&self, line: usize) -> Option<Position> {
-        let Syntax::Xml(root) = &self.syntax else { return None };
-        let mut positions = Vec::new();
-        root.each_tag(&mut |tag| positions.push(tag.position));
-        *positions.get(line.checked_sub(1)?)?
-    }
 }
 
 pub struct SchemaFiles<'a> {

@@ -18,7 +18,7 @@ use super::protocol::{Channel, Job, JobReply, WorkerMessage, WorkerSetup};
 use crate::libxml::OUT_OF_MEMORY_EXIT;
 use crate::source_files::SourceFileServer;
 
-/// Starting is no member's fault, so it does not count against `process-time`.
+/// The time that a worker takes to start does not count against `process-time`.
 const START_TIME: Duration = Duration::from_secs(60);
 
 /// How long a killed worker is waited for, before a thread takes that over.
@@ -91,7 +91,7 @@ impl WorkerProcess {
         server: &SourceFileServer,
         instead: impl Fn(&str) -> Option<JobReply>,
     ) -> io::Result<(JobReply, Vec<u8>)> {
-        // The worker's own time, which leaves out that of fetching neighbours.
+        // The worker's own time, which leaves out that of fetching source files.
         let mut spent = Duration::ZERO;
         loop {
             let started = Instant::now();

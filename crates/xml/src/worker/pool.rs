@@ -57,8 +57,8 @@ impl Pool {
         Self { setup, permits: PoolPermits::default(), fatal_schemas: Mutex::default() }
     }
 
-    /// Tries again after what is no fault of the member. Fails only if no worker can be started; one
-    /// that dies gives a fault that is not repeatable.
+    /// Tries again after a failure that the member did not cause. Fails only if no worker can be started. If a
+    /// worker dies, the reply has an error and is marked as not repeatable.
     pub fn run(&self, job: &Job, member: &[u8], place: &str, server: &SourceFileServer) -> Result<(JobReply, Vec<u8>)> {
         let (mut permit, mut pauses) = (self.permits.take(), PAUSES.into_iter().map(Duration::from_millis));
         loop {

@@ -39,7 +39,7 @@ pub struct WorkerSetup {
 #[derive(Serialize, Deserialize)]
 pub struct Job {
     pub uri: Option<String>,
-    /// The stand-in URL of a member that has neighbours.
+    /// The stand-in URL of a member whose source can supply other files.
     pub base: Option<String>,
     pub media_type: String,
     pub is_html: bool,
@@ -53,7 +53,7 @@ pub enum Verdict {
     Transformed,
     /// No member can be validated.
     BadSchema(String),
-    /// The same, through a fault in the option `schematron` or `phase`.
+    /// The same, because of the option `schematron` or `phase`.
     BadSchematron(String),
     /// A file could not be read for now, so the member is to be tried again.
     TransientError(TransientError),
@@ -72,7 +72,7 @@ pub struct JobReply {
 pub enum WorkerMessage {
     /// The time and memory from here on go to this schema or, if there is none, to the member again.
     Compiling(Option<String>),
-    /// The worker waits for the parent's answer about the neighbour with this stand-in URL.
+    /// The worker waits for the parent's answer about the source file with this stand-in URL.
     Wants(String),
     Done(JobReply),
 }

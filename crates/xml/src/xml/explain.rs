@@ -8,7 +8,7 @@ use crate::libxml::ParseFailure;
 use crate::xml_names::is_ncname;
 use crate::xml_text::DECLARE_ENCODING;
 
-/// Adds the file at fault, and the fix, to libxml2's message.
+/// Adds the file that has the error, and the fix, to libxml2's message.
 pub fn explain(ParseFailure { message, position, within, .. }: ParseFailure) -> Diagnostic {
     let has = |words: &str| message.contains(words);
     let message = if has("not proper UTF-8") || has("Invalid bytes in character encoding") {

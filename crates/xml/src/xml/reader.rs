@@ -107,7 +107,7 @@ pub fn read(
     Ok(Parsed { doctype, facts, added: expansion.added, invalid: invalid.collect(), expanded })
 }
 
-/// Reads an external subset for the cache, through a dummy document. `None` if that gives any fault or warning.
+/// Reads an external subset for the cache, through a dummy document. `None` if that gives any error or warning.
 fn read_shared_dtd(key: &DtdKey, loader: &mut Loader) -> Option<SharedDtd> {
     let root = "collectionfs.root";
     let text = format!("<!DOCTYPE {root} SYSTEM \"{}\" [<!ELEMENT {root} EMPTY>]><{root}/>", key.url);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
-use collectionfs_common::error::Diagnostic;
+use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_common::uri::show_url;
 use url::Url;
 use xsd_schema::parser::location::SourceLocation;
@@ -36,6 +36,7 @@ const XLINK_GROUPS: [&str; 7] =
 /// All files of one XSD, with their references to each other replaced by keys.
 #[derive(Default)]
 pub struct XsdFiles {
+    /// Each with its [`tidied`] root.
     files: Vec<(Rc<SchemaFile>, Rc<Element>)>,
     /// The keys of the files that no other needs to refer to: those that were named, and the built-in ones.
     roots: Vec<String>,
@@ -83,7 +84,7 @@ impl XsdFiles {
             self.uses_xlink_groups |= group.is_some_and(|group| XLINK_GROUPS.contains(&group));
         });
         self.needs_1_1 |= root.tag.attribute(VERSIONING, "minVersion").is_some_and(|least| least.trim() == "1.1");
-        let (base, root) = (base_of(&root.tag, &file.url), tidied(&root));
+        let base = base_of(&root.tag, &file.url);
         let mut children = root.children.clone();
         for child in &mut children {
             let Node::Element(element) = child else { continue };
@@ -125,10 +126,10 @@ impl XsdFiles {
     /// Puts the real files in place of the names and lines that the validator knows.
     pub fn error(&self, location: Option<&SourceLocation>, mut message: String) -> Diagnostic {
         let mut culprit = self.files.first().map(|(file, _)| (file, None));
-        for (index, (file, _)) in self.files.iter().enumerate() {
+        for (index, (file, root)) in self.files.iter().enumerate() {
             message = message.replace(&key(index), &show_url(&file.url));
             if let Some(location) = location.filter(|location| location.base_uri == key(index)) {
-                culprit = Some((file, file.position_of_line(location.line)));
+                culprit = Some((file, position_of_line(root, location.line)));
             }
         }
         match culprit {
@@ -163,7 +164,7 @@ impl XsdFiles {
             _ => return Err(Diagnostic::error(format_args!("{} is not an XML Schema", show_url(&file.url)))),
         };
         Ok(Some(self.files.iter().position(|(known, _)| known.url == file.url).unwrap_or_else(|| {
-            self.files.push((file, root));
+            self.files.push((file, tidied(&root)));
             self.files.len() - 1
         })))
     }
@@ -187,6 +188,13 @@ impl XsdFiles {
         }
         Ok(target)
     }
+}
+
+/// The position in its file of the element that starts on this line of [`one_tag_a_line`].
+fn position_of_line(root: &Element, line: usize) -> Option<Position> {
+    let mut positions = Vec::new();
+    root.each_tag(&mut |tag| positions.push(tag.position));
+    *positions.get(line.checked_sub(1)?)?
 }
 
 fn target_namespace(root: &Element) -> &str {

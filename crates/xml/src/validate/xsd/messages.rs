@@ -59,9 +59,8 @@ pub fn unknown_attribute(set: &SchemaSet, attribute: &QName, element: &Tag, expe
     format!("the attribute `{attribute}` is not allowed on `{}`{}", element.name, expecting(set, expected, attribute))
 }
 
-pub fn malformed_uri(element: &Tag, attribute: Option<&QName>, uri: &str) -> String {
-    let rule = "one may have a single `#`, a `%` only before two hexadecimal digits, and a scheme before its first `:`";
-    shortened(format!("{}: `{uri}` is not a URI; {rule}", subject(element, attribute.map(ToString::to_string))))
+pub fn malformed(element: &Tag, attribute: Option<&QName>, (value, why): (&str, &str)) -> String {
+    shortened(format!("{}: `{value}` {why}", subject(element, attribute.map(ToString::to_string))))
 }
 
 /// One of the crate's own errors. `skipped` says why a part of the schema is missing.

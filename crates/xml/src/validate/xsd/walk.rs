@@ -15,6 +15,7 @@ use xsd_schema::validation::{
 use xsd_schema::{SchemaSet, TypeKey};
 
 use super::compile::Xsd;
+use super::datatypes::attribute_type;
 use super::messages;
 use super::recovery::{Name, Repair};
 use crate::findings::{Findings, Location};
@@ -143,7 +144,7 @@ impl<'a> Walk<'a> {
         let mut info = self.runtime.validate_element(&tag.name.local, &tag.name.namespace, given_type, nil, &scope);
         self.found_declaration |= info.element_decl.is_some() || given_type.is_some();
         self.take_errors(|error| is_misplaced && is_about_children(error));
-        tag.attributes.iter().for_each(|attribute| self.attribute(attribute, tag, location));
+        tag.attributes.iter().for_each(|attribute| self.attribute(attribute, tag, info.schema_type, location));
         if self.set.is_xsd11() {
             // The attributes may choose another type.
             let chosen = self.runtime.validate_end_of_attributes();
@@ -160,26 +161,32 @@ impl<'a> Walk<'a> {
         self.point_at(index);
         let is_valid = self.runtime.validate_end_element_novalue() == SchemaValidity::Valid;
         self.take_errors(|error| has_repairs && is_about_children(error));
-        if let Some(key) = info.schema_type.filter(|key| is_valid && self.xsd.datatypes.may_hold_uris(*key)) {
+        if let Some(key) = info.schema_type.filter(|key| is_valid && self.xsd.datatypes.needs_check(*key)) {
             let text: String = element
                 .children
                 .iter()
                 .filter_map(|child| if let Node::Text(text) = child { Some(&**text) } else { None })
                 .collect();
-            if let Some(uri) = self.xsd.datatypes.malformed_uri(self.set, key, &text) {
-                self.report(location, messages::malformed_uri(tag, None, uri));
+            if let Some(malformed) = self.xsd.datatypes.malformed(self.set, key, &text) {
+                self.report(location, messages::malformed(tag, None, malformed));
             }
         }
     }
 
-    fn attribute(&mut self, Attribute { name, value, .. }: &Attribute, tag: &Tag, location: Location) {
+    fn attribute(
+        &mut self,
+        Attribute { name, value, .. }: &Attribute,
+        tag: &Tag,
+        owner: Option<TypeKey>,
+        location: Location,
+    ) {
         let namespace = match (name.namespace.as_str(), name.local.as_str()) {
             // Hints have been obeyed already, or are overruled.
             (XSI_NAMESPACE, "schemaLocation" | "noNamespaceSchemaLocation") => return,
             (XSI_NAMESPACE, local) if !["type", "nil"].contains(&local) => UNKNOWN_XSI,
             (namespace, _) => namespace,
         };
-        let value = if self.is_wrapped_base64(name, value) {
+        let value = if self.is_wrapped_base64(name, value, owner) {
             value.replace(is_space, "").into()
         } else {
             Cow::Borrowed(value.as_str())
@@ -195,28 +202,16 @@ impl<'a> Walk<'a> {
                 allowed.filter(|one| tag.attributes.iter().all(|has| self.name(&has.name) != *one)).collect();
             self.report(location, messages::unknown_attribute(self.set, name, tag, &absent));
         } else if let Some(key) = info.schema_type.filter(|_| info.validity == SchemaValidity::Valid)
-            && let Some(uri) = self.xsd.datatypes.malformed_uri(self.set, key, &value)
+            && let Some(malformed) = self.xsd.datatypes.malformed(self.set, key, &value)
         {
-            self.report(location, messages::malformed_uri(tag, Some(name), uri));
+            self.report(location, messages::malformed(tag, Some(name), malformed));
         }
         self.take_errors(is_unknown);
     }
 
-    fn is_wrapped_base64(&self, name: &QName, value: &str) -> bool {
-        let is_base64 =
-            |byte: u8| byte.is_ascii_alphanumeric() || b"+/= ".contains(&byte) || byte.is_ascii_whitespace();
-        if !(value.contains(is_space)
-            && value.bytes().all(is_base64)
-            && value.bytes().filter(|byte| !byte.is_ascii_whitespace()).count() % 4 == 0)
-        {
-            return false;
-        }
-        let name = self.name(name);
-        let declared =
-            self.runtime.get_expected_attributes().into_iter().find(|one| (one.local_name, one.namespace) == name);
-        let declaration =
-            declared.and_then(|one| one.attribute_key).and_then(|key| self.set.arenas.attributes.get(key));
-        self.xsd.datatypes.is_base64(declaration.and_then(|declaration| declaration.resolved_type))
+    fn is_wrapped_base64(&self, name: &QName, value: &str, owner: Option<TypeKey>) -> bool {
+        let declared = || attribute_type(self.set, owner?, self.set.name_table.add(&name.local));
+        value.contains(is_space) && self.xsd.datatypes.is_base64(declared())
     }
 
     /// Feeds an element's children. Tells whether they needed repairs, for which the errors have been reported.
