@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use collectionfs_common::error::{Error, Result};
+use collectionfs_common::error::Result;
 use collectionfs_common::text::one_line;
 use collectionfs_store::Cell;
 
@@ -19,7 +19,7 @@ use super::reader::{Keeper, KeptDocument};
 use crate::capture::Progress;
 use crate::collection::{Collection, LOG_WARNING};
 use crate::export::Export;
-use crate::remote::Remote;
+use crate::remote::{PushOptions, Remote};
 use crate::snapshot::{self, Member};
 
 /// The names and bytes that a collection had at one moment. It never changes, and is cheap to clone and to keep:
@@ -147,15 +147,10 @@ impl Snapshot {
     }
 
     fn send(&self, uri: &str, replace: bool) -> Result<u64> {
-        if self.stored.is_remote() {
-            return Err(Error::usage(
-                "that snapshot is in a remote, and not whole here; pin it, and push the pinned one",
-            ));
-        }
         let environment = self.engine.registry.environment();
         let (remote, name) =
             Remote::of_snapshot(&collectionfs_common::uri::resolve(uri, environment.base.as_ref())?, &environment)?;
-        remote.push(&self.stored.for_pin()?, &name, replace, &Progress::default())
+        remote.push(&self.stored, &name, &PushOptions { replace, message: None }, &Progress::default())
     }
 
     /// Writes its items as ordinary files, with their times and execute bits, as `collectionfs export` does. A `target`

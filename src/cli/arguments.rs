@@ -98,6 +98,9 @@ pub enum Command {
         /// Print a JSON object for each mount, one to a line
         #[arg(long)]
         json: bool,
+        /// Exit with status 1 if any collection is failing, or anything is damaged
+        #[arg(long)]
+        check: bool,
     },
     /// Take a new snapshot and print its id; on a mount's root, of every collection
     Refresh {
@@ -138,18 +141,23 @@ pub enum Command {
     Push(PushArguments),
     /// Stop keeping a pinned snapshot, or take a name from a remote (snapshot+s3:, snapshot+file:)
     #[command(
-        after_help = "Examples:\n  collectionfs unpin mnt v1\n  collectionfs unpin --store /srv/store plays v1\n  collectionfs unpin snapshot+s3://bucket/plays v1"
+        after_help = "Examples:\n  collectionfs unpin mnt v1\n  collectionfs unpin --store /srv/store plays v1\n  collectionfs unpin snapshot+s3://bucket/plays/v1\n  collectionfs unpin snapshot+s3://bucket/plays --keep-last 10 --match 'nightly-*'"
     )]
     Unpin {
         #[command(flatten)]
         place: Place,
         /// The pin's name, or a name in the remote
-        name: String,
+        #[arg(conflicts_with = "Retention")]
+        name: Option<String>,
+        #[command(flatten)]
+        rules: Retention,
     },
     /// List a collection's kept snapshots or a remote's names; with no path, every pin of your default stores or of --store
     Snapshots {
         #[command(flatten)]
         place: AnyPlace,
+        /// In a remote, list only this name
+        name: Option<String>,
         /// Print a JSON object for each, one to a line
         #[arg(long)]
         json: bool,
@@ -196,10 +204,15 @@ pub enum Command {
     },
     /// Hash everything in a store or a remote again, and report damage
     #[command(group = clap::ArgGroup::new("where").args(["path", "store"]).required(true).multiple(true))]
-    Verify(AnyPlace),
+    Verify {
+        #[command(flatten)]
+        place: AnyPlace,
+        /// In a remote, check only this name or id; REMOTE/NAME means the same
+        name: Option<String>,
+    },
     /// Free what nothing holds in a store or a remote; in a store that is not mounted, all but the pins
     #[command(
-        after_help = "With no argument, it does so in each of your default stores that is not mounted.\nIn a remote, it deletes the packs that no name needs.\n\nExample:\n  collectionfs gc snapshot+s3://bucket/plays --grace 2h"
+        after_help = "With no argument, it does so in each of your default stores that is not mounted.\nIn a remote, it deletes the packs that no name needs, and rewrites those that are partly needed.\n\nExample:\n  collectionfs gc snapshot+s3://bucket/plays --grace 2h"
     )]
     Gc {
         #[command(flatten)]
@@ -207,6 +220,9 @@ pub enum Command {
         /// In a remote, spare what was written or lost its name within this time [default: 24h]
         #[arg(long, value_name = "TIME", value_parser = time)]
         grace: Option<Duration>,
+        /// In a remote, rewrite packs until at most this much of it is unneeded [default: 5%]
+        #[arg(long, value_name = "PERCENT", value_parser = fraction)]
+        max_unused: Option<f64>,
     },
     /// Print a shell's completion script
     Completions {
@@ -275,15 +291,37 @@ pub struct PushArguments {
     /// snapshot+s3://BUCKET/PREFIX/NAME or snapshot+file:///DIRECTORY/NAME
     #[arg(value_name = "URI")]
     pub destination: OsString,
+    /// The name, if the URI does not end in it
+    pub name: Option<String>,
     /// An id, a unique prefix of one, a pin, or `current`
     #[arg(long, value_name = "SNAPSHOT", default_value = "current")]
     pub snapshot: String,
     /// Take the name even if another snapshot has it
     #[arg(long)]
     pub replace: bool,
+    /// A message, which `snapshots` shows
+    #[arg(short, long, value_name = "TEXT")]
+    pub message: Option<String>,
     /// Take `http-timeout` from this configuration file
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub config: Option<PathBuf>,
+}
+
+/// The rules by which `unpin` chooses names, when it is given none.
+#[derive(Args)]
+pub struct Retention {
+    /// Keep the newest N names, and unpin and print the others
+    #[arg(long, value_name = "N")]
+    pub keep_last: Option<usize>,
+    /// Keep the names that are newer than this, such as 30d, and unpin and print the others
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub keep_within: Option<Duration>,
+    /// Apply the rules only to the names that match this glob
+    #[arg(long = "match", value_name = "PATTERN")]
+    pub pattern: Option<String>,
+    /// Print the names, and unpin none
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 #[derive(Args)]
@@ -428,6 +466,12 @@ pub fn uri_text(argument: &OsStr) -> String {
 /// Parses a number of seconds, or a time with units.
 fn time(text: &str) -> Result<Duration, &'static str> {
     seconds(text).or_else(|_| humantime::parse_duration(text).map_err(|_| "expected seconds, or a time such as 2h"))
+}
+
+/// Parses a percentage, with or without its sign.
+fn fraction(text: &str) -> Result<f64, &'static str> {
+    let percent = text.strip_suffix('%').unwrap_or(text).parse::<f64>().ok();
+    percent.filter(|it| (0.0..=100.0).contains(it)).map(|it| it / 100.0).ok_or("expected a percentage, such as 5%")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

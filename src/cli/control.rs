@@ -4,16 +4,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::text::show_path;
+use collectionfs_common::text::{one_line, show_path};
 
-use super::arguments::{PinArguments, Place};
+use super::arguments::{PinArguments, Place, Retention};
 use super::exit::report;
 use super::output::Out;
 use super::progress::Bar;
-use super::remote::ListedRemote;
-use crate::collection::DiffLine;
+use super::remote::RemoteArgument;
+use crate::collection::{DiffLine, Kept};
 use crate::daemon::program::Target;
 use crate::daemon::protocol::{ControlRequest, Refreshed};
+use crate::remote::is_remote;
 use crate::uri::Override;
 
 /// Asks the daemon of the mount that `path` is in. `request` is given `path` relative to the root of that mount.
@@ -58,12 +59,26 @@ pub fn pin(PinArguments { collection, name }: PinArguments, out: &mut Out) -> Re
     out.line(ask::<String>(&collection.path, |path| ControlRequest::Pin { path, name })?)
 }
 
-pub fn unpin(place: &Place, name: String) -> Result<()> {
-    if let Some(ListedRemote { remote, .. }) = ListedRemote::at(Some(&place.path))? {
-        return remote.unpin(&name);
+pub fn unpin(place: &Place, name: Option<String>, rules: &Retention, out: &mut Out) -> Result<u8> {
+    if is_remote(&place.path.to_string_lossy())
+        && let Some(remote) = RemoteArgument::at(Some(&place.path), name.as_deref())?
+    {
+        return remote.unpin(rules, out);
     }
     let target = place.target()?;
-    target.ask(&ControlRequest::Unpin { path: target.path.clone(), name })
+    let unpin = |name| target.ask::<()>(&ControlRequest::Unpin { path: target.path.clone(), name });
+    if let Some(name) = name {
+        return unpin(name).map(|()| 0);
+    }
+    let kept: Vec<Kept> = target.ask(&ControlRequest::Snapshots { path: target.path.clone() })?;
+    let pins = kept.iter().flat_map(|kept| kept.pins.iter().map(|pin| (pin.clone(), kept.summary.taken))).collect();
+    for (name, _) in rules.expired(pins, |(name, taken)| (name, *taken))? {
+        if !rules.dry_run {
+            unpin(name.clone())?;
+        }
+        out.line(one_line(&name))?;
+    }
+    Ok(0)
 }
 
 pub fn diff(place: &Place, from: String, to: String, out: &mut Out) -> Result<()> {

@@ -11,16 +11,13 @@ use super::arguments::AnyPlace;
 use super::exit::report;
 use super::output::Out;
 use super::place::in_store;
-use super::remote::ListedRemote;
+use super::remote::RemoteArgument;
 use crate::collection::stores;
 use crate::daemon::protocol::ControlRequest;
 
-/// The default of `--grace`.
-const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
-
-pub fn verify(place: &AnyPlace, out: &mut Out) -> Result<u8> {
-    let Audit { objects, bytes, damage } = match ListedRemote::at(place.path.as_deref())? {
-        Some(ListedRemote { remote, names, environment }) => remote.verify(&names, &environment)?,
+pub fn verify(place: &AnyPlace, name: Option<&str>, out: &mut Out) -> Result<u8> {
+    let Audit { objects, bytes, damage } = match RemoteArgument::at(place.path.as_deref(), name)? {
+        Some(remote) => remote.verify()?,
         None => place
             .whole_store()?
             .ok_or_else(|| Error::usage("give a mount point or --store"))?
@@ -33,13 +30,13 @@ pub fn verify(place: &AnyPlace, out: &mut Out) -> Result<u8> {
 }
 
 /// Frees garbage in a remote, in one store, or with no argument in each default store that is not in use.
-pub fn gc(place: &AnyPlace, grace: Option<Duration>, out: &mut Out) -> Result<u8> {
-    if let Some(ListedRemote { remote, .. }) = ListedRemote::at(place.path.as_deref())? {
-        let freed = remote.collect_garbage(grace.unwrap_or(DEFAULT_GRACE))?;
+pub fn gc(place: &AnyPlace, grace: Option<Duration>, max_unused: Option<f64>, out: &mut Out) -> Result<u8> {
+    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), None)? {
+        let freed = remote.gc(grace, max_unused)?;
         return out.line(format_args!("freed {}", show_size(freed))).map(|()| 0);
     }
-    if grace.is_some() {
-        return Err(Error::usage("--grace is for a remote; a store knows what its readers need"));
+    if grace.is_some() || max_unused.is_some() {
+        return Err(Error::usage("--grace and --max-unused are for a remote; a store knows what its readers need"));
     }
     if let Some(target) = place.whole_store()? {
         let mut freed: u64 = target.ask(&ControlRequest::Gc)?;

@@ -14,6 +14,7 @@ mod output;
 mod place;
 mod progress;
 mod remote;
+mod retention;
 mod run;
 mod snapshots;
 mod status;
@@ -53,10 +54,10 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
         Command::Refresh { collection, reread } => return control::refresh(&collection.path, reread, out),
         Command::Reload(mount) => return control::reload(&mount.mountpoint()?),
         Command::Run(arguments) => return run::run(&arguments),
-        Command::Verify(place) => return maintenance::verify(&place, out),
-        Command::Gc { place, grace } => return maintenance::gc(&place, grace, out),
-        Command::Status { mountpoint, json } => return status::status(mountpoint.as_deref(), json, out),
-        Command::Snapshots { place, json } => return snapshots::snapshots(&place, json, out),
+        Command::Verify { place, name } => return maintenance::verify(&place, name.as_deref(), out),
+        Command::Gc { place, grace, max_unused } => return maintenance::gc(&place, grace, max_unused, out),
+        Command::Status { mountpoint, json, check } => return status::status(mountpoint.as_deref(), json, check, out),
+        Command::Snapshots { place, name, json } => return snapshots::snapshots(&place, name.as_deref(), json, out),
         Command::Unmount { mount, lazy } => unmount(&mount.mountpoint()?, lazy),
         Command::List(arguments) => list::list(&arguments, out),
         Command::Register { mount, name, uri, options } => {
@@ -65,7 +66,7 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
         Command::Unregister { mount, name } => control::unregister(&mount.mountpoint, name),
         Command::Pin(pin) => control::pin(pin, out),
         Command::Push(arguments) => remote::push(arguments, out),
-        Command::Unpin { place, name } => control::unpin(&place, name),
+        Command::Unpin { place, name, rules } => return control::unpin(&place, name, &rules, out),
         Command::Diff { place, from, to } => control::diff(&place, from, to, out),
         Command::Wait { collection, since, timeout, errors } => {
             control::wait(&collection.path, since, timeout, errors, out)

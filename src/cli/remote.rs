@@ -1,68 +1,174 @@
-//! `push`, and finding the remote that another command is given in place of a path.
+//! `push`, and what `snapshots`, `unpin`, `verify` and `gc` do when they are given a remote.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
 use collectionfs_common::limits::show_size;
-use collectionfs_common::text::one_line;
+use collectionfs_common::text::{one_line, show_age};
+use collectionfs_store::Audit;
+use serde_json::json;
 use url::Url;
 
-use super::arguments::{ConfigFlags, PushArguments, uri_text};
+use super::arguments::{ConfigFlags, PushArguments, Retention, uri_text};
+use super::exit::report;
 use super::output::Out;
 use super::progress::Bar;
 use crate::capture::Progress;
-use crate::collection::Kept;
-use crate::remote::{Remote, is_remote};
+use crate::config::check_name;
+use crate::remote::{GcOptions, Named, PushOptions, Remote, RemoteReader, is_remote};
 use crate::resolve::Environment;
 
-pub fn push(
-    PushArguments { place, destination, snapshot, replace, config }: PushArguments,
-    out: &mut Out,
-) -> Result<()> {
-    let (url, environment) = locate(&destination, config)?;
-    let (remote, name) = Remote::of_snapshot(&url, &environment)?;
-    let (snapshot, _loan) = place.borrow_snapshot(&snapshot)?;
+const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
+const DEFAULT_MAX_UNUSED: f64 = 0.05;
+
+pub fn push(arguments: PushArguments, out: &mut Out) -> Result<()> {
+    let PushArguments { place, destination, name, snapshot, replace, message, config } = arguments;
+    let (url, environment) = locate(&destination, config.clone())?;
+    let (remote, name) = match name {
+        Some(name) => check_name(&name).and_then(|()| Ok((Remote::new(&url, &environment)?, name)))?,
+        None => Remote::of_snapshot(&url, &environment)?,
+    };
+    let (snapshot, _loan) =
+        if is_remote(&place.path.to_string_lossy()) && place.store.is_none() && snapshot == "current" {
+            let (source, label) = Remote::of_snapshot(&locate(place.path.as_os_str(), config)?.0, &environment)?;
+            (RemoteReader::new(source, Arc::default(), Arc::default()).open(&label, None, &environment)?, None)
+        } else {
+            place.borrow_snapshot(&snapshot).map(|(snapshot, loan)| (snapshot, Some(loan)))?
+        };
     if snapshot.size().0 == 0 {
         log::warn!("the snapshot has no members");
     }
-    let progress = Progress::default();
-    let sent = Bar::during(|| Some(progress.get()), || remote.push(&snapshot, &name, replace, &progress))?;
+    let (options, progress) = (PushOptions { replace, message }, Progress::default());
+    let sent = Bar::during(|| Some(progress.get()), || remote.push(&snapshot, &name, &options, &progress))?;
     log::info!("sent {} for {}/{}", show_size(sent), remote.shown(), one_line(&name));
     out.line(snapshot.id()?)
 }
 
-/// A remote that was given as a command's `PATH`, with the names that it has.
-pub struct ListedRemote {
-    pub remote: Remote,
-    pub names: Vec<String>,
-    pub environment: Environment,
+/// A remote that was given as a command's `PATH`, with or without one of its names.
+pub struct RemoteArgument {
+    remote: Remote,
+    name: Option<String>,
+    environment: Environment,
 }
 
-impl ListedRemote {
-    /// `None` if `path` is missing, or is not a remote's URI.
-    pub fn at(path: Option<&Path>) -> Result<Option<Self>> {
-        let Some(path) = path.filter(|path| is_remote(&path.to_string_lossy())) else { return Ok(None) };
+impl RemoteArgument {
+    /// Takes `REMOTE`, `REMOTE/NAME`, or `REMOTE` and a `name`. `None` if `path` is missing, or is not a remote's URI.
+    pub fn at(path: Option<&Path>, name: Option<&str>) -> Result<Option<Self>> {
+        let Some(path) = path.filter(|path| is_remote(&path.to_string_lossy())) else {
+            return name.map_or(Ok(None), |name| {
+                Err(Error::usage(format!("`{}`: only a remote takes a name here", one_line(name))))
+            });
+        };
         let (url, environment) = locate(path.as_os_str(), None)?;
         let remote = Remote::new(&url, &environment)?;
-        let names = remote.names()?;
-        if names.is_empty() {
-            log::warn!("{} has no names; if it should, check the URI, which does not end in `/NAME`", remote.shown());
+        if let Some(name) = name {
+            return check_name(name).map(|()| Some(Self { remote, name: Some(name.into()), environment }));
         }
-        Ok(Some(Self { remote, names, environment }))
+        // Only the storage can tell whether the last part of the URI is a name. Keys may not reach above a remote.
+        let is_there = |remote: &Remote| if remote.is_on_web() { Ok(false) } else { remote.exists() };
+        let found = is_there(&remote);
+        if found != Ok(true)
+            && let Ok((above, name)) = Remote::of_snapshot(&url, &environment)
+            && (above.is_on_web() || is_there(&above) == Ok(true))
+        {
+            return Ok(Some(Self { remote: above, name: Some(name), environment }));
+        }
+        if !found? && !remote.is_on_web() {
+            log::warn!("{} has no names; if it should, check the URI", remote.shown());
+        }
+        Ok(Some(Self { remote, name: None, environment }))
     }
 
-    /// Each name as a pin, and the errors of the names that cannot be read.
-    pub fn kept(self) -> (Vec<Kept>, Vec<Error>) {
-        let (mut kept, mut failures) = (Vec::new(), Vec::new());
-        for name in self.names {
-            match self.remote.summary(&name) {
-                Ok(summary) => kept.push(Kept { summary, current: false, held: false, pins: vec![name] }),
+    /// The remote, for a command that cannot be limited to one name.
+    fn whole(&self, command: &str) -> Result<&Remote> {
+        match &self.name {
+            Some(name) if !self.remote.is_on_web() => Err(Error::usage(format!(
+                "{command} is for a whole remote; give {} without `{}`",
+                self.remote.shown(),
+                one_line(name)
+            ))),
+            _ => Ok(&self.remote),
+        }
+    }
+
+    /// Every name, and the errors of those that cannot be read.
+    fn listing(&self) -> Result<(Vec<Named>, Vec<Error>)> {
+        let (mut named, mut failures) = (Vec::new(), Vec::new());
+        for described in self.remote.describe_all(&self.remote.names()?)? {
+            match described {
+                Ok(one) => named.push(one),
                 Err(error) => failures.push(error),
             }
         }
-        (kept, failures)
+        Ok((named, failures))
     }
+
+    pub fn snapshots(&self, json: bool, out: &mut Out) -> Result<u8> {
+        let (all, failures) = match &self.name {
+            Some(name) => (vec![self.remote.describe(name)?], Vec::new()),
+            None => self.listing()?,
+        };
+        let mut rows = Vec::new();
+        for Named { name, summary, pushed, description } in &all {
+            let (id, taken, members, bytes) = (summary.id.to_string(), summary.taken, summary.members, summary.bytes);
+            if json {
+                let (taken_at, pushed_at) = (taken.seconds, pushed.seconds);
+                out.json_line(&json!({
+                    "id": id, "taken": taken_at, "members": members, "bytes": bytes, "current": false, "held": false,
+                    "pins": [name], "pushed": pushed_at, "commit": description.commit, "message": description.message,
+                }))?;
+            }
+            let (age, kept_as) = (show_age(taken.age()), format!("pin {}", one_line(name)));
+            let message = one_line(description.message.as_deref().unwrap_or_default());
+            rows.push([id, members.to_string(), show_size(bytes), age, kept_as, show_date(*pushed), message]);
+        }
+        if !json {
+            out.table(["SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "KEPT AS", "PUSHED", "MESSAGE"], &rows)?;
+        }
+        out.flush().map(|()| report(&failures))
+    }
+
+    pub fn unpin(&self, rules: &Retention, out: &mut Out) -> Result<u8> {
+        if let Some(name) = self.name.as_ref().filter(|_| !rules.is_given()) {
+            return self.remote.unpin(name).map(|()| 0);
+        }
+        let remote = self.whole("a rule of `unpin`")?;
+        let (all, failures) = self.listing()?;
+        if all.is_empty() && !remote.exists()? {
+            return Err(Error::unavailable(format!("there is no remote at {}; check the URI", remote.shown())));
+        }
+        for named in rules.expired(all, |named| (&named.name, named.pushed))? {
+            if rules.dry_run || remote.unpin_listed(&named)? {
+                out.line(one_line(&named.name))?;
+            }
+        }
+        out.flush().map(|()| report(&failures))
+    }
+
+    pub fn verify(&self) -> Result<Audit> {
+        match &self.name {
+            Some(name) => self.remote.verify(name, &self.environment),
+            None => self.remote.verify_all(&self.environment),
+        }
+    }
+
+    /// Returns the bytes freed.
+    pub fn gc(&self, grace: Option<Duration>, max_unused: Option<f64>) -> Result<u64> {
+        let (grace, max_unused) = (grace.unwrap_or(DEFAULT_GRACE), max_unused.unwrap_or(DEFAULT_MAX_UNUSED));
+        self.whole("`gc`")?.collect_garbage(&GcOptions { grace, max_unused })
+    }
+}
+
+/// A date as in `2026-01-31T12:00:00Z`.
+fn show_date(date: Timestamp) -> String {
+    // RFC 3339 has no other years, and a remote may claim any.
+    const END_OF_9999: i64 = 253_402_300_799;
+    let date = Timestamp { seconds: date.seconds.clamp(0, END_OF_9999), nanoseconds: 0 };
+    humantime::format_rfc3339_seconds(date.to_system_time()).to_string()
 }
 
 /// Makes a remote's URI absolute, and gives the environment that it is reached with.

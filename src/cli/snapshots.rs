@@ -10,15 +10,14 @@ use serde_json::json;
 use super::arguments::AnyPlace;
 use super::exit::report;
 use super::output::Out;
-use super::remote::ListedRemote;
+use super::remote::RemoteArgument;
 use crate::collection::{Kept, SavedRoot, stores};
 use crate::daemon::protocol::ControlRequest;
 use crate::daemon::table::canonical;
 
-pub fn snapshots(place: &AnyPlace, json: bool, out: &mut Out) -> Result<u8> {
-    if let Some(remote) = ListedRemote::at(place.path.as_deref())? {
-        let (kept, failures) = remote.kept();
-        return print_kept(&kept, json, out).and_then(|()| out.flush()).map(|()| report(&failures));
+pub fn snapshots(place: &AnyPlace, name: Option<&str>, json: bool, out: &mut Out) -> Result<u8> {
+    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), name)? {
+        return remote.snapshots(json, out);
     }
     match (place.collection(), &place.store) {
         (Some(place), _) => {
@@ -67,7 +66,7 @@ fn print_pins(directories: &[PathBuf], json: bool, out: &mut Out) -> Result<u8> 
     out.flush().map(|()| report(&failures))
 }
 
-/// Prints the snapshots of one collection or remote, each with the reasons why it is kept.
+/// Prints the snapshots of one collection, each with the reasons why it is kept.
 fn print_kept(kept: &[Kept], json: bool, out: &mut Out) -> Result<()> {
     if json {
         return kept.iter().try_for_each(|Kept { summary, current, held, pins }| {

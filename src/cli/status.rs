@@ -4,7 +4,7 @@ use std::path::Path;
 
 use collectionfs_common::error::Result;
 use collectionfs_common::limits::show_size;
-use collectionfs_common::text::{one_line, show_age};
+use collectionfs_common::text::{count, one_line, show_age};
 
 use super::exit::report;
 use super::output::Out;
@@ -16,11 +16,12 @@ use crate::daemon::protocol::{ControlRequest, MountStatus};
 const SHORT_ID: usize = 12;
 
 /// With no mount point, a mount that does not answer is reported after the others are shown.
-pub fn status(mountpoint: Option<&Path>, json: bool, out: &mut Out) -> Result<u8> {
+pub fn status(mountpoint: Option<&Path>, json: bool, check: bool, out: &mut Out) -> Result<u8> {
     if let Some(mountpoint) = mountpoint {
-        return print_status(&Target::find(mountpoint)?.ask(&ControlRequest::Status)?, json, out).map(|()| 0);
+        let status = Target::find(mountpoint)?.ask(&ControlRequest::Status)?;
+        return print_status(&status, json, out).map(|()| u8::from(check && !is_well(&status)));
     }
-    let (mut shown, mut failures) = (0, Vec::new());
+    let (mut shown, mut are_well, mut failures) = (0, true, Vec::new());
     for target in Target::own_mounts()? {
         match target.ask::<MountStatus>(&ControlRequest::Status) {
             Ok(status) => {
@@ -28,7 +29,7 @@ pub fn status(mountpoint: Option<&Path>, json: bool, out: &mut Out) -> Result<u8
                     out.line(format_args!("{}{}:", if shown > 0 { "\n" } else { "" }, status.mountpoint))?;
                 }
                 print_status(&status, json, out)?;
-                shown += 1;
+                (shown, are_well) = (shown + 1, are_well && is_well(&status));
             }
             Err(error) if target.is_mounted() => failures.push(error),
             Err(_) => {}
@@ -37,7 +38,12 @@ pub fn status(mountpoint: Option<&Path>, json: bool, out: &mut Out) -> Result<u8
     if shown == 0 && failures.is_empty() && !json {
         log::info!("you have no mounts; `collectionfs snapshots` lists your pins");
     }
-    out.flush().map(|()| report(&failures))
+    out.flush().map(|()| report(&failures).max(u8::from(check && !are_well)))
+}
+
+/// What `--check` asks.
+fn is_well(status: &MountStatus) -> bool {
+    status.damage.is_none() && status.collections.iter().all(|collection| collection.failure.is_none())
 }
 
 fn print_status(status: &MountStatus, json: bool, out: &mut Out) -> Result<()> {
@@ -50,6 +56,8 @@ fn print_status(status: &MountStatus, json: bool, out: &mut Out) -> Result<()> {
     for collection in &status.collections {
         let notes = [
             collection.failure.as_deref().map(|failure| format!("last failure: {failure}")),
+            (collection.read_errors > 0).then(|| format!("{} failed", count(collection.read_errors, "read"))),
+            (collection.fetched_bytes > 0).then(|| format!("fetched {}", show_size(collection.fetched_bytes))),
             (!collection.settled).then(|| "settled: false, because its sources kept changing".into()),
             collection.polling.as_ref().map(|why| format!("polling, because {why}")),
             collection.progress.map(|(done, total)| format!("reading member {done} of {total}")),

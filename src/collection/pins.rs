@@ -51,7 +51,8 @@ impl Collection {
         if name == CURRENT || Hash::from_hex(name).is_ok() {
             return Err(Error::usage(format!("`{name}` already means a snapshot; give the pin another name")));
         }
-        self.pin_snapshot(name, snapshot, warn).inspect(|_| self.announce_kept()).map_err(|error| error.at(&self.name))
+        let pinned = self.shared.remote_cache.making_way(|| self.pin_snapshot(name, snapshot, warn));
+        pinned.inspect(|_| self.announce_kept()).map_err(|error| error.at(&self.name))
     }
 
     fn pin_snapshot(&self, name: &str, snapshot: &Snapshot, warn: Warn<'_>) -> Result<Hash> {

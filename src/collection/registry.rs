@@ -55,17 +55,25 @@ pub fn environment(config: &Config, excluded_paths: ExcludedPaths, shared: bool)
         excluded_paths,
         shared,
     };
-    Environment { remotes: Some(Arc::new(RemoteResolver::new(environment.clone()))), ..environment }
+    with_remote_cache(environment, Arc::default())
+}
+
+/// The environment with a resolver of remotes that keeps what it fetches in `cache`.
+fn with_remote_cache(environment: Environment, cache: Arc<ExtentCache>) -> Environment {
+    let resolver = RemoteResolver::new(Environment { remotes: None, ..environment.clone() }, cache);
+    Environment { remotes: Some(Arc::new(resolver)), ..environment }
 }
 
 impl Registry {
     /// No collection is opened until it is asked for.
     pub fn new(store: Arc<Store>, config: Config, environment: Environment) -> Result<Arc<Self>> {
+        let remote_cache = Arc::new(ExtentCache::in_store(&store));
+        let environment = with_remote_cache(environment, remote_cache.clone());
         let shared = Arc::new(Shared {
             gc_thread: GcThread::start(&store)
                 .map_err(|error| Error::other(format!("cannot start a thread: {error}")))?,
             daemon_threads: DaemonThreads::new(&store.anchor().join(".")),
-            remote_cache: Arc::new(ExtentCache::in_store(&store)),
+            remote_cache,
             store,
             pool: DocumentPool::default(),
             environment: RwLock::new(Arc::new(environment)),
@@ -119,6 +127,11 @@ impl Registry {
     /// The named collections, in order of their names.
     pub fn collections(&self) -> Vec<Arc<Collection>> {
         self.roster.read().named.values().cloned().collect()
+    }
+
+    pub fn with_serial(&self, serial: u64) -> Option<Arc<Collection>> {
+        let roster = self.roster.read();
+        roster.named.values().chain(&roster.unnamed).find(|collection| collection.serial == serial).cloned()
     }
 
     pub fn default_name(&self) -> Option<String> {
@@ -253,7 +266,8 @@ impl Registry {
         }
 
         let old = self.environment();
-        *self.shared.environment.write() = Arc::new(environment(&config, old.excluded_paths.clone(), old.shared));
+        let new = environment(&config, old.excluded_paths.clone(), old.shared);
+        *self.shared.environment.write() = Arc::new(with_remote_cache(new, self.shared.remote_cache.clone()));
         let mut renamed = vec![".default".to_owned()];
         for collection in &removed {
             roster.named.remove(&collection.name);

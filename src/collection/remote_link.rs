@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use collectionfs_common::error::Result;
+use blake3::Hash;
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::text::one_line;
 
 use super::state::Collection;
 use crate::remote::{Remote, RemoteReader};
@@ -27,7 +29,7 @@ impl RemoteLink {
         }
         uri.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", collection.name));
         let (remote, name) = Remote::of_snapshot(&uri.source, &environment)?;
-        let reader = RemoteReader::new(remote, collection.shared.remote_cache.clone(), &environment);
+        let reader = RemoteReader::new(remote, collection.shared.remote_cache.clone(), collection.read_stats.clone());
         Ok(Self { reader, name, uri: uri.clone(), environment })
     }
 
@@ -38,9 +40,48 @@ impl RemoteLink {
     /// Publishes the snapshot that the remote has under the name now, unless that is current already.
     pub fn show(&self, collection: &Collection) -> Result<Arc<Snapshot>> {
         let current = collection.current();
-        let snapshot = self.reader.open(&self.name, current.as_deref(), &self.environment)?;
+        let snapshot = match self.reader.open(&self.name, current.as_deref(), &self.environment) {
+            Ok(snapshot) => self.mend_pins(collection, &snapshot).map(|()| snapshot)?,
+            Err(error) => self.kept_here(collection, error)?,
+        };
         let is_same =
             |current: &Arc<Snapshot>| Arc::ptr_eq(current.store(), snapshot.store()) && current.is_same_as(&snapshot);
         current.filter(is_same).map_or_else(|| collection.publish(snapshot.clone(), true), Ok)
+    }
+
+    /// If the remote's snapshot is asked for by its id, a copy that is pinned here can stand in for it.
+    fn kept_here(&self, collection: &Collection, error: Error) -> Result<Snapshot> {
+        let Some(kept) = Hash::from_hex(&self.name).ok().and_then(|_| collection.seek(&self.name).ok()) else {
+            return Err(error);
+        };
+        let instead = "serving the copy that is kept here, with its own times and modes";
+        log::warn!("{}: {instead}, because {}", collection.name, error.message());
+        Ok(kept)
+    }
+
+    /// Fetches again what the store has lost of this collection's pins.
+    fn mend_pins(&self, collection: &Collection, current: &Snapshot) -> Result<()> {
+        let store = &collection.shared.store;
+        if !store.has_seen_damage() {
+            return Ok(());
+        }
+        for name in collection.pin_names()? {
+            let Some(pin) = collection.pinned(&name).ok().flatten().filter(|pin| pin.check_whole().is_err()) else {
+                continue;
+            };
+            let mend = || {
+                let (id, batch) = (pin.id()?, store.batch(collection.shared.min_free()));
+                let source = match current.id()? == id {
+                    true => current.clone(),
+                    false => self.reader.open(&id.to_hex(), None, &self.environment)?,
+                };
+                let _kept = source.fetched_into(&batch, self.environment.shared)?;
+                batch.commit().and_then(|()| store.sync())
+            };
+            if let Err(error) = collection.shared.remote_cache.making_way(mend) {
+                log::warn!("{}: cannot mend the pin `{}`: {}", collection.name, one_line(&name), error.message());
+            }
+        }
+        Ok(())
     }
 }

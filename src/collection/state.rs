@@ -15,6 +15,7 @@ use super::inbox::Inbox;
 use super::shared::Shared;
 use crate::capture::Progress;
 use crate::config::Definition;
+use crate::remote::ReadStats;
 use crate::snapshot::{RootOwner, Snapshot, next_serial};
 
 /// What readers of a collection see at one moment.
@@ -62,6 +63,7 @@ pub struct Collection {
     pub key: String,
     /// Whether `name` is from a configuration or from `register`, and not from its URI.
     is_named: bool,
+    pub read_stats: Arc<ReadStats>,
     pub(super) progress: Progress,
     pub(super) shared: Arc<Shared>,
     pub(super) inbox: Arc<Inbox>,
@@ -127,6 +129,7 @@ impl Collection {
             name: name.to_owned(),
             key,
             is_named,
+            read_stats: Arc::default(),
             progress: Progress::default(),
             shared,
             inbox: Arc::default(),

@@ -33,7 +33,13 @@ pub struct CollectionStatus {
     pub age: Option<u64>,
     /// The lines of `.collection/errors`: dropped and skipped members, and a failure.
     pub errors: u64,
+    /// Why the newest capture failed, or else why reads are failing.
     pub failure: Option<String>,
+    /// The daemon of an earlier release reports neither this nor the next.
+    #[serde(default)]
+    pub read_errors: u64,
+    #[serde(default)]
+    pub fetched_bytes: u64,
     pub settled: bool,
     /// Why it polls, if it does.
     pub polling: Option<String>,
@@ -50,6 +56,7 @@ impl Collection {
         drop(state);
         let current = shown.current.as_deref();
         let (id, (members, bytes)) = (current.map(Snapshot::id).transpose(), current.map_or((0, 0), Snapshot::size));
+        let failing_reads = self.read_stats.failure().map(|error| format!("reads are failing: {error}"));
         CollectionStatus {
             name: self.name.clone(),
             uri: definition.uri.as_ref().ok().map(|uri| uri::without_credentials(&uri.source).into()),
@@ -66,7 +73,9 @@ impl Collection {
             bytes,
             age: current.map(|snapshot| snapshot.taken.age()),
             errors: current.map_or(0, |snapshot| snapshot.problem_count() + u64::from(shown.failure.is_some())),
-            failure: shown.failure.as_deref().or(id.as_ref().err()).map(ToString::to_string),
+            failure: shown.failure.as_deref().or(id.as_ref().err()).map(ToString::to_string).or(failing_reads),
+            read_errors: self.read_stats.errors(),
+            fetched_bytes: self.read_stats.fetched_bytes(),
             settled,
             polling: match &following {
                 Following::Polling(why) => Some(why.clone()),

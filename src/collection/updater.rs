@@ -87,6 +87,7 @@ pub fn run(collection: Arc<Collection>) {
             Task::Refresh(requests) => {
                 let trust = requests.iter().map(|request| request.trust).min().unwrap_or(Trust::Strong);
                 let result = updater.attempt(Reason::Refresh(trust), Scope::Everything);
+                result.iter().for_each(|_| updater.collection.read_stats.forget_failure());
                 requests.into_iter().for_each(|request| _ = request.reply.send(result.clone()));
             }
             Task::CatchUp(_done) => updater.catch_up(),
@@ -136,7 +137,8 @@ impl Updater {
         log::debug!("{}: capturing {scope} for {reason:?}, standing {:?}", collection.name, self.standing);
         collection.state.lock().capturing = true;
         let definition = collection.definition();
-        let conclusion = self.renew_patiently(&definition, reason, &scope);
+        let cache = &collection.shared.remote_cache;
+        let conclusion = cache.making_way(|| self.renew_patiently(&definition, reason, &scope));
 
         let attempts = self.standing.attempts().saturating_add(1);
         self.standing = match &conclusion {

@@ -145,6 +145,11 @@ impl Files {
         Some(member.and_then(|member| Ok((member.ok_or_else(|| Error::other("a known row is no member"))?, store))))
     }
 
+    /// The serial of the collection that a member was first met in.
+    pub fn collection(&self, inode: u64) -> Option<u64> {
+        Some(self.place(inode)?.0.collection)
+    }
+
     /// The serial of a member's collection, if its bytes come from its source or a server and not from this machine's
     /// store.
     pub fn collection_if_elsewhere(&self, inode: u64) -> Option<u64> {

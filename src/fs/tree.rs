@@ -188,7 +188,13 @@ impl Filesystem {
             if offset == 0 {
                 self.ahead.note_miss(&member);
             }
-            return member.document.read(&store, offset, size, buffer).map_err(logged);
+            // A remote counts its own failures.
+            let count = |error: &_| {
+                let serial = self.files.collection(inode).filter(|_| !store.is_supplied());
+                let own = serial.and_then(|serial| self.registry.with_serial(serial));
+                own.inspect(|it| it.read_stats.note_error(*member.document.content.hash(), offset, error));
+            };
+            return member.document.read(&store, offset, size, buffer).inspect_err(count).map_err(logged);
         }
         match self.node(inode)? {
             FsNode::InfoFile(file) => file.read(offset, size, buffer).map_err(logged),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::limits::Limits;
 use collectionfs_common::uri;
 use collectionfs_transport::storage;
 use collectionfs_transport::storage::Storage;
@@ -26,6 +27,7 @@ pub struct Remote {
     pub(super) storage: Arc<dyn Storage>,
     /// The storage's URL, which is the remote's without `snapshot+`. It may hold credentials.
     pub(super) url: Url,
+    pub(super) limits: Limits,
 }
 
 impl Remote {
@@ -52,13 +54,24 @@ impl Remote {
     }
 
     fn at(url: Url, environment: &Environment) -> Result<Self> {
-        Ok(Self { storage: storage::open(&url, &environment.headers, environment.limits.http_timeout)?, url })
+        let limits = environment.limits.clone();
+        Ok(Self { storage: storage::open(&url, &environment.headers, limits.http_timeout)?, url, limits })
+    }
+
+    /// Whether it is behind a web server, which can be neither listed nor written to.
+    pub fn is_on_web(&self) -> bool {
+        matches!(self.url.scheme(), "http" | "https")
     }
 
     /// The remote's URI as messages show it.
     pub fn shown(&self) -> String {
         let scheme = if self.url.scheme() == "file" { "file://" } else { "" };
         format!("{PREFIX}{scheme}{}", uri::show_without_query(&self.url).trim_end_matches('/'))
+    }
+
+    /// Stands for the remote in the names of cached files.
+    pub(super) fn tag(&self) -> String {
+        blake3::hash(self.shown().as_bytes()).to_hex()[..16].into()
     }
 
     /// The error for something in the remote that is not as it was pushed.

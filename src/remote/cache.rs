@@ -1,44 +1,41 @@
-//! The parts of remote packs that have been fetched.
+//! The parts of remote packs that have been fetched, called extents, and the roots of the ids that were opened.
 //!
-//! Each is a file `PACK.START` in the store's `cache/`. Nothing is synced, since all that is read
-//! from it is checked. What the disk has no room for stays in memory for a while.
+//! They are kept in the store's `cache/`. What the disk has no room for stays in memory for a while.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::collections::{HashMap, VecDeque};
+use std::fs::{File, TryLockError};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::{Duration, Instant};
 
+use collectionfs_common::error::Result;
 use collectionfs_common::limits::Limits;
 use collectionfs_store::{PackName, Store};
 use parking_lot::Mutex;
 
+use super::cache_directory::CacheDirectory;
+use super::format::FramePlace;
+
 const MAX_IN_MEMORY: u64 = 32 << 20;
+const MAX_EXTENTS_IN_MEMORY: usize = 2048;
+const MAX_LISTED_PACKS: usize = 4096;
 const DIRECTORY: &str = "cache";
 
-/// A pack, and an offset in it.
-type ExtentStart = (PackName, u64);
-
-/// A fetched piece of a pack.
 #[derive(Clone)]
 struct Extent {
-    len: u64,
-    /// When it was last used.
-    tick: u64,
+    pack: PackName,
+    range: Range<u64>,
     /// The bytes, if they are not on disk.
     in_memory: Option<Arc<Vec<u8>>>,
 }
 
-/// The list of cached extents. None lies wholly inside another, so only the last to start before a range can hold
-/// it.
-#[derive(Default)]
-struct Extents {
-    by_start: BTreeMap<ExtentStart, Extent>,
-    /// For the extents on disk, and then for those in memory: their total size, and their starts by last use.
-    tiers: [(u64, BTreeMap<u64, ExtentStart>); 2],
-    /// A counter that orders the uses of extents.
-    ticks: u64,
+/// What came of waiting for another process that is fetching from a pack.
+pub enum FetchLock {
+    /// Other processes wait a little while this lives, so that they need not fetch the same bytes.
+    Held { _directory: Option<File> },
+    /// The other process is slow or stopped.
+    TimedOut,
 }
 
 /// Keeps fetched extents, and drops the least recently used. The default one keeps them only in memory.
@@ -46,145 +43,191 @@ struct Extents {
 pub struct ExtentCache {
     /// The store whose directory has the cache. With `None`, nothing outlasts the process.
     store: Option<Arc<Store>>,
-    extents: OnceLock<Mutex<Extents>>,
-}
-
-impl Extents {
-    fn insert(&mut self, start: ExtentStart, len: u64, in_memory: Option<Arc<Vec<u8>>>) {
-        self.remove(start);
-        self.ticks += 1;
-        let (bytes, by_tick) = &mut self.tiers[usize::from(in_memory.is_some())];
-        *bytes += len;
-        by_tick.insert(self.ticks, start);
-        self.by_start.insert(start, Extent { len, tick: self.ticks, in_memory });
-    }
-
-    fn remove(&mut self, start: ExtentStart) -> Option<Extent> {
-        let extent = self.by_start.remove(&start)?;
-        let (bytes, by_tick) = &mut self.tiers[usize::from(extent.in_memory.is_some())];
-        *bytes -= extent.len;
-        by_tick.remove(&extent.tick);
-        Some(extent)
-    }
-
-    /// The extent that holds all of `range`.
-    fn holding(&self, pack: PackName, range: &Range<u64>) -> Option<(ExtentStart, Extent)> {
-        let (start, extent) = self.by_start.range((pack, 0)..=(pack, range.start)).next_back()?;
-        (start.1.saturating_add(extent.len) >= range.end).then(|| (*start, extent.clone()))
-    }
-
-    /// Removes the least recently used of one tier until it has at most `most` bytes, and gives their starts.
-    fn trim(&mut self, in_memory: bool, most: u64) -> Vec<ExtentStart> {
-        let oldest = || {
-            let (bytes, by_tick) = &self.tiers[usize::from(in_memory)];
-            let start = *by_tick.values().next().filter(|_| *bytes > most)?;
-            self.remove(start).map(|_| start)
-        };
-        std::iter::from_fn(oldest).collect()
-    }
+    /// The extents on disk, as they were when each pack was last listed. Other processes add and delete some.
+    listed: Mutex<HashMap<PackName, Vec<Range<u64>>>>,
+    /// The most recently used comes first.
+    in_memory: Mutex<VecDeque<Extent>>,
+    /// Whether the last extent could not be written to the disk.
+    is_disk_full: AtomicBool,
+    /// How many calls of [`ExtentCache::making_way`] need the disk.
+    pauses: AtomicU32,
 }
 
 impl ExtentCache {
     pub fn in_store(store: &Arc<Store>) -> Self {
-        Self { store: Some(store.clone()), extents: OnceLock::new() }
+        Self { store: Some(store.clone()), ..Self::default() }
     }
 
     /// The bytes that the cache has on disk.
     pub fn size(&self) -> u64 {
-        self.extents().lock().tiers[0].0
+        self.directory().map_or(0, |directory| directory.size())
     }
 
-    /// Deletes the extents on disk, and returns the bytes freed.
+    /// Deletes all that is on disk, and returns the bytes freed.
     pub fn clear(&self) -> u64 {
-        let (size, all) = (self.size(), self.extents().lock().trim(false, 0));
-        self.delete(all);
-        size
+        self.directory().map_or(0, |directory| directory.trim(0))
     }
 
-    fn directory(&self) -> Option<PathBuf> {
-        self.store.as_ref().map(|store| store.anchor().join(DIRECTORY))
+    /// Does `work`, which writes to the store. If the disk is too full for it, the cache is emptied, and stays off the
+    /// disk while `work` is done again.
+    pub fn making_way<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        match work() {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)) => {
+                self.pauses.fetch_add(1, Ordering::Relaxed);
+                let result = if self.clear() > 0 { work() } else { Err(error) };
+                self.pauses.fetch_sub(1, Ordering::Relaxed);
+                result
+            }
+            result => result,
+        }
     }
 
-    fn file(&self, (pack, start): ExtentStart) -> Option<PathBuf> {
-        Some(self.directory()?.join(format!("{}.{start}", pack.file_name())))
+    fn directory(&self) -> Option<CacheDirectory> {
+        self.store.as_ref().map(|store| CacheDirectory(store.anchor().join(DIRECTORY)))
     }
 
-    fn delete(&self, starts: Vec<ExtentStart>) {
-        starts.into_iter().filter_map(|start| self.file(start)).for_each(|file| _ = fs::remove_file(file));
+    /// How much can be fetched before the first of it may have been dropped again.
+    pub(super) fn capacity(&self, limits: &Limits) -> u64 {
+        let has_disk = self.store.is_some() && !self.is_disk_full.load(Ordering::Relaxed);
+        MAX_IN_MEMORY.max(if has_disk { limits.cache_size } else { 0 })
     }
 
-    /// The list of extents, which is read from the directory at first use.
-    fn extents(&self) -> &Mutex<Extents> {
-        self.extents.get_or_init(|| {
-            let describe = |entry: fs::DirEntry| {
-                let (name, metadata) = (entry.file_name(), entry.metadata().ok()?);
-                let (pack, start) = name.to_str()?.rsplit_once('.')?;
-                Some((metadata.modified().ok()?, (PackName::parse(pack)?, start.parse().ok()?), metadata.len()))
-            };
-            let entries = self.directory().into_iter().flat_map(fs::read_dir).flatten().flatten();
-            let (mut found, mut extents) = (entries.filter_map(describe).collect::<Vec<_>>(), Extents::default());
-            found.sort_unstable();
-            found.into_iter().for_each(|(_, start, len)| extents.insert(start, len, None));
-            Mutex::new(extents)
-        })
+    /// The extents of a pack. With `relist`, these include what other processes have added.
+    fn extents(&self, pack: PackName, relist: bool) -> Vec<Extent> {
+        if let Some(directory) = self.directory().filter(|_| relist) {
+            let (found, mut listed) = (directory.extents(pack), self.listed.lock());
+            if listed.len() >= MAX_LISTED_PACKS {
+                listed.clear();
+            }
+            listed.insert(pack, found);
+        }
+        let on_disk = self.listed.lock().get(&pack).cloned().unwrap_or_default();
+        let mut extents = Vec::from_iter(on_disk.into_iter().map(|range| Extent { pack, range, in_memory: None }));
+        extents.extend(self.in_memory.lock().iter().filter(|extent| extent.pack == pack).cloned());
+        extents
     }
 
-    /// The bytes of a range, if one extent holds them all.
+    pub(super) fn ranges(&self, pack: PackName) -> Vec<Range<u64>> {
+        self.extents(pack, true).into_iter().map(|extent| extent.range).collect()
+    }
+
+    /// Extents that hold all of `range` between them, in order.
+    fn covering(&self, pack: PackName, range: &Range<u64>, relist: bool) -> Option<Vec<Extent>> {
+        let (extents, mut covering, mut offset) = (self.extents(pack, relist), Vec::new(), range.start);
+        while offset < range.end {
+            let next = extents.iter().filter(|it| it.range.contains(&offset)).max_by_key(|it| it.range.end)?;
+            offset = next.range.end;
+            covering.push(next.clone());
+        }
+        Some(covering)
+    }
+
+    pub(super) fn has_frame(&self, place: &FramePlace) -> bool {
+        place
+            .range()
+            .is_some_and(|it| [false, true].iter().any(|relist| self.covering(place.pack, &it, *relist).is_some()))
+    }
+
+    /// Makes the next use of each pack look at the disk again.
+    pub(super) fn forget_listings(&self) {
+        self.listed.lock().clear();
+    }
+
     pub(super) fn get(&self, pack: PackName, range: &Range<u64>) -> Option<Vec<u8>> {
-        let mut extents = self.extents().lock();
-        let (start, Extent { len, in_memory, .. }) = extents.holding(pack, range)?;
-        extents.insert(start, len, in_memory.clone());
-        drop(extents);
-        let (offset, mut bytes) = (range.start - start.1, vec![0; (range.end - range.start) as usize]);
-        match in_memory {
-            Some(all) => bytes.copy_from_slice(&all[offset as usize..(range.end - start.1) as usize]),
-            None => File::open(self.file(start)?).and_then(|file| file.read_exact_at(&mut bytes, offset)).ok()?,
+        [false, true].into_iter().find_map(|relist| self.read(&self.covering(pack, range, relist)?, range))
+    }
+
+    fn read(&self, covering: &[Extent], range: &Range<u64>) -> Option<Vec<u8>> {
+        let (mut bytes, mut offset) = (vec![0; (range.end - range.start) as usize], range.start);
+        for Extent { pack, range: own, in_memory } in covering {
+            let end = own.end.min(range.end);
+            let part = &mut bytes[(offset - range.start) as usize..(end - range.start) as usize];
+            match in_memory {
+                Some(all) => {
+                    part.copy_from_slice(&all[(offset - own.start) as usize..(end - own.start) as usize]);
+                    let mut recent = self.in_memory.lock();
+                    let position = recent.iter().position(|it| it.pack == *pack && it.range == *own);
+                    position.and_then(|it| recent.remove(it)).into_iter().for_each(|it| recent.push_front(it));
+                }
+                None => self.directory()?.read(*pack, own.start, offset, part).ok()?,
+            }
+            offset = end;
         }
         Some(bytes)
     }
 
-    /// Forgets the extent that gave a range which failed its check.
+    /// Drops the extents that overlap a range which failed its check.
     pub(super) fn distrust(&self, pack: PackName, range: &Range<u64>) {
-        let mut extents = self.extents().lock();
-        let starts: Vec<ExtentStart> =
-            std::iter::from_fn(|| extents.holding(pack, range).and_then(|(it, _)| extents.remove(it).map(|_| it)))
-                .collect();
-        drop(extents);
-        self.delete(starts);
+        let overlaps = |own: &Range<u64>| own.start < range.end && range.start < own.end;
+        self.in_memory.lock().retain(|extent| extent.pack != pack || !overlaps(&extent.range));
+        if let Some(directory) = self.directory() {
+            directory.extents(pack).into_iter().filter(overlaps).for_each(|own| directory.remove(pack, own.start));
+        }
+        self.listed.lock().remove(&pack);
     }
 
-    /// Adds an extent, and drops others to make room. Only one thread at a time may put the extents of one pack.
-    pub(super) fn put(&self, start: ExtentStart, bytes: Vec<u8>, limits: &Limits) {
-        let (len, mut extents) = (bytes.len() as u64, self.extents().lock());
-        let covered = extents
-            .by_start
-            .range(start..(start.0, start.1 + len))
-            .filter(|(it, extent)| it.1 + extent.len <= start.1 + len);
-        let mut unwanted: Vec<ExtentStart> = covered.map(|(start, _)| *start).collect();
-        unwanted.iter().for_each(|start| _ = extents.remove(*start));
-        unwanted.extend(extents.trim(false, limits.cache_size.checked_sub(len).unwrap_or(limits.cache_size)));
-        // The extent is served from memory until its file is written.
-        let bytes = Arc::new(bytes);
-        extents.trim(true, MAX_IN_MEMORY.saturating_sub(len));
-        extents.insert(start, len, Some(bytes.clone()));
-        drop(extents);
-        self.delete(unwanted);
+    /// Adds an extent, and drops others to make room.
+    pub(super) fn put(&self, pack: PackName, start: u64, bytes: Vec<u8>, limits: &Limits) {
+        let len = bytes.len() as u64;
+        let written = self.with_room(len, limits).map(|directory| directory.write(pack, start, &bytes));
+        let is_written = written.is_some_and(|it| it.inspect_err(|error| log::debug!("cannot cache: {error}")).is_ok());
+        self.is_disk_full.store(!is_written, Ordering::Relaxed);
+        // A very small cache would drop what was fetched ahead before it is read.
+        if !is_written || limits.cache_size < MAX_IN_MEMORY {
+            let (mut recent, mut total) = (self.in_memory.lock(), 0);
+            recent.push_front(Extent { pack, range: start..start + len, in_memory: Some(bytes.into()) });
+            recent.truncate(MAX_EXTENTS_IN_MEMORY);
+            recent.retain(|extent| {
+                total += extent.range.end - extent.range.start;
+                total <= MAX_IN_MEMORY
+            });
+        }
+    }
 
-        let has_room =
-            len <= limits.cache_size && self.store.as_ref().is_some_and(|it| it.has_room(len, limits.min_free));
-        let (Some(directory), Some(file), true) = (self.directory(), self.file(start), has_room) else { return };
-        match fs::create_dir_all(directory).and_then(|()| fs::write(&file, &*bytes)) {
-            Ok(()) => {
-                let mut extents = self.extents().lock();
-                extents.insert(start, len, None);
-                let excess = extents.trim(false, limits.cache_size);
-                drop(extents);
-                self.delete(excess);
+    /// The directory, once it has room for `len` more bytes. `None` if it cannot have.
+    fn with_room(&self, len: u64, limits: &Limits) -> Option<CacheDirectory> {
+        let (store, directory) = self.store.as_ref().zip(self.directory())?;
+        if len > limits.cache_size / 2 || self.pauses.load(Ordering::Relaxed) > 0 {
+            return None;
+        }
+        // A trim lists the whole cache, so it frees an eighth more than is needed now.
+        let trim_below = |size: u64| directory.trim((size - size / 8).saturating_sub(len));
+        match directory.counted_size() {
+            None => _ = directory.trim(limits.cache_size - len),
+            Some(size) if size + len > limits.cache_size => _ = trim_below(limits.cache_size),
+            Some(size) if size > len && !store.has_room(len, limits.min_free) => _ = trim_below(size),
+            Some(_) => {}
+        }
+        store.has_room(len, limits.min_free).then_some(directory)
+    }
+
+    /// Waits, for at most `patience`, while another process fetches from this pack.
+    pub(super) fn lock_for_fetch(&self, pack: PackName, patience: Duration) -> FetchLock {
+        let started = Instant::now();
+        let has_disk = !self.is_disk_full.load(Ordering::Relaxed);
+        let directory = self.directory().filter(|_| has_disk).and_then(|it| it.open_pack_directory(pack).ok());
+        while directory.as_ref().is_some_and(|it| matches!(it.try_lock(), Err(TryLockError::WouldBlock))) {
+            if started.elapsed() >= patience {
+                return FetchLock::TimedOut;
             }
-            Err(error) => {
-                log::debug!("cannot cache what was fetched: {error}");
-                self.delete(vec![start]);
-            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        FetchLock::Held { _directory: directory }
+    }
+
+    pub(super) fn root(&self, name: &str) -> Option<Vec<u8>> {
+        self.directory()?.read_root(name)
+    }
+
+    pub(super) fn recent_roots(&self, remote_tag: &str, count: usize) -> Vec<Vec<u8>> {
+        self.directory().map(|directory| directory.recent_roots(remote_tag, count)).unwrap_or_default()
+    }
+
+    pub(super) fn put_root(&self, name: &str, bytes: &[u8], limits: &Limits) {
+        if self.root(name).as_deref() != Some(bytes)
+            && let Some(Err(error)) = self.with_room(bytes.len() as u64, limits).map(|it| it.write_root(name, bytes))
+        {
+            log::debug!("cannot cache a root: {error}");
         }
     }
 }

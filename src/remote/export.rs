@@ -1,29 +1,46 @@
-//! Turning a snapshot into packs and a root: its members' bytes first, and then its pages with their location tables.
+//! Turning a snapshot into packs: its members' bytes first, and then its pages with their location tables.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use blake3::Hash;
-use collectionfs_common::error::{Error, Result, from_reader};
+use collectionfs_common::error::{Result, from_reader};
 use collectionfs_common::text::show;
-use collectionfs_store::{Caching, Cutter, FrameKind, MAX_CHUNK_SIZE, Object, Store};
+use collectionfs_store::{Caching, Cutter, MAX_CHUNK_SIZE, Object, PackName, Page, Store};
 
 use super::blocks::{self, BLOCK};
-use super::format::{ChunkMap, Location, LocationTable, PushedRoot, TopPage, to_bytes};
-use super::packer::Packer;
+use super::format::{ChunkMap, Location, LocationTable, Placement, ShortHash, TopPage, short, to_bytes};
+use super::packer::{PackedMap, Packer, location_table_hash};
+use super::remote_index::RemoteIndex;
 use crate::capture::Progress;
 use crate::snapshot::{Document, DocumentReader, Snapshot};
+
+/// The map of each chunked object, by that object's hash.
+pub type PackedMaps = HashMap<Hash, PackedMap>;
 
 /// Hands the objects of one snapshot to a packer.
 struct Exporter {
     packer: Packer,
-    /// The hashes of the pieces of each chunked object's map.
-    maps: HashMap<Hash, Vec<Hash>>,
+    maps: PackedMaps,
+    /// The packs that the pages packed so far are in, or lead to.
+    needed: BTreeSet<PackName>,
 }
 
-/// Packs and sends what the remote lacks, and returns the root. That must not be written until all packs have
-/// arrived. The bytes come from `snapshot`, and the pages from its `portable` copy.
-pub fn export(snapshot: &Snapshot, portable: &Snapshot, packer: Packer, progress: &Progress) -> Result<PushedRoot> {
-    let mut exporter = Exporter { packer, maps: HashMap::new() };
+/// Packs what the remote lacks. The bytes come from `snapshot`, and the pages from its `portable` copy.
+pub fn export(
+    snapshot: &Snapshot,
+    portable: &Snapshot,
+    packer: Packer,
+    progress: &Progress,
+) -> Result<(Placement, PackedMaps)> {
+    let (pages, mut tops) = (portable.store(), portable.outline()?.top_pages());
+    tops.dedup();
+    let mut exporter = Exporter { packer, maps: HashMap::new(), needed: BTreeSet::new() };
+    exporter.packer.remote_index.gather(|_| {
+        from_leaves(pages, &tops, |_, leaf, hashes| {
+            hashes.extend(leaf.slots().filter_map(|slot| Some(short(&slot.object?.hash))));
+            Ok(())
+        })
+    })?;
     progress.begin(snapshot.size().0);
     let mut buffer = Vec::new();
     for member in snapshot.members() {
@@ -31,15 +48,45 @@ pub fn export(snapshot: &Snapshot, portable: &Snapshot, packer: Packer, progress
         progress.advance()?;
         exporter.content(snapshot, &member.document, &mut buffer).map_err(|error| error.at(show(member.path())))?;
     }
-    // Pages get packs of their own, so that a listing fetches no member.
-    exporter.packer.flush()?;
-    exporter.packer.send_pack()?;
-    let outline = portable.outline()?;
-    let mut pages = outline.top_pages();
-    pages.dedup();
-    let tops = pages.iter().map(|top| exporter.page(portable.store(), top)).collect::<Result<_>>()?;
-    exporter.packer.send_pack()?;
-    Ok(PushedRoot { outline, tops, packs: exporter.packer.needed.into_iter().collect() })
+    exporter.packer.finish_pack()?;
+
+    exporter.packer.remote_index.gather(|index| {
+        from_leaves(pages, &tops, |object, leaf, hashes| {
+            let table = LocationTable { page: object.hash, slots: member_locations(leaf, &exporter.maps, index)? };
+            hashes.extend([short(&object.hash), short(&location_table_hash(&to_bytes(&table)))]);
+            Ok(())
+        })
+    })?;
+    let tops = tops.iter().map(|top| exporter.page(pages, top)).collect::<Result<_>>()?;
+    exporter.packer.finish_pack()?;
+    exporter.needed.extend(exporter.maps.values().flat_map(|map| &map.chunk_packs));
+    Ok((Placement { tops, packs: exporter.needed.into_iter().collect() }, exporter.maps))
+}
+
+/// The hashes that `add` gives for the leaves below these pages.
+fn from_leaves(
+    pages: &Store,
+    tops: &[Object],
+    add: impl Fn(&Object, &Page, &mut HashSet<ShortHash>) -> Result<()>,
+) -> Result<HashSet<ShortHash>> {
+    let (mut pending, mut hashes) = (tops.to_vec(), HashSet::new());
+    while let Some(object) = pending.pop() {
+        let page = pages.page(&object, Caching::Bypass)?;
+        match page.level {
+            0 => add(&object, &page, &mut hashes)?,
+            _ => pending.extend(page.slots().filter_map(|slot| slot.object)),
+        }
+    }
+    Ok(hashes)
+}
+
+/// The slots of a leaf's location table.
+fn member_locations(leaf: &Page, maps: &PackedMaps, index: &RemoteIndex) -> Result<Vec<Vec<Location>>> {
+    let locations = |object: Object| {
+        let hashes = maps.get(&object.hash).map_or(std::slice::from_ref(&object.hash), |map| &map.pieces);
+        hashes.iter().map(|hash| index.packed(hash)).collect()
+    };
+    leaf.slots().map(|slot| slot.object.filter(|object| object.len > 0).map_or(Ok(Vec::new()), locations)).collect()
 }
 
 impl Exporter {
@@ -50,12 +97,7 @@ impl Exporter {
         if object.is_chunked() && !self.maps.contains_key(&object.hash) {
             let map = self.chunks(DocumentReader::new(snapshot.store().clone(), document.clone()))?;
             (blocks::hash_of(&map.blocks) == Some(object.hash)).then_some(()).ok_or_else(is_wrong)?;
-            let (bytes, mut pieces) = (to_bytes(&map), Vec::new());
-            for piece in bytes.chunks(MAX_CHUNK_SIZE) {
-                pieces.push(blake3::hash(piece));
-                self.packer.add(blake3::hash(piece), piece)?;
-            }
-            self.maps.insert(object.hash, pieces);
+            self.maps.insert(object.hash, self.packer.add_map(&map)?);
         } else if !object.is_chunked() && object.len > 0 && self.packer.lacks(&object.hash) {
             let bytes = document.read(snapshot.store(), 0, MAX_CHUNK_SIZE, buffer)?;
             (Object::of(bytes) == object).then_some(()).ok_or_else(is_wrong)?;
@@ -69,10 +111,8 @@ impl Exporter {
         let (mut cutter, mut map) = (Cutter::new(reader), ChunkMap { chunks: Vec::new(), blocks: Vec::new() });
         let (mut end, mut unhashed) = (0, Vec::new());
         while let Some(chunk) = cutter.next_chunk().map_err(from_reader)? {
-            let hash = blake3::hash(chunk);
-            self.packer.add_together(FrameKind::Content, &[(hash, chunk)])?;
             end += chunk.len() as u64;
-            map.chunks.push((end, self.packer.location(&hash)?));
+            map.chunks.push((end, self.packer.add_chunk(chunk)?));
             unhashed.extend_from_slice(chunk);
             let whole = unhashed.len() - unhashed.len() % BLOCK as usize;
             map.add_blocks(&unhashed[..whole]);
@@ -85,33 +125,16 @@ impl Exporter {
     /// Packs a page after all that is below it.
     fn page(&mut self, pages: &Store, object: &Object) -> Result<TopPage> {
         let page = pages.page(object, Caching::Bypass)?;
-        let mut location_table = LocationTable { page: object.hash, slots: Vec::new() };
-        for below in page.slots().map(|slot| slot.object.filter(|object| object.len > 0)) {
-            location_table.slots.push(match below {
-                None => Vec::new(),
-                Some(lower) if page.level > 0 => vec![self.page(pages, &lower)?.location],
-                Some(content) => {
-                    let hashes =
-                        self.maps.get(&content.hash).map_or(std::slice::from_ref(&content.hash), Vec::as_slice);
-                    hashes.iter().map(|hash| self.packer.location(hash)).collect::<Result<_>>()?
-                }
-            });
-        }
-        let location_table = to_bytes(&location_table);
-        if page.bytes().len() + location_table.len() > MAX_CHUNK_SIZE {
-            return Err(Error::other("its paths are too long, or its members too large, for a remote's pages"));
-        }
-        // A location table names its page and the locations below it, so a remote that has the location table has all of those.
-        let location_table_hash = blake3::derive_key("collectionfs remote 1 guide", &location_table).into();
-        self.packer.add_together(
-            FrameKind::Structure,
-            &[(object.hash, page.bytes()), (location_table_hash, &location_table)],
-        )?;
-        Ok(TopPage {
-            location: Location(self.packer.location(&location_table_hash)?.0, 0),
-            page: page.bytes().into(),
-            location_table,
-        })
+        let slots = match page.level {
+            0 => member_locations(&page, &self.maps, &self.packer.remote_index)?,
+            _ => {
+                page.links().map(|(link, _)| Ok(vec![self.page(pages, &link.page)?.location])).collect::<Result<_>>()?
+            }
+        };
+        self.needed.extend(slots.iter().flatten().map(|location| location.0.pack));
+        let packed = self.packer.add_page(&page, &LocationTable { page: object.hash, slots })?;
+        self.needed.insert(packed.location.0.pack);
+        Ok(packed)
     }
 }
 

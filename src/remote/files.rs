@@ -2,10 +2,22 @@
 
 use collectionfs_common::error::{IoContext, Result};
 use collectionfs_store::PackName;
-use collectionfs_transport::storage::{FileInfo, Freshness, WholeFile};
+use collectionfs_transport::storage::{FileInfo, Freshness, PutIf, WholeFile};
+use rayon::prelude::*;
 
 use super::address::Remote;
 use super::format::MAX_FILE_SIZE;
+use crate::local::in_parallel;
+
+const REQUESTS_AT_ONCE: usize = 8;
+
+/// Calls `request` for each item, several at a time, and gives the results in order.
+pub fn for_each<T: Sync, R: Send>(items: &[T], request: impl Fn(&T) -> Result<R> + Sync) -> Result<Vec<R>> {
+    match items {
+        [] | [_] => items.iter().map(request).collect(),
+        _ => in_parallel(items.len().min(REQUESTS_AT_ONCE), true, || items.par_iter().map(&request).collect()),
+    }
+}
 
 impl Remote {
     /// The files whose names start with `prefix`, sorted by name.
@@ -28,5 +40,13 @@ impl Remote {
     /// Reads a whole file as it is now, past any cache. `None` if there is no such file.
     pub(super) fn read_current(&self, file: &str) -> Result<Option<WholeFile>> {
         self.storage.get(file, MAX_FILE_SIZE, Freshness::Current)
+    }
+
+    pub(super) fn write(&self, file: &str, bytes: &[u8]) -> Result<()> {
+        self.storage.put(file, bytes, PutIf::Always).map(drop)
+    }
+
+    pub(super) fn delete_all<'a>(&self, files: impl IntoIterator<Item = &'a FileInfo>) -> Result<()> {
+        for_each(&Vec::from_iter(files), |file| self.storage.delete(&file.name)).map(drop)
     }
 }

@@ -1,12 +1,11 @@
 //! Leases, by which a push keeps garbage collection away.
 //!
-//! A push writes its lease, and then reads the lists of doomed packs. `gc` writes its list, and then
-//! looks for leases. So when both run at once, at least one sees the other.
+//! A push writes its lease, and then lists the packs that have an index. `gc` deletes the indexes of the packs that
+//! it means to delete, and then lists the leases. So when both run at once, at least one sees the other.
 
 use std::time::Duration;
 
 use collectionfs_common::error::Result;
-use collectionfs_transport::storage::PutIf;
 
 use super::address::Remote;
 use super::format::LEASES;
@@ -20,7 +19,7 @@ impl Remote {
     /// Does `work` under a lease, which is renewed meanwhile. `work` is given a function that renews it at once.
     pub(super) fn with_lease<T>(&self, work: impl FnOnce(&dyn Fn() -> Result<()>) -> Result<T>) -> Result<T> {
         let file = self.unique_file(LEASES)?;
-        let renew = || self.storage.put(&file, b"a push is under way\n", PutIf::Always).map(drop);
+        let renew = || self.write(&file, b"a push is under way\n");
         renew()?;
         // A failed renewal is ignored: before a push writes its name, it checks that its packs are still there.
         let result = with_ticker(RENEWAL, || _ = renew(), || work(&renew));

@@ -24,8 +24,8 @@ pub struct Locations {
     map_pieces: BTreeMap<ShortHash, Vec<Location>>,
     frames: Vec<FramePlace>,
     frame_numbers: BTreeMap<FramePlace, u32>,
-    /// For each page that was loaded, the objects of its slots.
-    children: BTreeMap<HashPrefix, Box<[HashPrefix]>>,
+    /// For each page that was loaded, its level and the objects of its slots.
+    children: BTreeMap<HashPrefix, (u8, Box<[HashPrefix]>)>,
     len_after_pruning: usize,
 }
 
@@ -47,11 +47,11 @@ impl Locations {
         self.map_pieces.insert(short(hash), map_pieces);
     }
 
-    pub fn insert_children(&mut self, page: &Hash, children: impl Iterator<Item = Hash>) {
-        self.children.insert(prefix(page.as_bytes()), children.map(|child| prefix(child.as_bytes())).collect());
+    pub fn insert_children(&mut self, page: &Hash, level: u8, children: impl Iterator<Item = Hash>) {
+        self.children.insert(prefix(page.as_bytes()), (level, children.map(|it| prefix(it.as_bytes())).collect()));
     }
 
-    pub fn get(&self, hash: &Hash) -> Option<Location> {
+    fn get(&self, hash: &Hash) -> Option<Location> {
         self.objects.get(&short(hash)).map(|&(frame, object)| Location(self.frames[frame as usize], object))
     }
 
@@ -65,15 +65,28 @@ impl Locations {
         let (wanted, mut path, mut seen) = (prefix(wanted.as_bytes()), Vec::new(), HashSet::new());
         let mut pending = vec![(prefix(top.as_bytes()), 0)];
         while let Some((page, depth)) = pending.pop() {
-            let Some(children) = self.children.get(&page).filter(|_| seen.insert(page)) else { continue };
+            let Some((level, children)) = self.children.get(&page).filter(|_| seen.insert(page)) else { continue };
             path.truncate(depth);
             path.push(page);
             if children.contains(&wanted) {
                 return Some(path.split_off(1));
             }
-            pending.extend(children.iter().map(|&child| (child, depth + 1)));
+            if *level > 0 {
+                pending.extend(children.iter().map(|&child| (child, depth + 1)));
+            }
         }
         None
+    }
+
+    /// These pages, and those below them as far as is known.
+    pub fn pages_from(&self, tops: &[Hash]) -> HashSet<HashPrefix> {
+        let (mut pending, mut pages) = (Vec::from_iter(tops.iter().map(|top| prefix(top.as_bytes()))), HashSet::new());
+        while let Some(page) = pending.pop() {
+            if let (true, Some((1.., children))) = (pages.insert(page), self.children.get(&page)) {
+                pending.extend(children);
+            }
+        }
+        pages
     }
 
     pub fn len(&self) -> usize {
@@ -90,7 +103,7 @@ impl Locations {
             (Vec::from_iter(roots.iter().map(|root| prefix(root.as_bytes()))), HashSet::new());
         while let Some(object) = pending.pop() {
             if reached.insert(object) {
-                pending.extend(self.children.get(&object).into_iter().flatten());
+                pending.extend(self.children.get(&object).into_iter().flat_map(|(_, children)| children));
             }
         }
         self.children.retain(|page, _| reached.contains(page));

@@ -1,175 +1,208 @@
 //! Pushing a snapshot: what the remote lacks first, and the name last.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::sync_channel;
-use std::sync::{Arc, OnceLock};
-
 use blake3::Hash;
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
 use collectionfs_common::text::one_line;
-use collectionfs_store::PackName;
-use collectionfs_transport::storage::{PutIf, WholeFile};
-use parking_lot::Mutex;
+use collectionfs_transport::storage::WholeFile;
 
 use super::address::Remote;
-use super::export::export;
-use super::format::{IDS, NAMES, PushedRoot, index_file, pack_file, seal};
-use super::packer::{FullPack, Packer};
-use super::remote_index::RemoteIndex;
+use super::export::{PackedMaps, export};
+use super::format::{Description, NAMES, Placement, PushRecord, PushedRoot};
+use super::ids::IdFile;
+use super::mend::Pushed;
+use super::packs::{PackFiles, Packs};
+use super::supply::pushed_root_of;
+use super::upload::Uploaded;
 use crate::capture::Progress;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Outline, Snapshot};
 
-const UPLOADS_AT_ONCE: usize = 4;
+/// A push starts again if a `gc` has taken a pack that it relied on.
+const ATTEMPTS: usize = 3;
+
+#[derive(Default)]
+pub struct PushOptions {
+    /// Take the name even if another snapshot has it.
+    pub replace: bool,
+    /// Replaces the message that the snapshot has.
+    pub message: Option<String>,
+}
+
+struct Push<'a> {
+    remote: &'a Remote,
+    snapshot: &'a Snapshot,
+    name: &'a str,
+    replace: bool,
+    description: Description,
+    progress: &'a Progress,
+    uploaded: Uploaded,
+}
+
+/// A snapshot whose objects are all in the remote.
+struct Sent {
+    outline: Outline,
+    placement: Placement,
+    /// `None` if the remote had the snapshot already, so that its members were not read.
+    maps: Option<PackedMaps>,
+}
 
 impl Remote {
-    /// Sends a snapshot and gives it a name. Returns the bytes of the packs that were sent. With `replace`, the
-    /// name is taken even if another snapshot has it.
-    pub fn push(&self, snapshot: &Snapshot, name: &str, replace: bool, progress: &Progress) -> Result<u64> {
-        let (id, file) = (snapshot.id()?, format!("{NAMES}{name}"));
+    /// Sends a snapshot, which may itself be in a remote, and gives it a name. Returns the bytes of the packs that were
+    /// sent.
+    pub fn push(&self, snapshot: &Snapshot, name: &str, options: &PushOptions, progress: &Progress) -> Result<u64> {
+        let id = snapshot.id()?;
         if Hash::from_hex(name).is_ok_and(|named| named != id) {
             return Err(Error::usage(format!("`{name}` is an id, but not this snapshot's; give it another name")));
         }
+        let mut description = pushed_root_of(snapshot).map(|root| root.description()).unwrap_or_default();
+        description.message = options.message.clone().or(description.message);
+        let (replace, uploaded) = (options.replace, Uploaded::default());
+        let mut push = Push { remote: self, snapshot, name, replace, description, progress, uploaded };
         self.with_lease(|renew_lease| {
-            let old = self.read_current(&file)?;
-            let same = old.as_ref().map(|old| self.root_with_id(name, old, id, replace)).transpose()?.flatten();
-            let listed = self.usable_packs()?;
-            let mut packs = listed.clone();
-            let remote_index = self.remote_index(&mut packs)?;
-            let sound_packs = || {
-                let mut now = self.usable_packs()?;
-                now.retain(|pack, _| packs.contains_key(pack) || !listed.contains_key(pack));
-                Ok(now)
-            };
-            let portable = snapshot.portable()?;
-            if let Some(same) = same.filter(|same| same.is_within(&packs)) {
-                let is_equal = same.outline.has_the_members_of(&portable.outline()?);
-                if !is_equal && !replace {
-                    let (remote, name) = (self.shown(), one_line(name));
-                    log::warn!(
-                        "{remote}: `{name}` has these bytes already, and keeps its own times and execute bits; \
-                         give --replace to send the new ones"
-                    );
-                }
-                if is_equal || !replace {
-                    return self.publish_id(&same, &sound_packs).map(|_| 0);
+            let old = self.read_current(&format!("{NAMES}{name}"))?;
+            let same_id = old.as_ref().map(|old| push.root_with_id(old, id)).transpose()?.flatten();
+            for _ in 0..ATTEMPTS {
+                let sent = push.promoted()?.map_or_else(|| push.send(same_id.as_ref()), Ok)?;
+                renew_lease()?;
+                let packs = if sent.maps.is_some() { self.packs()? } else { self.packs_of(&sent.placement)? };
+                if packs.all_of(&sent.placement, PackFiles::is_usable) {
+                    return push.publish(&sent, &packs, old.as_ref(), same_id).map(|()| push.uploaded.bytes);
                 }
             }
-            let (root, sent) = self.send_packs(snapshot, &portable, remote_index, progress)?;
-
-            renew_lease()?;
-            if !root.is_within(&sound_packs()?) {
-                let cause = "the push was silent for so long that `gc` took some of its packs; push again";
-                return Err(Error::other(format!("{}: {cause}", self.shown())).passing());
-            }
-            let by_id = self.publish_id(&root, &sound_packs)?;
-            self.give_name(name, &root, old, replace)?;
-            // A `gc` that began before this push may have deleted the id since. It restores the id if it sees the name.
-            self.restore_id(&by_id).map(|()| sent)
+            Err(Error::other(format!("{}: `gc` keeps taking packs that this push needs; push again", self.shown())))
         })
     }
 
-    /// Makes a snapshot readable by its id, and returns the root that the id has. The first root under an id stays for
-    /// as long as it is whole, since a later one may have other times or execute bits.
-    fn publish_id(
-        &self,
-        root: &PushedRoot,
-        sound_packs: &dyn Fn() -> Result<BTreeMap<PackName, u64>>,
-    ) -> Result<PushedRoot> {
-        let file = format!("{IDS}{}", root.outline.id);
-        loop {
-            let found = self.read_current(&file)?;
-            let first = found.as_ref().and_then(|found| self.decode_root(&file, &found.bytes).ok());
-            match first.filter(|first| first.outline.id == root.outline.id) {
-                Some(first) if first.is_within(&sound_packs()?) => return Ok(first),
-                _ => {}
-            }
-            let is_new = found.is_none() && self.storage.honours(PutIf::Absent)?;
-            if self.storage.put(&file, &seal(root), if is_new { PutIf::Absent } else { PutIf::Always })? {
-                return Ok(root.clone());
-            }
-        }
+    /// A placement of `root` that a new root may have, found without listing every pack.
+    fn usable_placement(&self, root: &PushedRoot) -> Result<Option<Placement>> {
+        self.placement_where(root, |placement| Ok(self.packs_of(placement)?.all_of(placement, PackFiles::is_usable)))
     }
+}
 
-    /// The root in the file of a name, if that root has `id`. Any other content gives `None` if it `may_differ`,
-    /// and otherwise an error.
-    fn root_with_id(&self, name: &str, file: &WholeFile, id: Hash, may_differ: bool) -> Result<Option<PushedRoot>> {
+impl Push<'_> {
+    /// The root in the name's file, if that root has `id`. Any other content is an error, unless it is to be replaced.
+    fn root_with_id(&self, file: &WholeFile, id: Hash) -> Result<Option<PushedRoot>> {
         let taken = |by: String| {
-            let (remote, name) = (self.shown(), one_line(name));
+            let (remote, name) = (self.remote.shown(), one_line(self.name));
             Error::other(format!("{remote}: the name `{name}` has {by}; choose another, or give --replace"))
         };
-        match self.decode_root(&format!("{NAMES}{name}"), &file.bytes) {
+        match PushedRoot::unseal(&file.bytes) {
             Ok(root) if root.outline.id == id => Ok(Some(root)),
-            _ if may_differ => Ok(None),
+            _ if self.replace => Ok(None),
             Ok(root) => Err(taken(format!("the snapshot {}", root.outline.id))),
             Err(_) => Err(taken("a file that cannot be read".into())),
         }
     }
 
-    /// Exports the snapshot while other threads upload its packs. Returns the root and the bytes sent.
-    fn send_packs(
-        &self,
-        snapshot: &Snapshot,
-        portable: &Snapshot,
-        remote_index: RemoteIndex,
-        progress: &Progress,
-    ) -> Result<(PushedRoot, u64)> {
-        let (uploads, queue) = sync_channel::<FullPack>(1);
-        let (queue, failure, sent) = (Arc::new(Mutex::new(queue)), OnceLock::new(), AtomicU64::new(0));
-        let upload = |FullPack { name, bytes, index }| {
-            self.storage.put(&pack_file(name), &bytes, PutIf::Always)?;
-            collectionfs_store::failpoint::reached("pack-pushed");
-            self.storage.put(&index_file(name), &seal(&index), PutIf::Always)?;
-            sent.fetch_add(index.size, Ordering::Relaxed);
-            Ok(())
-        };
-        let root = std::thread::scope(|scope| {
-            for queue in std::iter::repeat_n(queue, UPLOADS_AT_ONCE) {
-                // The queue closes when the last of these threads has stopped, which ends the export.
-                let (upload, failure) = (&upload, &failure);
-                scope.spawn(move || {
-                    let next = || queue.lock().recv().ok().filter(|_| failure.get().is_none());
-                    let _ = std::iter::from_fn(next).try_for_each(upload).map_err(|error: Error| failure.set(error));
-                });
-            }
-            export(snapshot, portable, Packer::new(remote_index, uploads), progress)
-        });
-        failure.into_inner().map_or(root, Err).map(|root| (root, sent.into_inner()))
+    /// The snapshot as it is, if it was opened from this remote. Packs have random names, so finding them here proves
+    /// that, even if the snapshot was opened by another URI.
+    fn promoted(&self) -> Result<Option<Sent>> {
+        let Some(root) = pushed_root_of(self.snapshot) else { return Ok(None) };
+        let placement = self.remote.usable_placement(&root)?;
+        Ok(placement.map(|placement| Sent { outline: root.outline, placement, maps: None }))
     }
 
-    /// Writes the name, unless another push has changed it since it was read as `old`.
-    fn give_name(&self, name: &str, root: &PushedRoot, old: Option<WholeFile>, replace: bool) -> Result<()> {
-        let file = format!("{NAMES}{name}");
-        old.iter().try_for_each(|old| self.retire(&old.bytes))?;
-        let condition = match &old {
-            None => Some(PutIf::Absent),
-            Some(old) => old.version.as_deref().map(PutIf::Version),
+    /// Sends what the remote lacks. `same_id` is the name's root, if that has the snapshot's id.
+    fn send(&mut self, same_id: Option<&PushedRoot>) -> Result<Sent> {
+        let (remote, snapshot, progress) = (self.remote, self.snapshot, self.progress);
+        let mut packs = remote.packs()?;
+        let (indexes, portable) = (remote.indexes(&mut packs)?, snapshot.portable()?);
+        let outline = portable.outline()?;
+        if outline.id != snapshot.id()? {
+            return Err(Error::damage("the snapshot's list of members does not give the id that it states"));
+        }
+        if let Some(same) = same_id.filter(|it| it.outline.has_the_members_of(&outline) && !packs.shows_damage())
+            && let Some(placement) = remote.placement_where(same, |it| Ok(packs.all_of(it, PackFiles::is_usable)))?
+            && let IdFile::Sound(first) = remote.id_file(outline.id)?
+            && remote.placement_where(&first, |it| Ok(packs.all_of(it, PackFiles::is_usable)))?.is_some()
+        {
+            return Ok(Sent { outline, placement, maps: None });
+        }
+        let export = |packer| export(snapshot, &portable, packer, progress);
+        let (placement, maps) = remote.with_packer(indexes, &mut self.uploaded, export)?;
+        Ok(Sent { outline, placement, maps: Some(maps) })
+    }
+
+    /// Writes the id and the name, and mends the roots that need what was sent.
+    fn publish(
+        &mut self,
+        sent: &Sent,
+        packs: &Packs,
+        old: Option<&WholeFile>,
+        same_id: Option<PushedRoot>,
+    ) -> Result<()> {
+        let (remote, id) = (self.remote, sent.outline.id);
+        let root = |is_like_id| {
+            let record = PushRecord { pushed: Timestamp::now(), is_like_id, description: self.description.clone() };
+            PushedRoot { outline: sent.outline.clone(), placement: sent.placement.clone(), record: Some(record) }
         };
-        collectionfs_store::failpoint::reached("name-pushing");
-        let is_written = match condition {
-            Some(condition) if self.storage.honours(condition)? => self.storage.put(&file, &seal(root), condition)?,
-            _ => {
-                log::warn!(
-                    "{}: this server ignores conditional writes, so two pushes to one name at the same moment may both succeed",
-                    self.shown()
-                );
-                let is_unchanged = self.read_current(&file)?.map(|now| now.bytes) == old.map(|old| old.bytes);
-                is_unchanged && self.storage.put(&file, &seal(root), PutIf::Always)?
-            }
+        let (as_id, as_name) = (root(true), root(false));
+        // If the id's file was lost, the name may still say what it served.
+        let by_id = remote.publish_id(same_id.as_ref().filter(|same| same.is_like_id()).unwrap_or(&as_id))?;
+        let ours = if by_id.outline.has_the_members_of(&sent.outline) { &as_id } else { &as_name };
+        let kept = same_id.filter(|same| self.leaves(same, &sent.outline));
+        if kept.is_none() {
+            remote.give_name(self.name, ours, old, self.replace)?;
+        }
+
+        let usable_placement = |root: &PushedRoot| match sent.maps {
+            _ if root.placement == sent.placement => Ok(Some(sent.placement.clone())),
+            Some(_) => remote.placement_where(root, |it| Ok(packs.all_of(it, PackFiles::is_usable))),
+            None => remote.usable_placement(root),
         };
-        let winner = if is_written { None } else { self.read_current(&file)? };
-        match is_written
-            || winner.and_then(|winner| self.decode_root(&file, &winner.bytes).ok()).is_some_and(|winner| match replace
-            {
-                true => winner.outline.has_the_members_of(&root.outline),
-                false => winner.outline.id == root.outline.id,
-            }) {
-            true => Ok(()),
-            false => Err(Error::other(format!(
-                "{}: another push has just taken the name `{}`; choose another, or push again with --replace",
-                self.shown(),
-                one_line(name)
+        let mut broken = Vec::new();
+        for root in kept.iter().chain([&by_id]) {
+            broken.extend(usable_placement(root)?.is_none().then(|| root.clone()));
+        }
+        let mut unmended = Vec::new();
+        if !broken.is_empty() || sent.maps.is_some() && packs.shows_damage() {
+            let no_maps = PackedMaps::new();
+            let pushed = Pushed { root: ours, maps: sent.maps.as_ref().unwrap_or(&no_maps) };
+            unmended = remote.mend(broken, &pushed, &mut self.uploaded)?;
+        }
+        let is_unmended = |root: &PushedRoot| unmended.contains(&root.placement.key());
+
+        match remote.id_file(id)? {
+            // A `gc` that began before this push may have deleted the id since. It restores the id if it sees the name.
+            IdFile::Missing => match remote.usable_placement(&by_id)? {
+                Some(placement) => remote.write_id(&PushedRoot { placement, ..by_id })?,
+                None => remote.write_id(&as_id)?,
+            },
+            _ if !is_unmended(&by_id) => {}
+            _ if self.replace && Hash::from_hex(self.name).is_ok() => remote.write_id(&as_id)?,
+            _ => log::warn!(
+                "{remote}: the id {id} stays damaged, since it was first pushed with other times or execute bits; push \
+                 that snapshot again, or give the id these ones with a push to {remote}/{id} with --replace",
+                remote = remote.shown()
+            ),
+        }
+        match kept.filter(is_unmended) {
+            None => Ok(()),
+            Some(_) => Err(Error::damage(format!(
+                "{}: `{}` stays damaged, since it has other times or execute bits; give --replace to send these",
+                remote.shown(),
+                one_line(self.name)
             ))),
         }
+    }
+
+    /// Whether the name keeps the root that it has, which has the snapshot's id. Warns if the push then changes less
+    /// than it would with `--replace`.
+    fn leaves(&self, same_id: &PushedRoot, outline: &Outline) -> bool {
+        let differing = if !same_id.outline.has_the_members_of(outline) {
+            "times and execute bits"
+        } else if self.description != same_id.description() && (self.replace || self.description.message.is_some()) {
+            "message, commit and options"
+        } else {
+            return true;
+        };
+        if !self.replace {
+            log::warn!(
+                "{}: `{}` has these bytes already, and keeps its own {differing}; give --replace to send the new ones",
+                self.remote.shown(),
+                one_line(self.name)
+            );
+        }
+        !self.replace
     }
 }

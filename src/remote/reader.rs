@@ -4,17 +4,20 @@ use std::sync::Arc;
 
 use blake3::Hash;
 use collectionfs_common::error::{Error, Result};
-use collectionfs_store::{PackName, Store};
+use collectionfs_store::Store;
 use parking_lot::Mutex;
 
 use super::address::Remote;
 use super::cache::ExtentCache;
 use super::fetch::Fetcher;
-use super::format::{IDS, NAMES, PACKS, PushedRoot, TopPage};
+use super::format::{IDS, NAMES, PACKS, Placement, PushedRoot};
+use super::names::FoundRoot;
+use super::open_root::wholly_cached;
+use super::read_stats::ReadStats;
 use super::supply::RemoteSupplier;
 use crate::local::{Access, PermissionMask};
 use crate::resolve::Environment;
-use crate::snapshot::{Snapshot, Summary};
+use crate::snapshot::Snapshot;
 
 /// Opens the snapshots of one remote, in a store that fetches their objects on demand.
 pub struct RemoteReader {
@@ -25,9 +28,9 @@ pub struct RemoteReader {
 }
 
 impl RemoteReader {
-    pub fn new(remote: Remote, cache: Arc<ExtentCache>, environment: &Environment) -> Self {
+    pub fn new(remote: Remote, cache: Arc<ExtentCache>, stats: Arc<ReadStats>) -> Self {
         let origin = blake3::hash(remote.shown().as_bytes()).as_bytes().as_chunks().0[0];
-        let supplier = Arc::new(RemoteSupplier::new(Fetcher::new(remote, cache, &environment.limits)));
+        let supplier = Arc::new(RemoteSupplier::new(Fetcher::new(remote, cache, stats)));
         Self { store: Store::supplied_by(supplier.clone(), origin), supplier, opening: Mutex::default() }
     }
 
@@ -35,31 +38,56 @@ impl RemoteReader {
         &self.supplier.fetcher.remote
     }
 
-    /// The snapshot that a name stands for now. If the name is an id, the whole member list is
+    /// The snapshot that a name, an id or a unique prefix of an id stands for now. For an id, the whole member list is
     /// fetched and checked against that, unless `known` is that very snapshot.
-    pub fn open(&self, name: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
-        let PushedRoot { outline, tops, packs } = self.remote().root(name)?;
-        environment.limits.check_members(outline.most_rows().try_into().unwrap_or(usize::MAX))?;
-        let snapshot =
-            Snapshot::of_outline(&self.store, outline, environment.shared && !self.is_public(name, environment)?);
-        self.learn_root(tops, packs);
-        if let Ok(id) = Hash::from_hex(name)
-            && !known.is_some_and(|known| known.is_same_as(&snapshot) && known.lazy_id().get() == Some(&id))
-        {
-            self.check_list(&snapshot, id)?;
+    pub fn open(&self, label: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
+        // An id never changes what it serves, so the server is needed only to learn whether other users may read it.
+        let from_cache = || {
+            let id = Hash::from_hex(label).ok()?;
+            let (root, placement) = wholly_cached(&self.supplier.fetcher, id)?;
+            let snapshot = self.take_in(root, Some(placement), true, environment.shared, environment).ok()?;
+            self.checked(snapshot, Some(id), known).ok()
+        };
+        match environment.shared {
+            false => from_cache().map_or_else(|| self.open_from_server(label, known, environment), Ok),
+            true => self.open_from_server(label, known, environment).or_else(|error| from_cache().ok_or(error)),
         }
-        Ok(snapshot)
     }
 
-    /// Takes in the root of a snapshot that was just made, and forgets what only snapshots that have gone needed.
-    fn learn_root(&self, tops: Vec<TopPage>, packs: Vec<PackName>) {
+    fn open_from_server(&self, label: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
+        let FoundRoot { root, id, file_size } = self.remote().root(label)?;
+        self.supplier.fetcher.stats.note_fetched(file_size);
+        let label = id.map_or(label.into(), |id| id.to_string());
+        let private = environment.shared && !self.is_public(&label, environment)?;
+        self.checked(self.take_in(root, None, id.is_some(), private, environment)?, id, known)
+    }
+
+    /// The snapshot of a root, to be read from `placement` if that is given.
+    pub(super) fn take_in(
+        &self,
+        root: PushedRoot,
+        placement: Option<Placement>,
+        is_by_id: bool,
+        private: bool,
+        environment: &Environment,
+    ) -> Result<Snapshot> {
+        environment.limits.check_members(root.outline.most_rows().try_into().unwrap_or(usize::MAX))?;
+        let snapshot = Snapshot::of_outline(&self.store, root.outline.clone(), private);
         let _opening = self.opening.lock();
-        self.supplier.learn_root(tops, packs);
+        self.supplier.learn_root(root, placement, is_by_id, snapshot.size().1);
         let held = self.store.held_objects();
         // A page that an earlier snapshot had too may have a new location table, which is learnt only by loading it again.
         // This comes after `held` is taken, so that no page stays cached whose locations are pruned.
         self.store.forget_pages();
-        self.supplier.keep_locations_below(&held);
+        self.supplier.keep_only_below(held);
+        Ok(snapshot)
+    }
+
+    /// Checks a snapshot against the id that it was asked for by, if any.
+    fn checked(&self, snapshot: Snapshot, id: Option<Hash>, known: Option<&Snapshot>) -> Result<Snapshot> {
+        let is_known = |id| known.is_some_and(|it| it.is_same_as(&snapshot) && it.lazy_id().get() == Some(id));
+        id.iter().filter(|id| !is_known(id)).try_for_each(|id| self.check_list(&snapshot, *id))?;
+        Ok(snapshot)
     }
 
     /// Fails unless every table of a snapshot is just what a push of members with this id would give.
@@ -82,12 +110,5 @@ impl RemoteReader {
         let by_id = Hash::from_hex(name).ok().map(|id| format!("{IDS}{id}"));
         let files = [by_id.unwrap_or_else(|| format!("{NAMES}{name}")), PACKS.into()];
         Ok(files.iter().all(|file| permission_mask.narrow(open, &directory.join(file)) == open))
-    }
-}
-
-impl Remote {
-    /// What the root of a name says of its snapshot.
-    pub fn summary(&self, name: &str) -> Result<Summary> {
-        Snapshot::of_outline(&Store::in_memory(), self.root(name)?.outline, false).summary()
     }
 }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::address::Remote;
+use super::cache::ExtentCache;
 use super::reader::RemoteReader;
 use crate::resolve::{Body, Environment, FileTree, Listing, Name, Origin, Request, Resolver, Source};
 use crate::snapshot::path::split;
@@ -25,13 +26,14 @@ pub fn is_served_as_pushed(uri: &CollectionUri, environment: &Environment) -> bo
 /// The resolver of `snapshot+` URIs.
 pub struct RemoteResolver {
     environment: Environment,
+    cache: Arc<ExtentCache>,
     /// A reader for each URI. They are kept so that a later scan fetches little.
     readers: Mutex<HashMap<Url, Arc<RemoteReader>>>,
 }
 
 impl RemoteResolver {
-    pub fn new(environment: Environment) -> Self {
-        Self { environment, readers: Mutex::default() }
+    pub fn new(environment: Environment, cache: Arc<ExtentCache>) -> Self {
+        Self { environment, cache, readers: Mutex::default() }
     }
 }
 
@@ -39,8 +41,7 @@ impl Resolver for RemoteResolver {
     fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
         let environment = &self.environment;
         let (remote, name) = Remote::of_snapshot(request.url(), environment)?;
-        // The capture keeps what it reads, so nothing is cached on disk.
-        let new = || Arc::new(RemoteReader::new(remote, Arc::default(), environment));
+        let new = || Arc::new(RemoteReader::new(remote, self.cache.clone(), Arc::default()));
         let reader = self.readers.lock().entry(request.url().clone()).or_insert_with(new).clone();
         let (snapshot, public) =
             (reader.open(&name, None, environment)?, !environment.shared || reader.is_public(&name, environment)?);

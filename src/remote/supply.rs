@@ -1,70 +1,106 @@
 //! A remote as the supplier of a store. Nothing that it gives is believed until it is checked
 //! against a hash from the page above, and so in the end from the root.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::any::Any;
+use std::collections::{HashSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use blake3::Hash;
 use collectionfs_common::error::Result;
-use collectionfs_store::{Object, PackName, Page, Supplier};
+use collectionfs_store::{Object, Page, Supplier};
 use parking_lot::Mutex;
 
-use super::blocks::{self, BLOCK};
+use super::blocks::BLOCK;
 use super::fetch::Fetcher;
-use super::format::{ChunkMap, Location, LocationTable, TopPage};
-use super::locations::{Locations, prefix};
+use super::format::{ChunkMap, Location, Placement, PushedRoot};
+use super::locations::{HashPrefix, Locations, prefix};
+use super::objects::LocatedPage;
+use super::open_root::OpenRoot;
+use crate::snapshot::Snapshot;
 use crate::snapshot::path::is_member_path;
 
-/// Enough for a member of 1 TiB.
-const MAX_MAP_PIECES: usize = 512;
 const MAX_MEMBER_SIZE: u64 = 1 << 50;
 const MAX_OPEN_MAPS: usize = 16;
+/// How often one read follows an object that `gc` keeps moving.
+const MAX_MOVES: usize = 8;
 
 /// Gives a store the pages and members of a remote, each checked against its hash.
 pub struct RemoteSupplier {
     pub fetcher: Fetcher,
     /// Where objects are, as the location tables of the pages loaded so far have said.
     pub(super) locations: Mutex<Locations>,
-    latest_root: Mutex<Arc<LatestRoot>>,
+    /// The roots of all that may still be read, the newest first.
+    roots: Mutex<Vec<Arc<OpenRoot>>>,
     /// Checked maps of the chunked objects that were read last.
     maps: Mutex<VecDeque<OpenMap>>,
 }
 
-/// What came with the root that was opened last.
-#[derive(Default)]
-struct LatestRoot {
-    tops: Vec<(Object, TopPage)>,
-    packs: BTreeSet<PackName>,
-}
-
 struct OpenMap {
     object: Object,
-    /// Where the map was read from. An object that is pushed again has another map, in another place.
+    /// Where the map was read from. An object whose chunks have moved has another map, in another place.
     pieces: Vec<Location>,
     map: Arc<ChunkMap>,
 }
 
+/// The root that a snapshot was opened from, if it is in a remote.
+pub fn pushed_root_of(snapshot: &Snapshot) -> Option<PushedRoot> {
+    let supplier: &RemoteSupplier = (snapshot.store().supplier()? as &dyn Any).downcast_ref()?;
+    let outline = snapshot.outline().ok()?;
+    let open = supplier.roots().into_iter().find(|open| open.root.outline.has_the_members_of(&outline))?;
+    Some(PushedRoot { outline, ..open.root.clone() })
+}
+
 impl RemoteSupplier {
     pub fn new(fetcher: Fetcher) -> Self {
-        Self { fetcher, locations: Mutex::default(), latest_root: Mutex::default(), maps: Mutex::default() }
+        Self { fetcher, locations: Mutex::default(), roots: Mutex::default(), maps: Mutex::default() }
     }
 
-    /// Takes the top pages and the packs of a root that was just opened.
-    pub fn learn_root(&self, tops: Vec<TopPage>, packs: Vec<PackName>) {
-        let tops = tops.into_iter().map(|top| (Object::of(&top.page), top)).collect();
-        let root = LatestRoot { tops, packs: packs.into_iter().collect() };
-        for (object, top) in &root.tops {
-            self.locations.lock().insert(&object.hash, top.location);
-            self.accept(object, &top.page, &top.location_table);
+    fn roots(&self) -> Vec<Arc<OpenRoot>> {
+        self.roots.lock().clone()
+    }
+
+    /// Takes in a root that was just opened, whose members have `bytes`. With no `placement`, it is read from where it
+    /// was last found.
+    pub fn learn_root(&self, root: PushedRoot, placement: Option<Placement>, is_by_id: bool, bytes: u64) {
+        let mut roots = self.roots.lock();
+        let known = roots.iter().position(|open| open.root.placement == root.placement).map(|it| roots.remove(it));
+        if known.is_none() {
+            self.fetcher.begin_snapshot(bytes);
         }
-        self.fetcher.forget_traffic_except(&root.packs);
-        *self.latest_root.lock() = Arc::new(root);
+        let placement = placement.map(Arc::new).or(known.map(|known| known.placement()));
+        let placement = placement.unwrap_or_else(|| root.placement.clone().into());
+        let open = Arc::new(OpenRoot::new(root, placement.clone(), is_by_id));
+        roots.insert(0, open.clone());
+        drop(roots);
+        placement.tops.iter().for_each(|top| self.locations.lock().insert(&blake3::hash(&top.page), top.location));
+        // A top page that is refused here is refused again, with an error, when it is first needed.
+        placement.tops.iter().for_each(|top| _ = self.fetcher.top_page(top).and_then(|page| self.learn(&page)));
+        open.cache(&self.fetcher);
         self.maps.lock().clear();
     }
 
-    /// Lets go of the locations that none of these pages leads to.
-    pub fn keep_locations_below(&self, pages: &[Hash]) {
-        self.locations.lock().prune(pages);
+    /// Lets go of the roots and the locations that are not needed to read what is below the `held` pages.
+    pub fn keep_only_below(&self, mut held: Vec<Hash>) {
+        let mut unreached: HashSet<HashPrefix> = held.iter().map(|page| prefix(page.as_bytes())).collect();
+        let (mut roots, mut locations, mut is_newest) = (self.roots.lock(), self.locations.lock(), true);
+        roots.retain(|open| {
+            let tops = Vec::from_iter(open.tops.iter().map(|top| top.hash));
+            let reached = locations.pages_from(&tops).iter().filter(|page| unreached.remove(page)).count();
+            let is_kept = std::mem::take(&mut is_newest) || reached > 0;
+            held.extend(tops.into_iter().filter(|_| is_kept));
+            is_kept
+        });
+        locations.prune(&held);
+        drop((roots, locations));
+        self.announce_packs();
+    }
+
+    fn announce_packs(&self) {
+        self.roots()
+            .first()
+            .inspect(|newest| self.fetcher.earlier_copies.lock().set_current(&newest.placement().packs));
+        self.fetcher.set_current_packs(self.roots().iter().flat_map(|open| open.placement().packs.clone()).collect());
     }
 
     /// The location of an object or, if it is chunked, the locations of the pieces of its map.
@@ -72,145 +108,151 @@ impl RemoteSupplier {
         self.locations.lock().all_of(&object.hash)
     }
 
-    fn location(&self, object: &Object) -> Result<Location> {
-        let unknown = || self.fetcher.remote.damaged(format_args!("nothing says where {} is", object.hash));
-        self.locations.lock().get(&object.hash).ok_or_else(unknown)
-    }
-
-    /// Runs `fetch`, and once more if it fails and the object turns out to have moved. An object moves when `gc` deletes
-    /// its pack and a later push sends it again.
-    fn following_moves<T>(&self, object: &Object, mut fetch: impl FnMut() -> Result<T>) -> Result<T> {
-        let tried = self.locations(object);
-        fetch().or_else(|error| {
-            let root = self.latest_root.lock().clone();
-            if tried.iter().any(|Location(place, _)| !root.packs.contains(&place.pack)) {
-                self.reload_pages_above(object, &root)?;
+    /// Runs `fetch` on an object's locations, and again if it fails and the object turns out to have moved. An object
+    /// moves when `gc` rewrites its pack, or when a push mends it.
+    fn following_moves<T>(&self, object: &Object, mut fetch: impl FnMut(&[Location]) -> Result<T>) -> Result<T> {
+        let (mut locations, mut moves) = (self.locations(object), 0..MAX_MOVES);
+        loop {
+            match fetch(&locations) {
+                Err(error) if !error.may_pass() && moves.next().is_some() => {
+                    locations = self.find_elsewhere(object, &locations)?.ok_or(error)?;
+                }
+                result => return result,
             }
-            if self.locations(object) == tried { Err(error) } else { fetch() }
-        })
+        }
     }
 
-    /// Learns where `root` has an object, by loading the pages from its top down to that object.
-    fn reload_pages_above(&self, object: &Object, root: &LatestRoot) -> Result<()> {
-        let path_from = |(top, _): &(Object, _)| Some((*top, self.locations.lock().path(&top.hash, &object.hash)?));
-        let Some((top, path)) = root.tops.iter().find_map(path_from) else { return Ok(()) };
-        let mut page = self.load_page(&top)?;
+    /// Where an open root has an object now, if that differs from `tried`.
+    fn find_elsewhere(&self, object: &Object, tried: &[Location]) -> Result<Option<Vec<Location>>> {
+        for open in self.roots() {
+            let path_from = |top: &Object| Some((*top, self.locations.lock().path(&top.hash, &object.hash)?));
+            let Some((top, path)) = open.tops.iter().find_map(path_from) else { continue };
+            for _ in 0..MAX_MOVES {
+                let placement = open.placement();
+                match unless_passing(self.locate(&placement, &top, &path, object))? {
+                    Some(found) if !found.is_empty() && found != tried => return Ok(Some(found)),
+                    _ => {}
+                }
+                if unless_passing(open.renew_placement(&self.fetcher))? == Some(true) {
+                    self.announce_packs();
+                }
+                // Another thread may be the one that has renewed it.
+                if open.placement() == placement {
+                    break;
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The locations that a placement has for an object, found by loading the pages on the `path` from `top` to it.
+    fn locate(
+        &self,
+        placement: &Placement,
+        top: &Object,
+        path: &[HashPrefix],
+        object: &Object,
+    ) -> Result<Vec<Location>> {
+        let Some(mut page) = self.top_page(placement, top)? else { return Ok(Vec::new()) };
+        let child = |page: &LocatedPage, wanted: HashPrefix| {
+            let found = page.children().flatten().find(|(child, _)| prefix(child.hash.as_bytes()) == wanted);
+            found.map(|(child, locations)| (child, locations.to_vec()))
+        };
         for step in path {
-            let child = page.slots().filter_map(|slot| slot.object).find(|child| prefix(child.hash.as_bytes()) == step);
-            let Some(child) = child else { break };
-            page = self.load_page(&child)?;
+            let Some((lower, locations)) = child(&page, *step) else { return Ok(Vec::new()) };
+            page = self.fetcher.page(&lower, &locations)?;
+            self.learn(&page)?;
+        }
+        Ok(child(&page, prefix(object.hash.as_bytes())).map(|(_, locations)| locations).unwrap_or_default())
+    }
+
+    /// The placement's own copy of a page, if that is one of its top pages.
+    fn top_page(&self, placement: &Placement, object: &Object) -> Result<Option<LocatedPage>> {
+        let Some(top) = placement.tops.iter().find(|top| Object::of(&top.page) == *object) else { return Ok(None) };
+        let page = self.fetcher.top_page(top)?;
+        self.learn(&page).map(|()| Some(page))
+    }
+
+    fn load_page(&self, object: &Object) -> Result<Page> {
+        if let Some(open) = self.roots().iter().find(|open| open.tops.contains(object))
+            && let Some(top) = self.top_page(&open.placement(), object)?
+        {
+            return Ok(top.page);
+        }
+        let page = self.following_moves(object, |locations| self.fetcher.page(object, locations))?;
+        self.learn(&page).map(|()| page.page)
+    }
+
+    /// Learns where the slots of a page lead. Refuses a page that has a path or a size which is not allowed.
+    fn learn(&self, located: &LocatedPage) -> Result<()> {
+        let (LocatedPage { object, page, .. }, remote) = (located, &self.fetcher.remote);
+        let is_fit = |key: &[u8]| {
+            let depth = memchr::memchr_iter(b'/', key).count() as u64;
+            key.is_empty() || is_member_path(key) && depth <= remote.limits.directory_depth
+        };
+        if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|it| it.len <= MAX_MEMBER_SIZE)) {
+            return Err(remote.damaged(format_args!("the page {} has a path or size that is not allowed", object.hash)));
+        }
+        let mut known = self.locations.lock();
+        known.insert_children(&object.hash, page.level, page.slots().filter_map(|slot| Some(slot.object?.hash)));
+        for (child, locations) in located.children().flatten() {
+            match locations.first() {
+                _ if child.is_chunked() => known.insert_chunked(&child.hash, locations.into()),
+                Some(location) => known.insert(&child.hash, *location),
+                None => {}
+            }
         }
         Ok(())
     }
 
-    fn load_page(&self, object: &Object) -> Result<Page> {
-        let root = self.latest_root.lock().clone();
-        let mut copies = root.tops.iter().filter(|(top, _)| top == object);
-        copies.find_map(|(_, top)| self.accept(object, &top.page, &top.location_table)).map_or_else(
-            || self.fetcher.object(self.location(object)?, |page, frame| self.accept(object, page, frame.object(1)?)),
-            Ok,
-        )
-    }
-
-    /// Decodes a page, and learns from its location table where its slots lead. `None` if it is not the page `wanted`, or
-    /// has a path or size that is not allowed.
-    fn accept(&self, wanted: &Object, page: &[u8], location_table: &[u8]) -> Option<Page> {
-        let page = (Object::of(page) == *wanted).then(|| Page::decode(page.into()))??;
-        let location_table = postcard::from_bytes::<LocationTable>(location_table)
-            .ok()
-            .filter(|location_table| location_table.slots.len() == page.len())?;
-        let most_slashes = self.fetcher.limits.directory_depth;
-        let is_fit = |key: &[u8]| {
-            key.is_empty() || is_member_path(key) && memchr::memchr_iter(b'/', key).count() as u64 <= most_slashes
-        };
-        if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|object| object.len <= MAX_MEMBER_SIZE))
-        {
-            return None;
-        }
-        let mut known = self.locations.lock();
-        known.insert_children(&wanted.hash, page.slots().filter_map(|slot| Some(slot.object?.hash)));
-        for (object, locations) in
-            page.slots().zip(location_table.slots).filter_map(|(slot, locations)| Some((slot.object?, locations)))
-        {
-            match locations.first() {
-                _ if object.is_chunked() => known.insert_chunked(&object.hash, locations),
-                Some(location) => known.insert(&object.hash, *location),
-                None => {}
-            }
-        }
-        Some(page)
-    }
-
-    /// The map of a chunked object, checked against the object's hash.
-    fn map_of(&self, object: &Object) -> Result<Arc<ChunkMap>> {
-        let pieces = self.locations(object);
+    fn map_of(&self, object: &Object, pieces: &[Location]) -> Result<Arc<ChunkMap>> {
         if let Some(open) = self.maps.lock().iter().find(|open| open.object == *object && open.pieces == pieces) {
             return Ok(open.map.clone());
         }
-        let mut bytes = Vec::new();
-        for piece in pieces.iter().take(MAX_MAP_PIECES) {
-            bytes.extend(self.fetcher.object(*piece, |piece, _| Some(piece.to_vec()))?);
-        }
-        let is_right = |map: &ChunkMap| {
-            map.blocks.len() as u64 == object.len.div_ceil(BLOCK)
-                && blocks::hash_of(&map.blocks) == Some(object.hash)
-                && map.chunks.last().is_some_and(|(end, _)| *end == object.len)
-                && map.chunks.is_sorted_by(|a, b| a.0 < b.0)
-        };
-        let Some(map) = postcard::from_bytes(&bytes).ok().filter(is_right).map(Arc::new) else {
-            pieces.iter().for_each(|piece| self.fetcher.distrust(&piece.0));
-            return Err(self.fetcher.remote.damaged(format_args!("the map of {} is wrong", object.hash)));
-        };
-        let mut maps = self.maps.lock();
-        maps.push_front(OpenMap { object: *object, pieces, map: map.clone() });
+        let (map, mut maps) = (Arc::new(self.fetcher.chunk_map(object, pieces)?), self.maps.lock());
+        maps.push_front(OpenMap { object: *object, pieces: pieces.into(), map: map.clone() });
         maps.truncate(MAX_OPEN_MAPS);
         Ok(map)
     }
 
-    /// Fills `buffer` with the whole blocks from `start` up to `end`, and checks them.
-    fn read_blocks(&self, object: &Object, start: u64, end: u64, buffer: &mut Vec<u8>) -> Result<()> {
-        buffer.clear();
-        let map = self.map_of(object)?;
-        let first = map.chunks.partition_point(|(chunk_end, _)| *chunk_end <= start);
-        let (mut chunk_start, mut used) = (first.checked_sub(1).map_or(0, |before| map.chunks[before].0), Vec::new());
-        for &(chunk_end, location) in map.chunks[first..].iter() {
-            let part = start.saturating_sub(chunk_start) as usize..(end.min(chunk_end) - chunk_start) as usize;
-            let whole = |chunk: &[u8]| chunk.len() as u64 == chunk_end - chunk_start;
-            buffer
-                .extend(self.fetcher.object(location, |chunk, _| whole(chunk).then(|| chunk[part.clone()].to_vec()))?);
-            used.push(location.0);
-            if chunk_end >= end {
-                break;
-            }
-            chunk_start = chunk_end;
-        }
-        let mut found = buffer.chunks(BLOCK as usize).zip(start / BLOCK..);
-        if found.all(|(block, number)| blocks::value_of(number, block) == map.blocks[number as usize]) {
+    fn read_range(&self, object: &Object, range: &Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
+        if !object.is_chunked() {
+            let part = range.start as usize..range.end as usize;
+            *buffer = self.following_moves(object, |locations| self.fetcher.member(object, locations, part.clone()))?;
             return Ok(());
         }
-        used.iter().for_each(|place| self.fetcher.distrust(place));
-        Err(self.fetcher.remote.damaged(format_args!("the bytes of {} from {start} on are wrong", object.hash)))
+        let (start, end) = (range.start - range.start % BLOCK, range.end.next_multiple_of(BLOCK).min(object.len));
+        self.following_moves(object, |pieces| {
+            self.fetcher.blocks(object, &*self.map_of(object, pieces)?, start, end, buffer)
+        })?;
+        buffer.truncate((range.end - start) as usize);
+        buffer.drain(..(range.start - start) as usize);
+        Ok(())
+    }
+
+    fn counted<T>(&self, object: &Object, range: &Range<u64>, result: Result<T>) -> Result<T> {
+        match &result {
+            Ok(_) => self.fetcher.stats.note_read(object.hash, range),
+            Err(error) => self.fetcher.stats.note_error(object.hash, range.start, error),
+        }
+        result
+    }
+}
+
+/// Keeps a failure of the server as an error, and turns any other into `None`.
+fn unless_passing<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.may_pass() => Err(error),
+        other => Ok(other.ok()),
     }
 }
 
 impl Supplier for RemoteSupplier {
     fn page(&self, object: &Object) -> Result<Page> {
-        self.following_moves(object, || self.load_page(object))
+        self.counted(object, &(0..object.len), self.load_page(object))
     }
 
-    fn read(&self, object: &Object, range: std::ops::Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
-        if !object.is_chunked() {
-            let part = range.start as usize..range.end as usize;
-            let check = |bytes: &[u8]| (Object::of(bytes) == *object).then(|| bytes[part.clone()].into());
-            *buffer =
-                self.following_moves(object, || self.fetcher.object(self.location(object)?, |bytes, _| check(bytes)))?;
-            return Ok(());
-        }
-        let start = range.start - range.start % BLOCK;
-        let end = range.end.next_multiple_of(BLOCK).min(object.len);
-        self.following_moves(object, || self.read_blocks(object, start, end, buffer))?;
-        buffer.truncate((range.end - start) as usize);
-        buffer.drain(..(range.start - start) as usize);
-        Ok(())
+    fn read(&self, object: &Object, range: Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
+        self.counted(object, &range, self.read_range(object, &range, buffer))
     }
 }

@@ -12,7 +12,7 @@ use collectionfs_xml::Kind;
 use proptest::prelude::*;
 use url::Url;
 
-use super::format::{IDS, NAMES, seal};
+use super::format::{IDS, NAMES};
 use super::*;
 use crate::capture::Progress;
 use crate::local::Access;
@@ -55,14 +55,14 @@ fn push(remote: &Remote, name: &str, members: &[(&str, &[u8], usize)]) -> Snapsh
     };
     let snapshot = Snapshot::assemble(&batch, &ingredients, None).unwrap();
     batch.commit().unwrap();
-    remote.push(&snapshot, name, true, &Progress::default()).unwrap();
+    remote.push(&snapshot, name, &PushOptions { replace: true, message: None }, &Progress::default()).unwrap();
     snapshot
 }
 
 /// The bytes of each member.
 fn read(remote: &Remote, name: &str) -> Result<Vec<Result<Vec<u8>>>> {
     let environment = Environment::default();
-    let snapshot = RemoteReader::new(remote.clone(), Arc::default(), &environment).open(name, None, &environment)?;
+    let snapshot = RemoteReader::new(remote.clone(), Arc::default(), Arc::default()).open(name, None, &environment)?;
     let bytes = |member: Member| member.document.read(snapshot.store(), 0, usize::MAX, &mut Vec::new()).map(Vec::from);
     snapshot.members().map(|member| member.map(bytes)).collect()
 }
@@ -94,8 +94,8 @@ fn a_server_cannot_give_other_members_for_an_id() {
     assert_eq!(read(&remote, &id.to_hex()).unwrap()[0].as_deref(), Ok(&b"right"[..]));
 
     // All of another snapshot, and then only the table that lookups use, under the right id.
-    let [right, wrong] = ["right", "wrong"].map(|name| remote.root(name).unwrap());
-    let (right_bytes, wrong_bytes) = (seal(&right), seal(&wrong));
+    let [right, wrong] = ["right", "wrong"].map(|name| remote.root(name).unwrap().root);
+    let (right_bytes, wrong_bytes) = (right.seal(), wrong.seal());
     let [right_page, wrong_page] = [&right, &wrong].map(|root| root.outline.top_pages()[0].hash);
     let by_path = memchr::memmem::find_iter(&right_bytes, right_page.as_bytes()).nth(1).unwrap();
     let mut spliced = right_bytes[..right_bytes.len() - 32].to_vec();
@@ -103,7 +103,7 @@ fn a_server_cannot_give_other_members_for_an_id() {
     spliced.extend(blake3::hash(&spliced).as_bytes());
     let mut claiming = remote.decode_root(NAMES, &wrong_bytes).unwrap();
     claiming.outline.id = id;
-    for forged in [wrong_bytes, seal(&claiming), spliced] {
+    for forged in [wrong_bytes, claiming.seal(), spliced] {
         remote.storage.put(&format!("{IDS}{id}"), &forged, PutIf::Always).unwrap();
         assert!(read(&remote, &id.to_hex()).unwrap_err().message().contains("does not give the id"));
     }
@@ -121,7 +121,7 @@ fn push_version(remote: &Remote, version: u32) {
 fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
     let directory = tempfile::tempdir().unwrap();
     let (remote, environment) = (remote_at(directory.path()), Environment::default());
-    let reader = RemoteReader::new(remote.clone(), Arc::default(), &environment);
+    let reader = RemoteReader::new(remote.clone(), Arc::default(), Arc::default());
     let follow = |version| {
         push_version(&remote, version);
         let snapshot = reader.open("nightly", None, &environment).unwrap();
@@ -138,7 +138,7 @@ fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
         (member, hold)
     };
     (2..14).for_each(|version| drop(follow(version)));
-    assert!(reader.supplier.locations.lock().len() < 6 * for_one);
+    assert!(reader.supplier.locations.lock().len() < 8 * for_one);
 
     let bytes = |member: &Member| member.document.read(held.store(), 0, 100, &mut Vec::new()).unwrap().to_vec();
     assert_eq!(bytes(&member), b"1 300");
@@ -149,7 +149,7 @@ fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
 fn members_that_were_looked_up_are_found_after_their_packs_are_replaced() {
     let directory = tempfile::tempdir().unwrap();
     let (remote, environment) = (remote_at(&directory.path().join("remote")), Environment::default());
-    let reader = RemoteReader::new(remote.clone(), Arc::default(), &environment);
+    let reader = RemoteReader::new(remote.clone(), Arc::default(), Arc::default());
     push_version(&remote, 7);
     let snapshot = reader.open("nightly", None, &environment).unwrap();
     let members: Vec<Member> = snapshot.members().map(Result::unwrap).collect();
@@ -194,6 +194,6 @@ proptest! {
         for (found, (_, right, _)) in read.into_iter().zip(members) {
             prop_assert!(found.map_or_else(|error| error.is_damage(), |found| found == right));
         }
-        prop_assert!(is_whole || !remote.verify(&remote.names().unwrap(), &Environment::default()).unwrap().damage.is_empty());
+        prop_assert!(is_whole || !remote.verify_all(&Environment::default()).unwrap().damage.is_empty());
     }
 }

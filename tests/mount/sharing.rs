@@ -51,7 +51,7 @@ fn round_trip(setting: &str) -> Sandbox {
         rm d/large; collectionfs refresh mnt; collectionfs push mnt $remote/v2 --replace; collectionfs unpin $remote v1
         same "$(collectionfs gc $remote)" 'freed 0 B'; collectionfs run $remote/$id -- cmp {{}}/large far/large
         has "$(collectionfs gc $remote --grace 0)" MiB
-        refused 'has no snapshot' collectionfs mount $remote/$id other
+        refused 'has no snapshot' collectionfs mount $remote/$id other --store uncached
         collectionfs refresh far 2> /dev/null || true; collectionfs mount $remote/v2 other; same_as_pushed other
         has "$(collectionfs verify $remote)" 'all sound'"#
     ));

@@ -102,7 +102,7 @@ fn gc_and_a_push_that_race_break_nothing_whichever_is_first() {
         # The packs are doomed when the push begins, and are deleted before it is read.
         COLLECTIONFS_FAILPOINT=stall:packs-doomed collectionfs gc $remote --grace 0 2> log & collector=$!
         eventually 'grep stalled log'; collectionfs push mnt $remote/v1
-        kill -9 $collector; wait $collector || true; (cd remote/packs; rm $before)
+        kill -9 $collector; wait $collector || true; (cd remote/packs; rm -f $before)
         collectionfs run $remote/v1 -- diff -r d {}
 
         for round in 1 2 3 4 5; do
@@ -141,9 +141,9 @@ fn a_small_or_damaged_cache_and_a_full_disk_cost_only_time() {
         r#"remote=snapshot+file://$PWD/remote; collectionfs push mnt $remote/v1
         printf '[limits]\ncache-size = "1 MiB"\nmin-free = 0\n' > c.toml
         collectionfs mount --config c.toml $remote/v1 far --store small; diff -r d far; collectionfs unmount far
-        [ "$(cat small/cache/* | wc -c)" -le 1048576 ]
+        [ "$(cat small/cache/*/* | wc -c)" -le 1048576 ]
         collectionfs mount $remote/v1 far --store store; diff -r d far; collectionfs unmount far
-        for file in store/cache/*; do printf XXXX | dd of=$file bs=1 seek=40 conv=notrunc status=none; done
+        for file in store/cache/*/*; do printf XXXX | dd of=$file bs=1 seek=40 conv=notrunc status=none; done
         collectionfs mount $remote/v1 far --store store; diff -r d far; collectionfs unmount far; collectionfs unmount mnt"#,
     );
     eventually("the daemons have ended", || sandbox.mounts().is_empty());

@@ -79,6 +79,10 @@ impl Store {
         Self::new(Folder::in_memory(), Index::new(), Some((supplier, tag)))
     }
 
+    pub fn supplier(&self) -> Option<&dyn Supplier> {
+        self.supplier.as_ref().map(|(supplier, _)| &**supplier)
+    }
+
     pub fn supplier_tag(&self) -> Option<SupplierTag> {
         self.supplier.as_ref().map(|(_, tag)| *tag)
     }

@@ -1,5 +1,6 @@
 //! Suppliers: where a store that has no packs of its own gets its objects.
 
+use std::any::Any;
 use std::ops::Range;
 
 use collectionfs_common::error::Result;
@@ -8,7 +9,7 @@ use super::object::Object;
 use super::page::Page;
 
 /// A source of objects, which checks all that it gives against their hashes. Its calls may wait for a server.
-pub trait Supplier: Send + Sync {
+pub trait Supplier: Any + Send + Sync {
     fn page(&self, object: &Object) -> Result<Page>;
 
     /// Fills an empty buffer with a range of the object. The range is never empty.

@@ -32,7 +32,7 @@ const MAX_PAGE: u64 = 16 << 20;
 /// A clock that is further than this from the server's may be why a signature was refused.
 const MAX_SKEW: SignedDuration = SignedDuration::from_mins(4);
 
-pub enum S3Request<'a> {
+pub(crate) enum S3Request<'a> {
     Get,
     Head,
     Put(&'a [u8]),
@@ -42,7 +42,7 @@ pub enum S3Request<'a> {
 }
 
 /// The answers that are not failures.
-pub enum S3Answer {
+pub(crate) enum S3Answer {
     /// A success, or a range that starts past the end.
     Done(HttpAnswer),
     NoSuchKey,
@@ -111,7 +111,7 @@ impl S3Client {
 
     /// One try of one request. If the refusal shows that the region, the time or the keys were wrong, the request is
     /// repeated with the right ones.
-    pub fn send(
+    pub(crate) fn send(
         &self,
         request: &S3Request<'_>,
         key: &str,

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::one_line;
+use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use ureq::http::header::{CACHE_CONTROL, IF_MATCH, IF_NONE_MATCH, RANGE};
 use ureq::http::{HeaderMap, HeaderValue};
@@ -31,6 +32,8 @@ pub struct BucketStorage {
     prefix: String,
     /// The server matches the ETag of a write only without its quotes, as some versions of Ceph do.
     needs_bare_tags: AtomicBool,
+    /// Whether the server obeys [`PutIf::Absent`] and [`PutIf::Version`], once that has been tried.
+    honoured: Mutex<Option<[bool; 2]>>,
 }
 
 impl BucketStorage {
@@ -44,7 +47,8 @@ impl BucketStorage {
         let prefix = prefix.map_err(|_| Error::invalid("an S3 prefix must be UTF-8"))?;
         let prefix = if prefix.is_empty() { String::new() } else { format!("{prefix}/") };
         let bucket = url.host_str().unwrap_or_default().to_owned();
-        Ok(Self { client: S3Client::new(&bucket, variables, timeout)?, bucket, prefix, needs_bare_tags: false.into() })
+        let client = S3Client::new(&bucket, variables, timeout)?;
+        Ok(Self { client, bucket, prefix, needs_bare_tags: false.into(), honoured: Mutex::default() })
     }
 
     /// Puts the file's URI before an error's message.
@@ -92,14 +96,30 @@ impl BucketStorage {
         Ok(self.get_range(name, 0..bytes.len() as u64 + 1)?.is_some_and(|found| found == bytes))
     }
 
+    /// Tries both conditions on one scratch file. A refusal that is not about the condition is an error.
+    fn probe(&self) -> Result<[bool; 2]> {
+        let name = format!("{SCRATCH}probe-{:016x}", RandomState::new().hash_one(()));
+        let unless_unsupported =
+            |failure: HttpFailure| if failure.has_code(UNSUPPORTED) { Ok(false) } else { Err(failure) };
+        let absent = self.probe_absent(&name).or_else(unless_unsupported)?;
+        if !absent {
+            self.put(&name, b"first", PutIf::Always)?;
+        }
+        let version = self.probe_version(&name).or_else(unless_unsupported)?;
+        // Keys that may write but not delete can still push.
+        if let Err(error) = self.delete(&name) {
+            log::debug!("{}", error.message());
+        }
+        Ok([absent, version])
+    }
+
     /// Whether the absent file `name` can be written once, and only once, on the condition that it is absent.
     fn probe_absent(&self, name: &str) -> Result<bool, HttpFailure> {
         Ok(self.write(name, b"first", PutIf::Absent)? && !self.write(name, b"second", PutIf::Absent)?)
     }
 
-    /// Whether a version of the file `name` can be replaced once, and only once.
+    /// Whether a version of the existing file `name` can be replaced once, and only once.
     fn probe_version(&self, name: &str) -> Result<bool, HttpFailure> {
-        self.put(name, b"first", PutIf::Always)?;
         let lost = || self.naming(name, Error::unavailable("the server does not have a file that was just written"));
         let Some(version) = self.get(name, 16, Freshness::Current)?.ok_or_else(lost)?.version else { return Ok(false) };
         for is_bare in [false, true] {
@@ -136,21 +156,14 @@ impl Storage for BucketStorage {
         Ok(self.write(name, bytes, condition)?)
     }
 
-    /// Tries the condition on a scratch file. A refusal that is not about the condition is an error.
     fn honours(&self, condition: PutIf<'_>) -> Result<bool> {
-        let name = format!("{SCRATCH}probe-{:016x}", RandomState::new().hash_one(()));
-        let verdict = match condition {
-            PutIf::Always => return Ok(true),
-            PutIf::Absent => self.probe_absent(&name),
-            PutIf::Version(_) => self.probe_version(&name),
-        };
-        let verdict =
-            verdict.or_else(|failure| if failure.has_code(UNSUPPORTED) { Ok(false) } else { Err(failure) })?;
-        // Keys that may write but not delete can still push.
-        if let Err(error) = self.delete(&name) {
-            log::debug!("{}", error.message());
+        if condition == PutIf::Always {
+            return Ok(true);
         }
-        Ok(verdict)
+        let mut known = self.honoured.lock();
+        let [absent, version] = known.map_or_else(|| self.probe(), Ok)?;
+        *known = Some([absent, version]);
+        Ok(if condition == PutIf::Absent { absent } else { version })
     }
 
     fn is_archived(&self, name: &str) -> Result<bool> {

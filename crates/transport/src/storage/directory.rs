@@ -50,6 +50,7 @@ impl Storage for DirectoryStorage {
         let file =
             tempfile::Builder::new().prefix("put-").permissions(Permissions::from_mode(0o666)).tempfile_in(&scratch);
         let mut file = file.cannot("write in", &scratch)?;
+        share_with_group(file.path(), 0o040);
         file.as_file_mut().write_all(bytes).and_then(|()| file.as_file().sync_all()).cannot("write", &path)?;
         let lock = self.lock()?;
         let placed = match condition {
@@ -113,6 +114,7 @@ impl DirectoryStorage {
         let (path, started) = (self.top.join(".lock"), Instant::now());
         // NFS grants an exclusive lock only on a file that is open for writing.
         let file = File::options().create(true).append(true).open(&path).cannot("lock", &path)?;
+        share_with_group(&path, 0o060);
         loop {
             match file.try_lock() {
                 Err(TryLockError::WouldBlock) if started.elapsed() < self.timeout => {
@@ -143,7 +145,23 @@ fn make_directory(path: &Path) -> io::Result<()> {
     make_directory(parent)?;
     match fs::create_dir(path) {
         Err(error) if !path.is_dir() => Err(error),
-        _ => sync_directory(parent),
+        _ => {
+            share_with_group(path, 0o070);
+            sync_directory(parent)
+        }
+    }
+}
+
+/// Gives the group these permission bits, whatever the umask, if the parent directory is set up for sharing: it is
+/// set-group-id, and the group may write in it. Otherwise only the first user to push could ever push.
+fn share_with_group(path: &Path, bits: u32) {
+    const SHARED: u32 = 0o2020;
+    let mode = |path: &Path| Some(fs::metadata(path).ok()?.permissions().mode());
+    if path.parent().and_then(mode).is_some_and(|parent| parent & SHARED == SHARED)
+        && let Some(own) = mode(path).filter(|own| own & bits != bits)
+    {
+        // Only the owner may do this. If another user made the file, a later failure names it.
+        let _ = fs::set_permissions(path, Permissions::from_mode(own | bits));
     }
 }
 

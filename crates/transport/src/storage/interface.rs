@@ -37,7 +37,7 @@ pub trait Storage: Send + Sync {
     }
 
     /// Whether [`Storage::put`] obeys this kind of condition. Some S3 servers write regardless, and others refuse
-    /// one kind or both.
+    /// one kind or both. The server is tested at the first call only.
     fn honours(&self, _condition: PutIf<'_>) -> Result<bool> {
         Ok(true)
     }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::uri::encode_path;
-use collectionfs_transport::s3::client::S3Client;
-use collectionfs_transport::variables::Variables;
+use collectionfs_transport::Variables;
+use collectionfs_transport::s3::S3Client;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use url::Url;

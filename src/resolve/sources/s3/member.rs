@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
-use collectionfs_transport::s3::object::S3Fetched;
+use collectionfs_transport::s3::S3Fetched;
 use url::Url;
 
 use super::bucket::S3Place;

@@ -10,7 +10,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::show;
 use collectionfs_common::uri::show_url;
 use collectionfs_transport::http::Referral;
-use collectionfs_transport::s3::object::S3Fetched;
+use collectionfs_transport::s3::S3Fetched;
 pub use member::MEMBERS;
 
 use self::bucket::S3Place;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
-use collectionfs_transport::s3::listing::S3Object;
+use collectionfs_transport::s3::S3Object;
 use parking_lot::Mutex;
 
 use super::bucket::S3Place;

@@ -82,20 +82,26 @@ pub fn writes(server: &StorageServer) {
 
 pub fn probes(server: &StorageServer) {
     let proxy = Proxy::to(server.address);
-    let writer = storage(&format!("s3://{BUCKET}/p"), &aws_variables(&proxy.url()));
+    let writer = || storage(&format!("s3://{BUCKET}/p"), &aws_variables(&proxy.url()));
+    let probed = writer();
+    probed.honours(PutIf::Absent).unwrap();
+    proxy.traffic();
+    assert_eq!(honoured(&*probed), [true, true]);
+    assert!(proxy.traffic().requests.is_empty());
+
     let answer = |header: &'static str, treatment: Treatment| {
         proxy.plan(move |head| if head.contains(header) { treatment.clone() } else { Treatment::Pass });
     };
     answer("if-none-match: *", Treatment::status(501));
-    assert_eq!(honoured(&*writer), [false, true]);
+    assert_eq!(honoured(&*writer()), [false, true]);
     answer("if-match: ", s3_error(412, "PreconditionFailed"));
-    assert_eq!(honoured(&*writer), [true, false]);
+    assert_eq!(honoured(&*writer()), [true, false]);
     answer("if-match: \"", s3_error(412, "PreconditionFailed"));
-    assert_eq!(honoured(&*writer), [true, true]);
+    assert_eq!(honoured(&*writer()), [true, true]);
     for (status, code) in [(400, "ExpiredToken"), (403, "AccessDenied")] {
         answer("\r\nif-", s3_error(status, code));
-        refused(writer.honours(PutIf::Absent), &[code]);
-        refused(writer.honours(PutIf::Version("any")), &[code]);
+        refused(writer().honours(PutIf::Absent), &[code]);
+        refused(writer().honours(PutIf::Version("any")), &[code]);
     }
 }
 
