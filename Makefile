@@ -124,7 +124,8 @@ install: $(BINARY)
 	$(BINARY) completions zsh > $(ROOT)/share/$(ZSHDIR)/_collectionfs
 	$(BINARY) completions fish > $(ROOT)/share/fish/vendor_completions.d/collectionfs.fish
 	install -D -m 644 -t $(ROOT)/share/doc/collectionfs README.md
-	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/docs docs/*
+	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/docs $(filter-out docs/contributing,$(wildcard docs/*))
+	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/docs/contributing docs/contributing/*
 	install -D -m 755 -t $(ROOT)/share/doc/collectionfs/examples examples/sqlite-resolver.py examples/xslt-filter.py
 	install -D -m 644 -t $(ROOT)/share/doc/collectionfs/examples config/collections.toml
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import capturing
 import chart
 import checking
+import keeping
 import processing
 import reading
 import scaling
@@ -24,7 +25,7 @@ from harness import Bench, Times, generate, ratio
 
 PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
-    "growth", "storing", "sharing", "checking",
+    "growth", "storing", "sharing", "keeping", "checking",
 ]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
@@ -121,6 +122,8 @@ def main() -> None:
         for part, measure in {"storing": storing.measure, "sharing": sharing.measure}.items():
             if part in parts:
                 table(["Work", "Measured"], measure(bench, corpus, bench.many(arguments.members), arguments.members))
+        if "keeping" in parts:
+            table(["Work", "Measured"], keeping.measure(bench, corpus))
 
 
 if __name__ == "__main__":
