@@ -11,6 +11,7 @@ use collectionfs_common::uri::is_scheme;
 
 use super::context::Context;
 use super::engine::Engine;
+use crate::collection::stores::StoreAddress;
 use crate::collection::{Registry, environment};
 use crate::config::{Config, Definition, Sources, base_url, check_name, no_such_collection};
 use crate::resolve::Resolver;
@@ -27,6 +28,7 @@ pub struct ContextBuilder {
     resolvers: Vec<(String, Arc<dyn Resolver>)>,
     allow: Vec<PathBuf>,
     store: Option<PathBuf>,
+    uses_default_store: bool,
 }
 
 impl Context {
@@ -83,10 +85,17 @@ impl ContextBuilder {
     }
 
     /// Keeps the store in this directory, so that a later context reads only what has changed and
-    /// finds its pins. One context or daemon has a store at a time.
+    /// finds its pins. Any number of contexts, mounts and commands can use a store at once.
     /// Otherwise it is a temporary directory that goes with the context.
     pub fn store(mut self, directory: impl Into<PathBuf>) -> Self {
         self.store = Some(directory.into());
+        self
+    }
+
+    /// Uses the store that the `collectionfs` program uses by default, so that equal content is kept only once. All
+    /// contexts that do so share their pins. A directory that is given to [`store`](Self::store) wins over this.
+    pub fn default_store(mut self) -> Self {
+        self.uses_default_store = true;
         self
     }
 
@@ -97,17 +106,18 @@ impl ContextBuilder {
     /// An invalid URI, name or configuration, or a store that cannot be opened.
     pub fn build(self) -> Result<Context> {
         let config = self.config()?;
-        let (directory, temporary) = match self.store {
-            Some(directory) => (directory, None),
+        let (address, temporary) = match self.store {
+            Some(directory) => (StoreAddress::given(&directory), None),
+            None if self.uses_default_store => (StoreAddress::default_store()?, None),
             None => {
                 let temporary = tempfile::Builder::new()
                     .prefix("collectionfs-")
                     .tempdir()
                     .cannot("make a store in", &std::env::temp_dir())?;
-                (temporary.path().to_owned(), Some(temporary))
+                (StoreAddress::given(temporary.path()), Some(temporary))
             }
         };
-        let store = crate::upgrade::open_store(&directory, &mut || ())?;
+        let store = address.open(&mut || ())?;
         let mut environment = environment(&config, ExcludedPaths { closed: vec![store.directory().into()] }, false);
         for (scheme, resolver) in self.resolvers {
             if !is_scheme(&scheme) {
@@ -118,7 +128,7 @@ impl ContextBuilder {
             }
             environment.resolvers.insert(scheme.to_ascii_lowercase(), resolver);
         }
-        Ok(Context(Engine::new(Registry::new(store, config, environment)?, temporary)))
+        Ok(Context(Engine::new(Registry::new(store, &address.scope, config, environment)?, temporary)))
     }
 
     fn config(&self) -> Result<Config> {

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use collectionfs_common::error::Result;
-use collectionfs_store::{Hold, Store};
+use collectionfs_store::{Guard, Store};
 
 use super::engine::Engine;
 use crate::snapshot::{Document, Snapshot};
@@ -18,7 +18,7 @@ const MAX_PIECE_SIZE: usize = 1 << 20;
 #[derive(Clone)]
 pub(super) enum Keeper {
     Snapshot(Arc<Snapshot>),
-    Hold { _hold: Vec<Hold> },
+    Hold { _hold: Vec<Guard> },
 }
 
 /// A document, with all that is needed to read it.

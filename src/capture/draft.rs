@@ -26,6 +26,8 @@ pub struct Draft {
     pub layout: Layout,
     /// The extension that a filter gives every name.
     pub extension: Option<String>,
+    /// The id of the commit, for a git revision.
+    pub commit: Option<String>,
     pub stable: bool,
     /// A row's name may differ from its file's, as with `decompress=yes`. Names can then repeat, and a row cannot be
     /// found by its file's path.
@@ -60,6 +62,7 @@ impl Draft {
             warnings,
             layout,
             extension,
+            commit: None,
             stable,
             is_renamed: false,
             silent,

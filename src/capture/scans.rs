@@ -22,7 +22,7 @@ use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
 use crate::local::{PermissionMask, in_parallel};
 use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
-use crate::snapshot::{Locator, OptionsHash, Row, Snapshot};
+use crate::snapshot::{About, Locator, OptionsHash, Row, Snapshot};
 use crate::uri::{CollectionUri, OnError};
 
 /// After this many scans the capture stops, and reports what is still changing.
@@ -130,7 +130,11 @@ impl Capture<'_> {
 
     /// Makes a snapshot of `draft`. An `earlier` snapshot saves work, and does not affect the result.
     pub fn assemble(&self, draft: &Draft, earlier: Option<&Snapshot>) -> Result<Snapshot> {
-        draft.assemble(self.batch, self.keeps_bytes(), self.permission_mask().as_ref(), earlier)
+        let mut snapshot = draft.assemble(self.batch, self.keeps_bytes(), self.permission_mask().as_ref(), earlier)?;
+        let source = Some(collectionfs_common::uri::show_without_query(&self.uri.source));
+        let about = About { source, options: self.uri.options.recorded(), commit: draft.commit.clone(), message: None };
+        snapshot.about = about.into();
+        Ok(snapshot)
     }
 
     /// Present if other users can enter the mount.
@@ -166,6 +170,7 @@ impl Capture<'_> {
             rows: basis.rows.clone(),
             layout: resolved.layout(options),
             extension: options.processing.extension().map(str::to_owned),
+            commit: resolved.commit.clone(),
             stable: resolved.is_stable(options),
             is_renamed: options.processing.decompress,
             silent: resolved.silent,

@@ -25,7 +25,7 @@ Exit status:
   14  FODC0004: an invalid URI, option value, pattern or catalog
 
 Environment:
-  XDG_STATE_HOME           The default stores are in its collectionfs/ [default: ~/.local/state]
+  XDG_STATE_HOME           The default store is in its collectionfs/ [default: ~/.local/state]
   TMPDIR                   `run` mounts below it [default: /tmp]
   COLLECTIONFS_LOG         The log level: error, warn, info or debug [default: info]
   XML_CATALOG_FILES        The XML catalogs [default: /etc/xml/catalog]
@@ -53,6 +53,16 @@ with options after a `?`, separated by `;`:
 With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
   name-encoding  xml-model  ids  schematron  phase  dtd-validation  filter  snapshot  decompress
 collectionfs.toml(5) describes each option.";
+
+const SNAPSHOT_HELP: &str = "\
+A SNAPSHOT is any of these:
+  a path in a mount               its current snapshot
+  a URI or a configured name      a snapshot that is taken now
+  URI?snapshot=PIN-OR-ID          a kept snapshot
+  snapshot+s3://BUCKET/PREFIX/NAME-OR-ID, or snapshot+file: or snapshot+http(s):
+                                  a pushed snapshot
+A former mount point, or --store with a source that it has saved, means what was saved last,
+unless --refresh is given.";
 
 const RUN_EXAMPLES: &str = "\
 Examples:
@@ -131,8 +141,8 @@ pub enum Command {
     },
     /// Read the configuration again; a bad file changes nothing
     Reload(InConfiguredMount),
-    /// Keep the current snapshot under a name, across restarts
-    #[command(after_help = "Example:\n  collectionfs pin mnt v1\n  ls mnt/.collection/snapshots/v1")]
+    /// Keep a snapshot under a name, across restarts, and print its id
+    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs pin mnt v1\n  collectionfs pin 'plays?select=*.xml' v1 -m 'As sent to the printer'"))]
     Pin(PinArguments),
     /// Send a snapshot to a remote, from which any machine can mount it, and print its id
     #[command(
@@ -152,7 +162,7 @@ pub enum Command {
         #[command(flatten)]
         rules: Retention,
     },
-    /// List a collection's kept snapshots or a remote's names; with no path, every pin of your default stores or of --store
+    /// List a collection's kept snapshots or a remote's names; with no path, every pin of your default store or of --store
     Snapshots {
         #[command(flatten)]
         place: AnyPlace,
@@ -163,16 +173,19 @@ pub enum Command {
         json: bool,
     },
     /// Print what differs between two snapshots: A, M or D, a tab, and the path
-    #[command(after_help = "Example:\n  collectionfs diff mnt v1")]
-    Diff {
+    #[command(
+        override_usage = "collectionfs diff [OPTIONS] <SNAPSHOT> <SNAPSHOT>\n       collectionfs diff [OPTIONS] <COLLECTION> <PIN> [PIN]",
+        after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs diff mnt v1\n  collectionfs diff 'git+file:.?rev=v1' 'git+file:.?rev=v2'")
+    )]
+    Diff(DiffArguments),
+    /// Print a snapshot's id, size, source, options, commit and message
+    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExample:\n  collectionfs show snapshot+s3://bucket/plays/v1"))]
+    Show {
         #[command(flatten)]
-        place: Place,
-        /// An id, a unique prefix of one, a pin, or `current`, which with no mount is the one last saved
-        #[arg(value_name = "SNAPSHOT")]
-        from: String,
-        /// The snapshot to compare it with
-        #[arg(value_name = "SNAPSHOT", default_value = "current")]
-        to: String,
+        snapshot: SnapshotArgument,
+        /// Print a JSON object
+        #[arg(long)]
+        json: bool,
     },
     /// Run a command on one snapshot of a collection, which is mounted just for it unless it is in a mount
     #[command(after_help = format!("{URI_HELP}\n\n{RUN_EXAMPLES}"))]
@@ -203,16 +216,16 @@ pub enum Command {
         uri: OsString,
     },
     /// Hash everything in a store or a remote again, and report damage
-    #[command(group = clap::ArgGroup::new("where").args(["path", "store"]).required(true).multiple(true))]
+    #[command(after_help = "With no argument, it checks your default store.\n\nExample:\n  collectionfs verify mnt")]
     Verify {
         #[command(flatten)]
         place: AnyPlace,
         /// In a remote, check only this name or id; REMOTE/NAME means the same
         name: Option<String>,
     },
-    /// Free what nothing holds in a store or a remote; in a store that is not mounted, all but the pins
+    /// Free what nothing holds in a store or a remote; unless a mount is given, last snapshots that are not in use too
     #[command(
-        after_help = "With no argument, it does so in each of your default stores that is not mounted.\nIn a remote, it deletes the packs that no name needs, and rewrites those that are partly needed.\n\nExample:\n  collectionfs gc snapshot+s3://bucket/plays --grace 2h"
+        after_help = "With no argument, it does so in your default store.\nIn a remote, it deletes the packs that no name needs, and rewrites those that are partly needed.\n\nExample:\n  collectionfs gc snapshot+s3://bucket/plays --grace 2h"
     )]
     Gc {
         #[command(flatten)]
@@ -263,14 +276,41 @@ pub struct InCollection {
 }
 
 /// A collection, mounted or not.
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Place {
-    /// A collection's directory in a mount, or in a former one; with --store, its name or URI
-    #[arg(value_hint = ValueHint::DirPath)]
+    /// A collection's directory in a mount or a former one, a URI, or a configured name
+    #[arg(value_name = "SNAPSHOT", value_hint = ValueHint::AnyPath)]
     pub path: PathBuf,
-    /// Look in this store, mounted or not
+    /// Use this store [default: under $XDG_STATE_HOME/collectionfs]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub store: Option<PathBuf>,
+    #[command(flatten)]
+    pub config_flags: ConfigFlags,
+}
+
+/// A snapshot that a command reads.
+#[derive(Args, Clone)]
+pub struct SnapshotArgument {
+    #[command(flatten)]
+    pub place: Place,
+    /// Read the source now, in place of using what a store has saved or a mount shows
+    #[arg(long)]
+    pub refresh: bool,
+}
+
+#[derive(Args)]
+pub struct DiffArguments {
+    #[command(flatten)]
+    pub first: SnapshotArgument,
+    /// The newer snapshot; or a pin, an id or a unique prefix of one, which is compared with the current snapshot
+    #[arg(value_name = "SNAPSHOT-OR-PIN", value_hint = ValueHint::AnyPath)]
+    pub second: PathBuf,
+    /// The pin or id to compare the other with [default: current]
+    #[arg(value_name = "PIN")]
+    pub third: Option<String>,
+    /// Print a JSON object for each difference, one to a line
+    #[arg(long)]
+    pub json: bool,
 }
 
 /// A [`Place`], or a whole store, or nothing.
@@ -282,29 +322,28 @@ pub struct AnyPlace {
     /// Look in this store, mounted or not
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub store: Option<PathBuf>,
+    #[command(flatten)]
+    pub config_flags: ConfigFlags,
 }
 
 #[derive(Args)]
 pub struct PushArguments {
     #[command(flatten)]
-    pub place: Place,
+    pub source: SnapshotArgument,
     /// snapshot+s3://BUCKET/PREFIX/NAME or snapshot+file:///DIRECTORY/NAME
     #[arg(value_name = "URI")]
     pub destination: OsString,
     /// The name, if the URI does not end in it
     pub name: Option<String>,
-    /// An id, a unique prefix of one, a pin, or `current`
-    #[arg(long, value_name = "SNAPSHOT", default_value = "current")]
+    /// Send this pin or id of the collection, in place of its current snapshot
+    #[arg(long, value_name = "PIN", default_value = "current")]
     pub snapshot: String,
     /// Take the name even if another snapshot has it
     #[arg(long)]
     pub replace: bool,
-    /// A message, which `snapshots` shows
-    #[arg(short, long, value_name = "TEXT")]
+    /// Say what the snapshot is, for `show` and `snapshots`
+    #[arg(long, short, value_name = "TEXT")]
     pub message: Option<String>,
-    /// Take `http-timeout` from this configuration file
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    pub config: Option<PathBuf>,
 }
 
 /// The rules by which `unpin` chooses names, when it is given none.
@@ -327,13 +366,16 @@ pub struct Retention {
 #[derive(Args)]
 pub struct PinArguments {
     #[command(flatten)]
-    pub collection: InCollection,
+    pub snapshot: SnapshotArgument,
     /// The pin's name
     pub name: String,
+    /// Say what the snapshot is, for `show` and `snapshots`
+    #[arg(long, short, value_name = "TEXT")]
+    pub message: Option<String>,
 }
 
 /// The flags that choose a configuration and add to it.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct ConfigFlags {
     /// A configuration file; its collections' names and aliases serve as URIs
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
@@ -352,7 +394,7 @@ pub struct ConfigFlags {
 }
 
 /// The collection options that are given with `-o`.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct Overrides {
     /// An option of the collection, with no URI escaping; it wins over the query and the configuration; repeatable
     #[arg(short = 'o', long = "option", value_name = "KEY=VALUE")]

@@ -9,7 +9,7 @@ use collectionfs_common::uri::redact;
 use collectionfs_xml::LocalCopies;
 
 use super::arguments::{ConfigFlags, InConfiguredMount, uri_text};
-use crate::collection::stores;
+use crate::collection::stores::StoreAddress;
 use crate::config::{Config, Sources, base_url, directory_url};
 use crate::daemon::table::canonical;
 use crate::resolve::Environment;
@@ -64,13 +64,13 @@ impl ConfigFlags {
         Ok(copies)
     }
 
-    /// The configuration and environment for a command that mounts nothing. The configured mount point and its
+    /// The configuration and environment for a command that mounts nothing. The configured mount point and the
     /// store are excluded, so that the command sees the same members as a mount would.
     pub fn load(&self) -> Result<(Config, Environment)> {
         let config = Config::load(&self.sources()?)?;
         let mountpoint = config.mountpoint.as_deref().map(canonical).transpose()?;
-        let store = config.store.clone().or_else(|| stores::default_for(mountpoint.as_ref()?).ok());
-        let store = store.map(|store| ExcludedPaths::default().trace(&store).target);
+        let store = config.store.as_deref().map(StoreAddress::given).or_else(|| StoreAddress::default_store().ok());
+        let store = store.map(|store| ExcludedPaths::default().trace(&store.directory).target);
         let environment = crate::collection::environment(
             &config,
             ExcludedPaths { closed: mountpoint.into_iter().chain(store).collect() },

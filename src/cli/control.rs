@@ -4,17 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::text::{one_line, show_path};
+use collectionfs_common::text::show_path;
 
-use super::arguments::{PinArguments, Place, Retention};
+use super::diff::print_differences;
 use super::exit::report;
 use super::output::Out;
 use super::progress::Bar;
-use super::remote::RemoteArgument;
-use crate::collection::{DiffLine, Kept};
 use crate::daemon::program::Target;
 use crate::daemon::protocol::{ControlRequest, Refreshed};
-use crate::remote::is_remote;
 use crate::uri::Override;
 
 /// Asks the daemon of the mount that `path` is in. `request` is given `path` relative to the root of that mount.
@@ -25,9 +22,10 @@ fn ask<T: serde::de::DeserializeOwned>(path: &Path, request: impl FnOnce(String)
 
 pub fn refresh(path: &Path, reread: bool, out: &mut Out) -> Result<u8> {
     let target = Target::find(path)?;
-    let progress = || target.ask(&ControlRequest::Progress).ok()?;
-    let refreshed: Vec<Refreshed> =
-        Bar::during(progress, || target.ask(&ControlRequest::Refresh { path: target.path.clone(), reread }))?;
+    let refreshed: Vec<Refreshed> = Bar::during(
+        || target.progress(),
+        || target.ask(&ControlRequest::Refresh { path: target.path.clone(), reread }),
+    )?;
     for Refreshed { name, id } in &refreshed {
         match (id, name) {
             (Ok(id), Some(name)) => out.line(format_args!("{id}\t{name}"))?,
@@ -55,37 +53,6 @@ pub fn reload(mountpoint: &Path) -> Result<u8> {
     Ok(report(&failures))
 }
 
-pub fn pin(PinArguments { collection, name }: PinArguments, out: &mut Out) -> Result<()> {
-    out.line(ask::<String>(&collection.path, |path| ControlRequest::Pin { path, name })?)
-}
-
-pub fn unpin(place: &Place, name: Option<String>, rules: &Retention, out: &mut Out) -> Result<u8> {
-    if is_remote(&place.path.to_string_lossy())
-        && let Some(remote) = RemoteArgument::at(Some(&place.path), name.as_deref())?
-    {
-        return remote.unpin(rules, out);
-    }
-    let target = place.target()?;
-    let unpin = |name| target.ask::<()>(&ControlRequest::Unpin { path: target.path.clone(), name });
-    if let Some(name) = name {
-        return unpin(name).map(|()| 0);
-    }
-    let kept: Vec<Kept> = target.ask(&ControlRequest::Snapshots { path: target.path.clone() })?;
-    let pins = kept.iter().flat_map(|kept| kept.pins.iter().map(|pin| (pin.clone(), kept.summary.taken))).collect();
-    for (name, _) in rules.expired(pins, |(name, taken)| (name, *taken))? {
-        if !rules.dry_run {
-            unpin(name.clone())?;
-        }
-        out.line(one_line(&name))?;
-    }
-    Ok(0)
-}
-
-pub fn diff(place: &Place, from: String, to: String, out: &mut Out) -> Result<()> {
-    let target = place.target()?;
-    print_differences(target.ask(&ControlRequest::Diff { path: target.path.clone(), from, to })?, out)
-}
-
 /// `errors` is the flag `--errors`, with its file if it has one.
 pub fn wait(
     path: &Path,
@@ -101,11 +68,7 @@ pub fn wait(
         Some(_) => ControlRequest::WaitOrErrors { path, since, timeout, errors_seen },
     })?;
     let timed_out = || Error::other(format!("{}: timed out with no change", show_path(path)));
-    print_differences(differences.ok_or_else(timed_out)?, out)
-}
-
-fn print_differences(differences: Vec<DiffLine>, out: &mut Out) -> Result<()> {
-    differences.iter().try_for_each(|DiffLine { letter, path }| out.line(format_args!("{letter}\t{path}")))
+    print_differences(differences.ok_or_else(timed_out)?, false, out)
 }
 
 pub fn doc(mountpoint: &Path, uri: String, out: &mut Out) -> Result<()> {

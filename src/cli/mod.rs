@@ -4,18 +4,21 @@ mod arguments;
 mod check;
 mod config_flags;
 mod control;
+mod diff;
 mod exit;
 mod helper;
 mod list;
+mod locate;
 mod maintenance;
 mod manual;
 mod mount;
 mod output;
-mod place;
+mod pins;
 mod progress;
 mod remote;
 mod retention;
 mod run;
+mod show;
 mod snapshots;
 mod status;
 
@@ -64,10 +67,11 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
             control::register(&mount.mountpoint, name, uri_text(&uri), options.given)
         }
         Command::Unregister { mount, name } => control::unregister(&mount.mountpoint, name),
-        Command::Pin(pin) => control::pin(pin, out),
+        Command::Pin(pin) => pins::pin(pin, out),
         Command::Push(arguments) => remote::push(arguments, out),
-        Command::Unpin { place, name, rules } => return control::unpin(&place, name, &rules, out),
-        Command::Diff { place, from, to } => control::diff(&place, from, to, out),
+        Command::Unpin { place, name, rules } => return pins::unpin(&place, name, &rules, out),
+        Command::Diff(arguments) => diff::diff(&arguments, out),
+        Command::Show { snapshot, json } => show::show(&snapshot, json, out),
         Command::Wait { collection, since, timeout, errors } => {
             control::wait(&collection.path, since, timeout, errors, out)
         }

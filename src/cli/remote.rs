@@ -2,11 +2,9 @@
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::files::Timestamp;
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{one_line, show_age};
 use collectionfs_store::Audit;
@@ -15,35 +13,31 @@ use url::Url;
 
 use super::arguments::{ConfigFlags, PushArguments, Retention, uri_text};
 use super::exit::report;
+use super::locate::locate_as;
 use super::output::Out;
 use super::progress::Bar;
 use crate::capture::Progress;
 use crate::config::check_name;
-use crate::remote::{GcOptions, Named, PushOptions, Remote, RemoteReader, is_remote};
+use crate::remote::{GcOptions, Named, PushOptions, Remote, is_remote};
 use crate::resolve::Environment;
 
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
 const DEFAULT_MAX_UNUSED: f64 = 0.05;
 
 pub fn push(arguments: PushArguments, out: &mut Out) -> Result<()> {
-    let PushArguments { place, destination, name, snapshot, replace, message, config } = arguments;
-    let (url, environment) = locate(&destination, config.clone())?;
+    let PushArguments { source, destination, name, snapshot, replace, message } = arguments;
+    let (url, environment) = locate(&destination, source.place.config_flags.config.clone())?;
     let (remote, name) = match name {
         Some(name) => check_name(&name).and_then(|()| Ok((Remote::new(&url, &environment)?, name)))?,
         None => Remote::of_snapshot(&url, &environment)?,
     };
-    let (snapshot, _loan) =
-        if is_remote(&place.path.to_string_lossy()) && place.store.is_none() && snapshot == "current" {
-            let (source, label) = Remote::of_snapshot(&locate(place.path.as_os_str(), config)?.0, &environment)?;
-            (RemoteReader::new(source, Arc::default(), Arc::default()).open(&label, None, &environment)?, None)
-        } else {
-            place.borrow_snapshot(&snapshot).map(|(snapshot, loan)| (snapshot, Some(loan)))?
-        };
+    let located = locate_as(&source, &snapshot)?;
+    let snapshot = &located.snapshot;
     if snapshot.size().0 == 0 {
         log::warn!("the snapshot has no members");
     }
     let (options, progress) = (PushOptions { replace, message }, Progress::default());
-    let sent = Bar::during(|| Some(progress.get()), || remote.push(&snapshot, &name, &options, &progress))?;
+    let sent = Bar::during(|| Some(progress.get()), || remote.push(snapshot, &name, &options, &progress))?;
     log::info!("sent {} for {}/{}", show_size(sent), remote.shown(), one_line(&name));
     out.line(snapshot.id()?)
 }
@@ -124,7 +118,7 @@ impl RemoteArgument {
             }
             let (age, kept_as) = (show_age(taken.age()), format!("pin {}", one_line(name)));
             let message = one_line(description.message.as_deref().unwrap_or_default());
-            rows.push([id, members.to_string(), show_size(bytes), age, kept_as, show_date(*pushed), message]);
+            rows.push([id, members.to_string(), show_size(bytes), age, kept_as, pushed.date(), message]);
         }
         if !json {
             out.table(["SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "KEPT AS", "PUSHED", "MESSAGE"], &rows)?;
@@ -161,14 +155,6 @@ impl RemoteArgument {
         let (grace, max_unused) = (grace.unwrap_or(DEFAULT_GRACE), max_unused.unwrap_or(DEFAULT_MAX_UNUSED));
         self.whole("`gc`")?.collect_garbage(&GcOptions { grace, max_unused })
     }
-}
-
-/// A date as in `2026-01-31T12:00:00Z`.
-fn show_date(date: Timestamp) -> String {
-    // RFC 3339 has no other years, and a remote may claim any.
-    const END_OF_9999: i64 = 253_402_300_799;
-    let date = Timestamp { seconds: date.seconds.clamp(0, END_OF_9999), nanoseconds: 0 };
-    humantime::format_rfc3339_seconds(date.to_system_time()).to_string()
 }
 
 /// Makes a remote's URI absolute, and gives the environment that it is reached with.

@@ -17,6 +17,7 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
 use super::arguments::{ConfigFlags, RunArguments, uri_text};
 use super::exit::report;
+use super::locate::is_only_a_uri;
 use super::progress::Bar;
 use crate::config::Config;
 use crate::daemon::program::service::Plan;
@@ -50,13 +51,6 @@ pub fn run(arguments: &RunArguments) -> Result<u8> {
             Ok(exit_code(code, is_served(&mount.point)?))
         }
     }
-}
-
-/// Whether the argument has a scheme or a query, and names no file. It is then a URI, even if the working directory
-/// is in a mount.
-fn is_only_a_uri(path: &Path) -> bool {
-    let text = path.to_string_lossy();
-    (!collectionfs_common::uri::is_relative(&text) || text.contains('?')) && !path.exists()
 }
 
 /// Runs the command on the current snapshot of a mounted collection, which the daemon holds meanwhile.

@@ -1,17 +1,17 @@
 //! `snapshots`: what a collection, some stores or a remote keep.
 
-use std::path::PathBuf;
-
 use collectionfs_common::error::Result;
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{one_line, show_age, show_path};
 use serde_json::json;
 
-use super::arguments::AnyPlace;
+use super::arguments::{AnyPlace, Place};
 use super::exit::report;
+use super::locate::Wanted;
 use super::output::Out;
 use super::remote::RemoteArgument;
-use crate::collection::{Kept, SavedRoot, stores};
+use crate::collection::stores::{self, StoreAddress};
+use crate::collection::{Kept, SavedRoot};
 use crate::daemon::protocol::ControlRequest;
 use crate::daemon::table::canonical;
 
@@ -21,22 +21,23 @@ pub fn snapshots(place: &AnyPlace, name: Option<&str>, json: bool, out: &mut Out
     }
     match (place.collection(), &place.store) {
         (Some(place), _) => {
-            let target = place.target()?;
+            let target = place.target(Wanted::Pin(""))?;
             let kept: Vec<Kept> = target.ask(&ControlRequest::Snapshots { path: target.path.clone() })?;
             print_kept(&kept, json, out).map(|()| 0)
         }
         (None, Some(store)) => {
-            stores::check(store)?;
-            print_pins(&stores::with_annexes(&canonical(store)?)?, json, out)
+            let address = StoreAddress::given(store);
+            address.check()?;
+            print_pins(&[StoreAddress { directory: canonical(&address.directory)?, ..address }], json, out)
         }
-        (None, None) => print_pins(&stores::defaults()?, json, out),
+        (None, None) => print_pins(&stores::defaults(), json, out),
     }
 }
 
 /// Prints every pin of these stores, without asking a daemon or changing a store. What cannot be read is reported
 /// after the rest is shown.
-fn print_pins(directories: &[PathBuf], json: bool, out: &mut Out) -> Result<u8> {
-    let (roots, mut failures) = SavedRoot::all_in_each(directories);
+fn print_pins(addresses: &[StoreAddress], json: bool, out: &mut Out) -> Result<u8> {
+    let (roots, mut failures) = SavedRoot::all_at(addresses);
     let mut pins = Vec::new();
     for root in &roots {
         match (&root.pin, &root.summary) {
@@ -45,23 +46,35 @@ fn print_pins(directories: &[PathBuf], json: bool, out: &mut Out) -> Result<u8> 
             _ => {}
         }
     }
-    pins.sort_by_cached_key(|(root, _, summary)| (&root.store, root.collection().label, summary.taken));
+    pins.sort_by_cached_key(|(root, _, summary)| (root.address.path(), root.collection().label, summary.taken));
     let mut rows = Vec::new();
     for (root, name, summary) in pins {
-        let (collection, store, id) = (root.collection().label, show_path(&root.store), summary.id.to_string());
+        let (collection, store, id) =
+            (root.collection().label, show_path(&root.address.path()), summary.id.to_string());
         let (members, bytes, source) = (summary.members, summary.bytes, root.owner.as_ref().map(|it| &it.source));
         if json {
             let taken = summary.taken.seconds;
             out.json_line(&json!({
                 "pin": name, "collection": collection, "source": source, "key": root.key, "store": store,
-                "id": id, "taken": taken, "members": members, "bytes": bytes,
+                "id": id, "taken": taken, "members": members, "bytes": bytes, "message": root.about.message,
             }))?;
         }
         let age = show_age(summary.taken.age());
-        rows.push([one_line(name), one_line(&collection), id, members.to_string(), show_size(bytes), age, store]);
+        let (date, message) = (summary.taken.date(), one_line(root.about.message.as_deref().unwrap_or_default()));
+        rows.push([
+            one_line(name),
+            one_line(&collection),
+            id,
+            members.to_string(),
+            show_size(bytes),
+            age,
+            store,
+            date,
+            message,
+        ]);
     }
     if !json {
-        out.table(["PIN", "COLLECTION", "SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "STORE"], &rows)?;
+        out.table(["PIN", "COLLECTION", "SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "STORE", "TAKEN", "MESSAGE"], &rows)?;
     }
     out.flush().map(|()| report(&failures))
 }
@@ -69,12 +82,12 @@ fn print_pins(directories: &[PathBuf], json: bool, out: &mut Out) -> Result<u8> 
 /// Prints the snapshots of one collection, each with the reasons why it is kept.
 fn print_kept(kept: &[Kept], json: bool, out: &mut Out) -> Result<()> {
     if json {
-        return kept.iter().try_for_each(|Kept { summary, current, held, pins }| {
+        return kept.iter().try_for_each(|Kept { summary, current, held, pins, message, .. }| {
             let (id, taken, members, bytes) = (summary.id.to_string(), summary.taken.seconds, summary.members, summary.bytes);
-            out.json_line(&json!({"id": id, "taken": taken, "members": members, "bytes": bytes, "current": current, "held": held, "pins": pins}))
+            out.json_line(&json!({"id": id, "taken": taken, "members": members, "bytes": bytes, "current": current, "held": held, "pins": pins, "message": message}))
         });
     }
-    let row = |Kept { summary, current, held, pins }: &Kept| {
+    let row = |Kept { summary, current, held, pins, message, .. }: &Kept| {
         let reasons = [(*current, "current"), (*held, "run")]
             .into_iter()
             .filter(|reason| reason.0)
@@ -87,7 +100,19 @@ fn print_kept(kept: &[Kept], json: bool, out: &mut Out) -> Result<()> {
             show_size(summary.bytes),
             show_age(age),
             reasons.join(", "),
+            summary.taken.date(),
+            one_line(message.as_deref().unwrap_or_default()),
         ]
     };
-    out.table(["SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "KEPT AS"], &kept.iter().map(row).collect::<Vec<_>>())
+    out.table(
+        ["SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "KEPT AS", "TAKEN", "MESSAGE"],
+        &kept.iter().map(row).collect::<Vec<_>>(),
+    )
+}
+
+impl AnyPlace {
+    /// The collection that is meant. `None` if no path was given.
+    pub fn collection(&self) -> Option<Place> {
+        Some(Place { path: self.path.clone()?, store: self.store.clone(), config_flags: self.config_flags.clone() })
+    }
 }

@@ -72,21 +72,18 @@ impl Collection {
         if let Some(snapshot) = self.kept_as(label).map_err(|error| error.at(&self.name))? {
             return Ok(snapshot.into());
         }
+        if !label.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return self.sought(label);
+        }
         // An unopened collection may turn out to have this id.
         let _ = self.open();
         let mut ids: Vec<Hash> = self.kept(LOG_WARNING)?.iter().map(|kept| kept.summary.id).collect();
         ids.extend(self.state.lock().history.ids());
         ids.retain(|id| !label.is_empty() && id.to_hex().starts_with(&label.to_ascii_lowercase()));
-        let fault = |what: &str| Error::unavailable(format!("{}: {what}", self.name));
-        let unknown = || {
-            fault(&format!(
-                "no snapshot or pin `{}` is known; `collectionfs snapshots` lists those kept",
-                one_line(label)
-            ))
-        };
-        let id = *ids.first().ok_or_else(unknown)?;
+        let error = |what: &str| Error::unavailable(format!("{}: {what}", self.name));
+        let Some(&id) = ids.first() else { return self.sought(label) };
         if ids.iter().any(|other| *other != id) {
-            return Err(fault(&format!("more than one id starts with `{label}`; give more of it")));
+            return Err(error(&format!("more than one id starts with `{label}`; give more of it")));
         }
         if let Some(snapshot) = self.kept_as(&id.to_hex())? {
             return Ok(snapshot.into());
@@ -94,6 +91,18 @@ impl Collection {
         let state = self.state.lock();
         let (history, current) = (state.history.clone(), state.shown.current.clone());
         drop(state);
-        current.and_then(|current| history.recall(id, current)).ok_or_else(unknown)
+        current.and_then(|current| history.recall(id, current)).map_or_else(|| self.sought(label), Ok)
+    }
+
+    /// A snapshot that is kept in another scope.
+    fn sought(&self, label: &str) -> Result<Inventory> {
+        let unknown = || {
+            let label = one_line(label);
+            Error::unavailable(format!(
+                "no snapshot or pin `{label}` is known; `collectionfs snapshots` lists those kept"
+            ))
+        };
+        let found = self.find_kept(label).and_then(|found| found.map_err(|_| unknown()));
+        found.map(|snapshot| Arc::new(snapshot).into()).map_err(|error| error.at(&self.name))
     }
 }

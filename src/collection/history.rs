@@ -65,6 +65,12 @@ pub struct Inventory {
     except: BTreeMap<Name, Option<Hash>>,
 }
 
+/// What differs between any two snapshots. Only pages are read, and no member.
+pub fn differences(old: &Snapshot, new: &Snapshot) -> Result<Vec<DiffLine>> {
+    let [old, new] = [old, new].map(|snapshot| Inventory::from(Arc::new(snapshot.clone())));
+    old.differences_to(&new)
+}
+
 impl From<Arc<Snapshot>> for Inventory {
     fn from(base: Arc<Snapshot>) -> Self {
         Self { id: None, base, except: BTreeMap::new() }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use blake3::Hash;
 use collectionfs_common::error::Result;
+use collectionfs_common::files::Timestamp;
+use collectionfs_store::PIN;
 use serde::{Deserialize, Serialize};
 
 use super::shared::{LOG_WARNING, Warn};
@@ -17,6 +19,12 @@ pub struct Kept {
     pub current: bool,
     pub held: bool,
     pub pins: Vec<String>,
+    /// When each of the `pins` was made. Equal snapshots are one entry, so `summary` has only the oldest's date.
+    #[serde(default)]
+    pub pinned: Vec<Timestamp>,
+    /// What `pin -m` or `push -m` said.
+    #[serde(default)]
+    pub message: Option<String>,
 }
 
 /// Keeps a snapshot in `.collection/snapshots` until it is dropped.
@@ -62,12 +70,22 @@ impl Collection {
     pub fn kept(&self, warn: Warn<'_>) -> Result<Vec<Kept>> {
         let mut kept: Vec<Kept> = Vec::new();
         let mut enter = |snapshot: Result<Option<Arc<Snapshot>>>, mark: &dyn Fn(&mut Kept)| {
-            match snapshot.and_then(|snapshot| snapshot.map(|snapshot| snapshot.summary()).transpose()) {
-                Ok(Some(summary)) => {
+            match snapshot
+                .and_then(|snapshot| snapshot.map(|it| Ok((it.summary()?, it.about.message.clone()))).transpose())
+            {
+                Ok(Some((summary, message))) => {
                     let position = kept.iter().position(|other| other.summary.id == summary.id).unwrap_or(kept.len());
                     if position == kept.len() {
-                        kept.push(Kept { summary, current: false, held: false, pins: Vec::new() });
+                        kept.push(Kept {
+                            summary,
+                            current: false,
+                            held: false,
+                            pins: Vec::new(),
+                            pinned: Vec::new(),
+                            message: None,
+                        });
                     }
+                    kept[position].message = kept[position].message.take().or(message);
                     mark(&mut kept[position]);
                 }
                 Ok(None) => {}
@@ -76,7 +94,13 @@ impl Collection {
             }
             Ok(())
         };
-        self.pin_names()?.iter().try_for_each(|name| enter(self.pinned(name), &|kept| kept.pins.push(name.clone())))?;
+        self.pin_names()?.iter().try_for_each(|name| {
+            enter(self.pinned(name), &|kept| {
+                let file = self.shared.store.root_metadata(&self.root_name(PIN, name));
+                kept.pinned.push(file.map_or(kept.summary.taken, |file| Timestamp::modified(&file)));
+                kept.pins.push(name.clone());
+            })
+        })?;
         let held = self.state.lock().held.clone();
         held.into_iter().try_for_each(|held| enter(Ok(Some(held)), &|kept| kept.held = true))?;
         enter(Ok(self.current()), &|kept| kept.current = true)?;
@@ -87,8 +111,8 @@ impl Collection {
     /// The snapshot that a pin's name or a whole id stands for, if that is known without any reading.
     pub fn kept_in_memory(&self, label: &str) -> Option<Arc<Snapshot>> {
         let state = self.state.lock();
-        let Ok(id) = Hash::from_hex(label) else { return state.pins.get(label).cloned() };
-        let mut all = state.held.iter().chain(&state.shown.current).chain(state.pins.values());
+        let Ok(id) = Hash::from_hex(label) else { return state.pins.get(label).map(|(_, pin)| pin.clone()) };
+        let mut all = state.held.iter().chain(&state.shown.current).chain(state.pins.values().map(|(_, pin)| pin));
         all.find(|snapshot| snapshot.lazy_id().get() == Some(&id)).cloned()
     }
 

@@ -1,7 +1,6 @@
 //! Which snapshot is current: stability, the document pool, watching, and what is kept.
 
 mod audit;
-mod census;
 mod compare;
 #[cfg(feature = "cli")]
 mod follower;
@@ -16,7 +15,9 @@ mod pool;
 mod problems;
 mod registry;
 mod remote_link;
+mod roots;
 mod saved;
+mod scanner;
 mod seek;
 mod shared;
 mod shortfalls;
@@ -29,14 +30,14 @@ mod updater;
 mod watch;
 
 pub use audit::verify;
-pub use census::{SavedRoot, StoredCollection, key_of_source};
 #[cfg(feature = "cli")]
 pub use follower::Follower;
-pub use history::DiffLine;
+pub use history::{DiffLine, differences};
 pub use kept::{Kept, RunHold};
 pub use pins::CURRENT;
 pub use registry::{Registry, environment};
-pub use saved::drop_unpinned;
+pub use roots::{SavedRoot, StoredCollection, key_of_source};
+pub use saved::{drop_last_snapshots, load_draft, save_draft, settings_hash};
 pub use shared::{LOG_WARNING, Observer, Warn};
 pub use state::{Collection, Shown};
 pub use status::CollectionStatus;

@@ -7,14 +7,14 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use collectionfs_common::error::Result;
-use collectionfs_store::{Hold, Store, Table, TableBuilder};
+use collectionfs_store::{Guard, Store, Table, TableBuilder};
 use parking_lot::Mutex;
 
 use crate::capture::{Capture, Draft, SourceIndex};
 use crate::snapshot::{OptionsHash, Row};
 
 /// A row, with what keeps its bytes and its dependencies.
-type HeldRow = (Row, Vec<Hold>);
+type HeldRow = (Row, Vec<Guard>);
 
 #[derive(Default)]
 pub struct DocumentPool {
@@ -40,7 +40,7 @@ pub struct PoolView<'a> {
     store: &'a Store,
     options_hash: OptionsHash,
     contributions: Vec<Arc<Contribution>>,
-    holds: Mutex<Vec<Hold>>,
+    holds: Mutex<Vec<Guard>>,
 }
 
 impl Contribution {
@@ -77,7 +77,7 @@ impl PoolView<'_> {
 }
 
 fn held(row: Row, store: &Store) -> HeldRow {
-    let holds = row.objects().map(|object| store.hold(object)).collect();
+    let holds = row.objects().map(|object| store.guard(object)).collect();
     (row, holds)
 }
 

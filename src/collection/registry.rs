@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result, tally};
 use collectionfs_common::files::{DaemonThreads, ExcludedPaths};
-use collectionfs_store::{Hold, Store, Thoroughness};
+use collectionfs_store::{Guard, RootInUse, Store, Thoroughness};
 use parking_lot::{Mutex, RwLock};
 
-use super::census::{StoredCollection, key_of_name, key_of_source};
 use super::gc_thread::GcThread;
 use super::pool::DocumentPool;
-use super::saved::{drop_older, drop_unpinned, last_root};
+use super::roots::{StoredCollection, key_of_name, key_of_source};
+use super::saved::{drop_last_snapshots, drop_older, settings_hash};
 use super::shared::{Observer, Shared, Warn};
 use super::state::Collection;
 use crate::capture::{Capture, Progress, Trust};
@@ -29,6 +29,8 @@ pub struct Registry {
     roster: RwLock<CollectionRoster>,
     /// Held through a change to the roster, which takes several steps.
     changing: Mutex<()>,
+    /// Keeps `gc` from dropping the last snapshots of collections that have not been opened yet.
+    saved_roots: Mutex<Vec<RootInUse>>,
 }
 
 #[derive(Default)]
@@ -66,7 +68,7 @@ fn with_remote_cache(environment: Environment, cache: Arc<ExtentCache>) -> Envir
 
 impl Registry {
     /// No collection is opened until it is asked for.
-    pub fn new(store: Arc<Store>, config: Config, environment: Environment) -> Result<Arc<Self>> {
+    pub fn new(store: Arc<Store>, scope: &str, config: Config, environment: Environment) -> Result<Arc<Self>> {
         let remote_cache = Arc::new(ExtentCache::in_store(&store));
         let environment = with_remote_cache(environment, remote_cache.clone());
         let shared = Arc::new(Shared {
@@ -75,6 +77,9 @@ impl Registry {
             daemon_threads: DaemonThreads::new(&store.anchor().join(".")),
             remote_cache,
             store,
+            scope: scope.into(),
+            is_mounted: AtomicBool::new(false),
+            has_unpinned: AtomicBool::new(false),
             pool: DocumentPool::default(),
             environment: RwLock::new(Arc::new(environment)),
             observers: Mutex::default(),
@@ -85,21 +90,38 @@ impl Registry {
             .iter()
             .map(|(name, definition)| (name.clone(), named(name, definition.clone(), &shared)));
         let roster = CollectionRoster { named: named.collect(), config, unnamed: Vec::new() };
-        Ok(Arc::new(Self { shared, roster: RwLock::new(roster), changing: Mutex::default() }))
+        Ok(Arc::new(Self {
+            shared,
+            roster: RwLock::new(roster),
+            changing: Mutex::default(),
+            saved_roots: Mutex::default(),
+        }))
     }
 
     pub fn store(&self) -> &Arc<Store> {
         &self.shared.store
     }
 
-    /// The bytes in the store, with what it has cached of remotes.
-    pub fn stored_bytes(&self) -> u64 {
-        self.store().size() + self.shared.remote_cache.size()
+    pub fn scope(&self) -> &str {
+        &self.shared.scope
     }
 
-    /// Returns the bytes freed.
-    pub fn clear_remote_cache(&self) -> u64 {
-        self.shared.remote_cache.clear()
+    /// Says whether a mount shows the registry. False if that is no change.
+    pub fn set_mounted(&self, is_mounted: bool) -> bool {
+        self.shared.is_mounted.swap(is_mounted, Ordering::SeqCst) != is_mounted
+    }
+
+    /// What the pins of its scope lack, as far as is known without reading members.
+    pub fn pin_damage(&self) -> Option<Error> {
+        let mut pins = self.store().root_names_in(self.scope()).ok()?;
+        pins.retain(|root| collectionfs_store::is_pin(root));
+        self.store().pin_damage(pins)
+    }
+
+    /// The bytes in the store, with what it has cached of remotes.
+    pub fn stored_bytes(&self) -> u64 {
+        let _ = self.store().find_packs();
+        self.store().size() + self.shared.remote_cache.size()
     }
 
     pub fn daemon_threads(&self) -> &Arc<DaemonThreads> {
@@ -159,7 +181,7 @@ impl Registry {
             return Ok(known.clone());
         }
         let (is_named, key) = (roster.config.collections.contains_key(&name), key_of_source(parsed));
-        let collection = Collection::new(&name, is_named, key, definition, self.shared.clone());
+        let collection = Collection::new(&name, is_named, (self.scope().into(), key), definition, self.shared.clone());
         roster.unnamed.push(collection.clone());
         Ok(collection)
     }
@@ -170,7 +192,8 @@ impl Registry {
         const MAX_SAVED: usize = 16;
         if self.is_unnamed(collection) && collection.retire_updater() {
             let keys: Vec<_> = self.collections().iter().map(|named| named.key.clone()).collect();
-            drop_older(self.store(), &keys, MAX_SAVED).unwrap_or_else(|error| log::warn!("{}", error.message()));
+            drop_older(self.store(), self.scope(), &keys, MAX_SAVED)
+                .unwrap_or_else(|error| log::warn!("{}", error.message()));
         }
     }
 
@@ -201,7 +224,13 @@ impl Registry {
             if stored.has_options { " with these options" } else { "" }
         ));
         let definition = Definition::new(Err(unsaved.clone()));
-        let collection = Collection::new(&stored.label, false, stored.key.clone(), definition, self.shared.clone());
+        let collection = Collection::new(
+            &stored.label,
+            false,
+            (stored.scope.clone(), stored.key.clone()),
+            definition,
+            self.shared.clone(),
+        );
         let current = collection.last_saved(stored)?.map(Arc::new);
         let mut state = collection.state.lock();
         (state.shown.current, state.shown.failure, state.closed) = (current, Some(Arc::new(unsaved)), true);
@@ -300,9 +329,10 @@ impl Registry {
     /// Lets go of what was saved for other collections than these, and starts to preload.
     pub fn start(&self) -> Result<()> {
         let (all, environment) = (self.all(), self.environment());
-        let wanted: Vec<_> =
-            all.iter().map(|collection| last_root(&collection.key, &collection.definition(), &environment)).collect();
-        drop_unpinned(self.store(), &wanted)?;
+        let roots_of = |it: &Arc<Collection>| it.cache_roots(&settings_hash(&it.definition(), &environment));
+        let wanted: Vec<_> = all.iter().flat_map(roots_of).collect();
+        *self.saved_roots.lock() = wanted.iter().map(|root| self.store().use_root(root)).collect::<Result<_>>()?;
+        drop_last_snapshots(self.store(), self.store().root_names_in(self.scope())?)?;
         self.nudge_gc_thread();
         all.iter()
             .filter(|collection| collection.definition().preload)
@@ -321,7 +351,7 @@ impl Registry {
     }
 
     /// The pooled document at a URI, with its name and a hold on its bytes. It is loaded and pooled if it is new.
-    pub fn doc(&self, text: &str, warn: Warn<'_>) -> Result<(Name, Document, Vec<Hold>)> {
+    pub fn doc(&self, text: &str, warn: Warn<'_>) -> Result<(Name, Document, Vec<Guard>)> {
         let (environment, session, progress) = (&*self.environment(), &Session::default(), &Progress::default());
         let uri =
             &self.roster.read().config.filters.bind(uri::CollectionUri::parse(text, environment.base.as_ref())?)?;
@@ -348,11 +378,50 @@ impl Registry {
         Ok((entry.name, row.outcome.map_err(|dropped| Error::unavailable(&dropped.error))?, hold))
     }
 
-    /// Frees all that nothing holds. Returns the bytes freed.
+    /// Frees all that no process needs. Returns the bytes freed.
     pub fn collect_garbage(&self) -> Result<u64> {
-        // A live collection's saved snapshot may lag behind, and hold what is no longer shown.
-        self.all().iter().for_each(|collection| collection.save_now());
+        self.save_all();
         self.store().collect_garbage(Thoroughness::Complete)
+    }
+
+    /// Like [`Registry::collect_garbage`], but first lets go of the last snapshots that no process is using, in its
+    /// scope or, if that is empty, in all. The cache of remotes goes too, unless the store has other users.
+    pub fn collect_caches(&self) -> Result<u64> {
+        let store = self.store();
+        drop_last_snapshots(
+            store,
+            if self.scope().is_empty() { store.root_names()? } else { store.root_names_in(self.scope())? },
+        )?;
+        let freed = if store.has_other_users()? { 0 } else { self.shared.remote_cache.clear() };
+        Ok(freed + self.collect_garbage()?)
+    }
+
+    /// A live collection's saved snapshot may lag behind, and hold what is no longer shown.
+    fn save_all(&self) {
+        self.all().iter().for_each(|collection| collection.save_now());
+    }
+
+    /// Takes note of what another process has done to the store.
+    pub fn store_changed(&self) {
+        self.all().iter().for_each(|collection| collection.recheck_pins());
+        self.store().close_packs();
+    }
+
+    /// Lets go of all that it no longer needs, since another process is about to collect garbage.
+    pub fn let_go(&self) -> Result<()> {
+        self.save_all();
+        self.store().renew_temporary_roots().map(drop)
+    }
+
+    pub fn has_unpinned(&self) -> bool {
+        self.shared.has_unpinned.load(Ordering::Relaxed)
+    }
+
+    /// Frees garbage, for a process that ends before the gc thread would run.
+    pub fn tidy(&self) {
+        if let Err(error) = self.shared.gc_thread.collect_now(self.store()) {
+            log::warn!("cannot free garbage: {}", error.message());
+        }
     }
 
     /// Stops every collection, and gives each some time to save its snapshot.
@@ -369,11 +438,13 @@ impl Registry {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
+        // Without it, the next small job would only be slow to start.
+        let _ = self.store().update_saved_index();
     }
 }
 
 fn named(name: &str, definition: Definition, shared: &Arc<Shared>) -> Arc<Collection> {
-    Collection::new(name, true, key_of_name(name), definition, shared.clone())
+    Collection::new(name, true, (shared.scope.clone(), key_of_name(name)), definition, shared.clone())
 }
 
 fn refuse_if_held(collection: &Collection) -> Result<()> {

@@ -1,17 +1,17 @@
-//! The `snapshot` option: finding a pin or an id in any of the user's stores, and bringing it into this one.
+//! The `snapshot` option: finding a pin or an id in this scope or any other, and bringing it into this store.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use blake3::Hash;
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::{one_line, show_path, suggestion};
-use collectionfs_store::Store;
+use collectionfs_store::{Store, is_locked_by_earlier_release};
 
-use super::census::SavedRoot;
+use super::roots::SavedRoot;
 use super::shared::Shared;
 use super::state::Collection;
-use super::stores;
+use super::stores::{self, StoreAddress, same_directory};
 use crate::snapshot::Snapshot;
 
 /// The fewest digits that count as the start of an id. Fewer are more likely a mistyped pin.
@@ -20,15 +20,20 @@ const MIN_ID_LEN: usize = 6;
 impl Collection {
     /// The snapshot that the `snapshot` option names.
     pub(super) fn seek(&self, label: &str) -> Result<Snapshot> {
+        self.find_kept(label)?.map_err(|pins| self.not_found(label, &pins))
+    }
+
+    /// The snapshot that a pin's name or an id stands for, or else all the pins that there are.
+    pub(super) fn find_kept(&self, label: &str) -> Result<Result<Snapshot, Vec<SavedRoot>>> {
         if let Some(own) = self.pinned(label)? {
-            return Ok(Snapshot::clone(&own));
+            return Ok(Ok(Snapshot::clone(&own)));
         }
-        let directory = self.shared.store.directory();
-        let near = stores::with_annexes(stores::main_store(directory).unwrap_or(directory))?;
-        let far: Vec<PathBuf> = stores::defaults()?.into_iter().filter(|store| !near.contains(store)).collect();
+        let own = StoreAddress { directory: self.shared.store.directory().into(), scope: self.scope.clone() };
+        let mut others = stores::defaults();
+        others.retain(|other| !self.scope.is_empty() || !same_directory(&other.directory, &own.directory));
         let mut pins = Vec::new();
-        for directories in [near, far] {
-            let (roots, failures) = SavedRoot::all_in_each(&directories);
+        for addresses in [vec![own], others] {
+            let (roots, failures) = SavedRoot::all_at(&addresses);
             failures.iter().for_each(|error| log::warn!("{}: passing over a store: {}", self.name, error.message()));
             let candidates = self.candidates(label, &roots)?;
             let Some(&(id, first)) = candidates.first() else {
@@ -43,9 +48,9 @@ impl Collection {
                     describe(other_id, other)
                 )));
             }
-            return self.bring(id, first);
+            return if self.take_in(first)? { self.find_kept(label) } else { self.bring(id, first).map(Ok) };
         }
-        Err(self.not_found(label, &pins))
+        Ok(Err(pins))
     }
 
     /// Whether a root is of this collection or of its source.
@@ -73,14 +78,22 @@ impl Collection {
         Ok(found)
     }
 
+    /// Upgrades the store of a root, if it is an earlier release's. True if the root may have moved or changed.
+    fn take_in(&self, root: &SavedRoot) -> Result<bool> {
+        let is_elsewhere = !same_directory(&root.store, &root.address.directory);
+        if !root.is_old && (!is_elsewhere || is_locked_by_earlier_release(&root.store)) {
+            return Ok(false);
+        }
+        root.address.open(&mut || ())?;
+        let now = Store::open_read_only(&root.store).and_then(|store| store.read_root(&root.root));
+        Ok(!root.store.join("roots").join(&root.root).exists() || root.is_old && now.is_ok())
+    }
+
     /// Loads the snapshot of a root in any store as one of this store.
     fn bring(&self, id: Hash, root: &SavedRoot) -> Result<Snapshot> {
-        if root.is_old {
-            crate::upgrade::open_store(&root.store, &mut || ())?;
-        }
-        let brought = match root.store == self.shared.store.directory() {
+        let brought = match same_directory(&root.store, self.shared.store.directory()) {
             true => Snapshot::load(&self.shared.store, &root.root, self.shared.environment().shared)?,
-            false => self.shared.fetch(&root.store, &root.root)?,
+            false => self.shared.import(&root.store, &root.root)?,
         };
         match brought {
             Some(snapshot) if !snapshot.is_copied() => Err(Error::unstable(format!(
@@ -105,14 +118,14 @@ impl Collection {
 }
 
 impl Shared {
-    /// Brings a root's snapshot from another store, whose daemon can then no longer free it.
+    /// Brings a root's snapshot from another store, whose users can then no longer free it.
     /// `None` if there is no such root.
-    pub(super) fn fetch(&self, directory: &Path, root_name: &str) -> Result<Option<Snapshot>> {
+    fn import(&self, directory: &Path, root_name: &str) -> Result<Option<Snapshot>> {
         const ATTEMPTS: usize = 8;
         let attempt = || {
-            let visited = Store::visit(directory)?;
-            let Some(root) = visited.read_root(root_name)? else { return Ok(None) };
-            let _kept = self.store.take_packs(&visited, &root, self.min_free())?;
+            let other = Store::open_read_only(directory)?;
+            let Some(root) = other.read_root(root_name)? else { return Ok(None) };
+            let _kept = self.store.import_root(&other, &root, self.min_free())?;
             Snapshot::decode(&self.store, root_name, &root.payload, self.environment().shared).map(|it| Some(it.0))
         };
         // Compaction may move objects meanwhile, which looks like damage until the packs are listed again.
@@ -129,12 +142,12 @@ fn with_id(root: &SavedRoot) -> Option<(Hash, &SavedRoot)> {
         // An upgrade drops the last snapshots.
         _ if root.is_old && root.pin.is_none() => None,
         Some(summary) => Some(summary.id),
-        None => work_out(Store::visit(&root.store).ok()?),
+        None => work_out(Store::open_read_only(&root.store).ok()?),
     };
     Some((id?, root))
 }
 
 fn describe(id: Hash, root: &SavedRoot) -> String {
     let what = root.pin.as_ref().map_or("the last snapshot".into(), |pin| format!("the pin `{}`", one_line(pin)));
-    format!("{id} ({what} of {} in {})", one_line(&root.collection().label), show_path(&root.store))
+    format!("{id} ({what} of {} in {})", one_line(&root.collection().label), show_path(&root.address.path()))
 }

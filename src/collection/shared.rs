@@ -37,6 +37,8 @@ pub const LOG_WARNING: Warn<'static> = &|warning| log::warn!("{warning}");
 
 pub struct Shared {
     pub store: Arc<Store>,
+    /// Where in the store its collections' roots are.
+    pub scope: String,
     pub remote_cache: Arc<ExtentCache>,
     pub pool: DocumentPool,
     pub daemon_threads: Arc<DaemonThreads>,
@@ -45,6 +47,9 @@ pub struct Shared {
     pub observers: Mutex<Vec<Weak<dyn Observer>>>,
     /// The whole registry is shutting down, so each collection's last snapshot is to stay saved.
     pub ending: AtomicBool,
+    pub is_mounted: AtomicBool,
+    /// A pin has been removed, so there may be garbage though nothing was added.
+    pub has_unpinned: AtomicBool,
 }
 
 impl Shared {

@@ -6,12 +6,14 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::FileIdentity;
 use collectionfs_common::text::one_line;
+use collectionfs_store::root_name;
 use parking_lot::{Condvar, Mutex};
 
-use super::census::key_of_source;
 use super::history::History;
 use super::inbox::Inbox;
+use super::roots::key_of_source;
 use super::shared::Shared;
 use crate::capture::Progress;
 use crate::config::Definition;
@@ -59,7 +61,8 @@ pub struct Collection {
     pub serial: u64,
     /// What messages call it.
     pub name: String,
-    /// What its roots are filed under in the store.
+    /// What its roots are filed under in the store, and in which scope.
+    pub scope: String,
     pub key: String,
     /// Whether `name` is from a configuration or from `register`, and not from its URI.
     is_named: bool,
@@ -72,8 +75,6 @@ pub struct Collection {
     /// Signalled when a snapshot has been published, a capture has failed, or the collection is closed.
     pub(super) published: Condvar,
     pub(super) updater: Mutex<Option<JoinHandle<()>>>,
-    /// Held while a pin is made, loaded or removed.
-    pub(super) pinning: Mutex<()>,
 }
 
 pub(super) struct CollectionState {
@@ -92,8 +93,9 @@ pub(super) struct CollectionState {
     pub history: History,
     /// The snapshot of each `run` that is under way in this collection.
     pub held: Vec<Arc<Snapshot>>,
-    /// The pins whose roots have been read, so that one pin is one set of directories.
-    pub pins: BTreeMap<String, Arc<Snapshot>>,
+    /// The pins whose roots have been read, so that one pin is one set of directories. Each has the file that it was
+    /// read from, since another process may replace that.
+    pub pins: BTreeMap<String, (FileIdentity, Arc<Snapshot>)>,
 }
 
 impl CollectionState {
@@ -106,7 +108,7 @@ impl Collection {
     pub(super) fn new(
         name: &str,
         is_named: bool,
-        key: String,
+        (scope, key): (String, String),
         definition: Definition,
         shared: Arc<Shared>,
     ) -> Arc<Self> {
@@ -127,6 +129,7 @@ impl Collection {
         Arc::new(Self {
             serial: next_serial(),
             name: name.to_owned(),
+            scope,
             key,
             is_named,
             read_stats: Arc::default(),
@@ -136,8 +139,12 @@ impl Collection {
             state: Mutex::new(state),
             published: Condvar::new(),
             updater: Mutex::default(),
-            pinning: Mutex::default(),
         })
+    }
+
+    /// The name of one of its roots. `kind` says which sort, and ends in a dot.
+    pub(super) fn root_name(&self, kind: &str, rest: &str) -> String {
+        root_name(&self.scope, &format!("{kind}{}.{rest}", self.key))
     }
 
     pub fn definition(&self) -> Arc<Definition> {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use collectionfs_common::text::{one_line, shell_word, show_path};
 
-use super::census::SavedRoot;
 use super::registry::Registry;
+use super::roots::SavedRoot;
 use super::state::Collection;
-use super::stores;
+use super::stores::{self, StoreAddress, same_directory};
 
 /// A notice names this many pins, and counts the rest.
 const MAX_NAMES: usize = 3;
@@ -17,19 +17,22 @@ impl Registry {
     /// It is only advice, so a store that cannot be read is passed over.
     pub fn stray_pins(&self, only: Option<&Arc<Collection>>) -> Vec<String> {
         let served = only.map_or_else(|| self.collections(), |only| vec![only.clone()]);
-        let here = self.store().directory();
-        let mut directories = stores::defaults().unwrap_or_default();
-        directories.retain(|other| other != here);
-        directories.insert(0, here.into());
-        let (mut pins, _) = SavedRoot::all_in_each(&directories);
+        let here = StoreAddress { directory: self.store().directory().into(), scope: self.scope().into() };
+        let mut addresses = stores::defaults();
+        if !addresses.iter().any(|address| same_directory(&address.directory, &here.directory)) {
+            addresses.insert(0, here.clone());
+        }
+        let is_here =
+            |root: &SavedRoot| root.address.scope == here.scope && same_directory(&root.store, &here.directory);
+        let (mut pins, _) = SavedRoot::all_at(&addresses);
         pins.retain(|root| root.pin.is_some());
 
-        let is_shown = |root: &&SavedRoot| root.store == here && served.iter().any(|it| it.key == root.key);
+        let is_shown = |root: &&SavedRoot| is_here(root) && served.iter().any(|it| it.key == root.key);
         let (shown, others): (Vec<_>, Vec<_>) = pins.iter().partition(is_shown);
         let notice = |group: &[&SavedRoot]| {
             let first = group.first()?;
             let label = first.collection().label;
-            let (store, owner) = (shell_word(&show_path(&first.store)), shell_word(&label));
+            let (store, owner) = (shell_word(&show_path(&first.address.path())), shell_word(&label));
             let listing = format!("`collectionfs snapshots --store {store} {owner}` lists them");
             // Where a name is shared but the source is known to differ, the pins are another project's.
             let is_heir = |it: &&Arc<Collection>| match (&first.owner, it.owner()) {
@@ -39,7 +42,7 @@ impl Registry {
             let Some(heir) = served.iter().find(is_heir) else {
                 let was_named = first.owner.as_ref().is_none_or(|owner| owner.name.is_some());
                 let names = some_names(group.iter().filter_map(|root| root.pin.as_deref()))?;
-                return (only.is_none() && first.store == here && was_named).then(|| {
+                return (only.is_none() && is_here(first) && was_named).then(|| {
                     format!(
                         "the store has pins ({names}) of {}, a collection that was renamed or removed; {listing}, \
                          and the option `snapshot=ID` serves one",
@@ -49,7 +52,7 @@ impl Registry {
             };
             let is_known = |name: &str| shown.iter().any(|it| it.key == heir.key && it.pin.as_deref() == Some(name));
             let names = some_names(group.iter().filter_map(|root| root.pin.as_deref()).filter(|it| !is_known(it)))?;
-            let place = match first.store == here {
+            let place = match is_here(first) {
                 true => format!("as {}", one_line(&label)),
                 false => "under another mount point".into(),
             };
@@ -62,7 +65,7 @@ impl Registry {
                 )
             })
         };
-        others.chunk_by(|a, b| (&a.store, &a.key) == (&b.store, &b.key)).filter_map(notice).collect()
+        others.chunk_by(|a, b| (&a.address, &a.key) == (&b.address, &b.key)).filter_map(notice).collect()
     }
 }
 

@@ -5,21 +5,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, ErrorKind, Result};
-use collectionfs_common::{system, uri};
+use collectionfs_common::system;
 use collectionfs_store::failpoint;
 
-use super::inbox::{Task, Writing};
-use super::problems::{DiagnosticLog, objection};
+use super::inbox::Task;
 use super::remote_link::RemoteLink;
-use super::saved::{LastSnapshot, last_root};
-use super::shortfalls::UNSETTLED;
+use super::saved::settings_hash;
+use super::scanner::{Conclusion, Reason, Scanner};
 use super::standing::{Standing, poll_pause};
 use super::state::{Collection, Following};
-use super::watch::Watch;
-use crate::capture::{Capture, Captured, Draft, Scope, Trust, Watcher};
+use crate::capture::{Draft, Scope, Trust, Watcher};
 use crate::config::Definition;
-use crate::resolve::{Environment, Session};
-use crate::snapshot::{OptionsHash, Snapshot};
+use crate::snapshot::Snapshot;
 use crate::uri::CollectionUri;
 
 /// The least time between a failure and a reader's next attempt, and the longest rest between live snapshots.
@@ -27,39 +24,13 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// Up to this many members an id costs next to nothing, so every snapshot's is worked out, for `wait --since`.
 const EAGER_ID: u64 = 100_000;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Reason {
-    Open,
-    Refresh(Trust),
-    /// An event, or a failure that may have passed.
-    Change,
-    Poll,
-}
-
-/// What is carried from one capture to the next. All of it is dropped when the collection's settings change.
-struct Memory {
-    last: LastSnapshot,
-    session: Session,
-    /// What the next scan starts from.
-    draft: Option<Draft>,
-    watch: Option<Watch>,
-}
-
-/// How a capture that ran to its end came out.
-enum Conclusion {
-    Shown(Arc<Snapshot>),
-    /// `on-error=fail` objects to a member. The draft is good, so the next scan can start from it.
-    Refused(Error),
-}
-
 struct Updater {
     collection: Arc<Collection>,
-    /// `None` before the first capture, and while a pin is served.
-    memory: Option<Memory>,
+    /// Present while a source is served, from its first capture on.
+    scanner: Option<Scanner>,
     /// Present while a remote's snapshot is served as it was pushed.
     remote: Option<RemoteLink>,
     standing: Standing,
-    problems: DiagnosticLog,
     /// When to scan again unasked, and why.
     alarm: Option<(Instant, Reason)>,
     /// Changes wait until then, so that however fast the sources change, half of the time is left to the readers.
@@ -68,18 +39,10 @@ struct Updater {
 
 pub fn run(collection: Arc<Collection>) {
     collection.shared.daemon_threads.join();
-    let (inbox, problems, rest_until) = (collection.inbox.clone(), DiagnosticLog::default(), Instant::now());
-    let mut updater = Updater {
-        collection,
-        memory: None,
-        remote: None,
-        standing: Standing::UpToDate,
-        problems,
-        alarm: None,
-        rest_until,
-    };
+    let (inbox, standing, rest_until) = (collection.inbox.clone(), Standing::UpToDate, Instant::now());
+    let mut updater = Updater { collection, scanner: None, remote: None, standing, alarm: None, rest_until };
     loop {
-        let save_due = updater.memory.as_ref().and_then(|memory| memory.last.due);
+        let save_due = updater.scanner.as_ref().and_then(|scanner| scanner.last.due);
         let alarm = updater.alarm.map(|(moment, _)| moment).into_iter().chain(save_due).min();
         match inbox.next(alarm, updater.rest_until) {
             Task::Stop => return updater.finish(),
@@ -107,13 +70,13 @@ pub fn run(collection: Arc<Collection>) {
 
 impl Updater {
     fn live_draft(&self) -> Option<&Draft> {
-        self.memory.as_ref()?.draft.as_ref().filter(|draft| !draft.stable)
+        self.scanner.as_ref()?.draft.as_ref().filter(|draft| !draft.stable)
     }
 
     /// Takes in every change that was made before now.
     fn catch_up(&mut self) {
         let is_polling = matches!(self.collection.state.lock().following, Following::Polling(_));
-        let watch = self.memory.as_mut().and_then(|memory| memory.watch.as_mut());
+        let watch = self.scanner.as_mut().and_then(|scanner| scanner.watch.as_mut());
         let has_seen_all = !is_polling && self.standing == Standing::UpToDate;
         let changed = watch.and_then(Watcher::changes).filter(|_| has_seen_all).unwrap_or(Scope::Everything);
         if !changed.is_empty() {
@@ -171,10 +134,9 @@ impl Updater {
 
     /// Runs `renew`. If a caller waits for the result, a lack of descriptors or memory is tried again a few times.
     fn renew_patiently(&mut self, definition: &Definition, reason: Reason, scope: &Scope) -> Result<Conclusion> {
-        let is_awaited = matches!(reason, Reason::Open | Reason::Refresh(_));
         let is_brief = |error: &Error| {
             let is_disk = matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT));
-            is_awaited && error.may_pass() && error.kind() == ErrorKind::Other && !is_disk
+            reason.is_awaited() && error.may_pass() && error.kind() == ErrorKind::Other && !is_disk
         };
         let mut pauses = [100, 400, 1600].map(Duration::from_millis).into_iter();
         loop {
@@ -193,84 +155,47 @@ impl Updater {
     /// Makes a new snapshot current: the pinned one, the remote's, or one captured from the source.
     fn renew(&mut self, definition: &Definition, reason: Reason, scope: Scope) -> Result<Conclusion> {
         failpoint::reached("capture");
-        let collection = &*self.collection;
         let remote = self.remote.take();
         if let Some(pin) = &definition.snapshot {
-            self.memory = None;
-            collection.shared.pool.withdraw(collection.serial);
-            return collection.publish(collection.seek(pin)?, true).map(Conclusion::Shown);
+            return self.serve_kept(pin).map(Conclusion::Shown);
         }
-        let uri = definition.uri.as_ref().map_err(Error::clone)?;
+        let (uri, environment) = (definition.uri.as_ref().map_err(Error::clone)?, self.collection.shared.environment());
         uri.options.validate()?;
-        let (shared, environment) = (&collection.shared, &*collection.shared.environment());
-        if crate::remote::is_served_as_pushed(uri, environment) {
-            self.memory.take().iter_mut().for_each(|memory| memory.last.remove());
-            shared.pool.withdraw(collection.serial);
-            return self
-                .remote
-                .insert(RemoteLink::renewed(remote, collection, uri)?)
-                .show(collection)
-                .map(Conclusion::Shown);
+        if crate::remote::is_served_as_pushed(uri, &environment) {
+            return self.serve_pushed(remote, uri).map(Conclusion::Shown);
         }
-        let memory = Memory::prepare(&mut self.memory, &self.collection, definition, uri, environment, reason)?;
+        self.scanner_for(uri, settings_hash(definition, &environment))?.renew(
+            (definition, uri, &environment),
+            reason,
+            scope,
+        )
+    }
 
-        let pool = shared.pool.view(&shared.store, OptionsHash::of(&uri.options), collection.serial);
-        let (find_pooled, is_refresh) = (|key: &[u8]| pool.find(key), matches!(reason, Reason::Refresh(_)));
-        let capture = Capture {
-            uri,
-            environment,
-            session: &memory.session,
-            batch: &shared.store.batch(environment.limits.min_free),
-            is_dry_run: false,
-            pool: (!is_refresh && !pool.is_empty()).then_some(&find_pooled),
-            progress: &collection.progress,
-            trust: match reason {
-                Reason::Refresh(trust) => trust,
-                Reason::Poll => Trust::All,
-                Reason::Open | Reason::Change => Trust::Strong,
-            },
-        };
-        let watch = memory.watch.get_or_insert_with(|| {
-            let asked = definition.poll.map(|_| "`poll` is set".to_owned());
-            Watch::new(collection.inbox.clone(), environment.excluded_paths.clone(), uri::file_path(&uri.source), asked)
-        });
-        let Captured { mut draft, covered, unsettled } = capture.run(memory.draft.as_ref(), scope, watch)?;
-        capture.batch.commit()?;
-        memory.draft = Some(draft.clone());
-        shared.gc_thread.nudge();
-        let settled = unsettled.is_empty();
-        if !settled && !draft.stable {
-            collection.inbox.note_change(unsettled, Writing::Unknown);
-        }
-        if let Some(objection) = objection(&draft, uri.options.on_error)? {
-            return Ok(Conclusion::Refused(objection));
-        }
-        shared.pool.offer(collection.serial, &capture, &mut draft, is_refresh)?;
-        memory.draft = Some(draft.clone());
+    fn serve_kept(&mut self, label: &str) -> Result<Arc<Snapshot>> {
+        self.scanner = None;
+        self.collection.shared.pool.withdraw(self.collection.serial);
+        self.collection.publish(self.collection.seek(label)?, true)
+    }
 
-        let current = collection.current();
-        let mut earlier = current.as_deref().or(memory.last.saved.as_ref());
-        if covered == Scope::Everything && !earlier.map_or(Ok(true), Snapshot::has_sound_pages)? {
-            // Writing every page again repairs those that are damaged.
-            earlier = None;
+    fn serve_pushed(&mut self, known: Option<RemoteLink>, uri: &CollectionUri) -> Result<Arc<Snapshot>> {
+        self.discard_scanner();
+        self.collection.shared.pool.withdraw(self.collection.serial);
+        self.remote.insert(RemoteLink::renewed(known, &self.collection, uri)?).show(&self.collection)
+    }
+
+    /// The scanner for these settings. Whatever was made with others is let go.
+    fn scanner_for(&mut self, uri: &CollectionUri, settings: String) -> Result<&mut Scanner> {
+        if self.scanner.as_ref().is_some_and(|scanner| scanner.last.settings != settings) {
+            self.discard_scanner();
         }
-        let snapshot = capture.assemble(&draft, earlier)?;
-        capture.batch.commit()?;
-        let unchanged = current.filter(|current| current.is_same_as(&snapshot));
-        match reason {
-            Reason::Open | Reason::Refresh(_) => memory.last.save(&snapshot),
-            Reason::Change | Reason::Poll if unchanged.is_none() => memory.last.save_later(),
-            Reason::Change | Reason::Poll => {}
+        match &mut self.scanner {
+            Some(scanner) => Ok(scanner),
+            none => Ok(none.insert(Scanner::new(&self.collection, uri, settings)?)),
         }
-        let warnings = self.problems.report(&collection.name, &draft, &covered, uri.options.on_error)?;
-        if covered == Scope::Everything {
-            collection.state.lock().warnings = warnings;
-        }
-        if !settled && reason == Reason::Open {
-            log::warn!("{}: {UNSETTLED}", collection.name);
-        }
-        collection.state.lock().settled = settled;
-        unchanged.map_or_else(|| collection.publish(snapshot, settled), Ok).map(Conclusion::Shown)
+    }
+
+    fn discard_scanner(&mut self) {
+        self.scanner.take().iter_mut().for_each(|scanner| scanner.last.remove());
     }
 
     /// Decides when to scan again unasked.
@@ -279,7 +204,7 @@ impl Updater {
         (self.rest_until, self.alarm) = (now + took.min(PAUSE), None);
         let follows_name = self.remote.as_ref().filter(|remote| remote.follows_name()).map(|_| true);
         let Some(silent) = follows_name.or(self.live_draft().map(|draft| draft.silent)) else { return Following::No };
-        let blind = self.memory.as_ref().and_then(|memory| memory.watch.as_ref()?.blind.clone());
+        let blind = self.scanner.as_ref().and_then(|scanner| scanner.watch.as_ref()?.blind.clone());
         let why = blind.or(silent.then(|| "its source sends no events".into()));
         let poll = why.as_ref().map(|_| (definition.poll.unwrap_or(poll_pause(silent, took)), Reason::Poll));
         let retry = self.standing.back_off(silent, took).map(|pause| (pause, Reason::Change));
@@ -309,7 +234,7 @@ impl Updater {
     }
 
     fn save(&mut self) {
-        let Some(last) = self.memory.as_mut().map(|memory| &mut memory.last) else { return };
+        let Some(last) = self.scanner.as_mut().map(|scanner| &mut scanner.last) else { return };
         if let Some(current) = last.due.take().and(self.collection.current()) {
             last.save(&current);
         }
@@ -322,39 +247,7 @@ impl Updater {
         }
         shared.pool.withdraw(self.collection.serial);
         self.collection.state.lock().shown = Default::default();
-        self.memory.take().iter_mut().for_each(|memory| memory.last.remove());
+        self.discard_scanner();
         shared.gc_thread.nudge();
-    }
-}
-
-impl Memory {
-    /// Forgets whatever was made with other settings, and loads what the store has for these.
-    fn prepare<'a>(
-        slot: &'a mut Option<Self>,
-        collection: &Arc<Collection>,
-        definition: &Definition,
-        uri: &CollectionUri,
-        environment: &Environment,
-        reason: Reason,
-    ) -> Result<&'a mut Self> {
-        let root = last_root(&collection.key, definition, environment);
-        slot.take_if(|memory| memory.last.root != root).iter_mut().for_each(|memory| memory.last.remove());
-        let memory = match slot {
-            Some(memory) => memory,
-            none => {
-                let last = LastSnapshot::load(collection.clone(), root)?;
-                let draft = last.saved.as_ref().and_then(Snapshot::draft_rows).cloned().map(Draft::of_rows);
-                uri.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", collection.name));
-                none.insert(Self { last, session: Session::default(), draft, watch: None })
-            }
-        };
-        if let Reason::Refresh(trust) = reason {
-            // New watches see what a mount has covered, and may succeed where the old ones could not.
-            memory.watch = None;
-            if trust == Trust::Nothing {
-                memory.session = Session::default();
-            }
-        }
-        Ok(memory)
     }
 }

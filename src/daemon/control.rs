@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::{one_line, show_path};
-use collectionfs_store::{Store, Thoroughness};
+use collectionfs_common::uri::spelled;
+use collectionfs_store::Store;
 use parking_lot::Mutex;
 use rustix::process::Uid;
 use serde::Serialize;
@@ -17,21 +18,23 @@ use serde::Serialize;
 use super::own_mount::{Ended, OwnMount};
 use super::protocol::{self, ControlRequest, Lent, MAX_REQUEST_LEN, MountStatus, Refreshed, Response, has_hung_up};
 use super::setup::Setup;
-use crate::collection::{CURRENT, Collection, RunHold, StoredCollection, Warn, drop_unpinned};
+use crate::collection::{CURRENT, Collection, Registry, RunHold, StoredCollection, Warn};
 use crate::config::{Config, Sources};
 use crate::snapshot::Snapshot;
 
-/// The name of a background daemon's log file in its store.
-pub const LOG_FILE: &str = "log";
+/// The name of a background daemon's log file in its store. Each scope has its own.
+pub fn log_file(scope: &str) -> String {
+    if scope.is_empty() { "log".into() } else { format!("{scope}.log") }
+}
 
-/// Answers the requests of commands, for one mount or for a store that is not mounted.
+/// Answers the requests of commands, for one mount, or in the command itself where there is no mount.
 pub struct Control {
     setup: Setup,
     /// `None` if there is no daemon, and a command has opened the store to answer its own request.
     mount: Option<(Arc<OwnMount>, Ended)>,
     /// Clients that wait for the mount to end.
     lingering: Mutex<Vec<UnixStream>>,
-    /// Whether this process logs to [`LOG_FILE`], so that `status` should name that file.
+    /// Whether this process logs to its [`log_file`], so that `status` should name that file.
     pub logs_in_store: AtomicBool,
 }
 
@@ -74,25 +77,12 @@ impl Control {
     /// `about` is the collection that an enclosing [`ControlRequest::About`] has named in place of a path.
     fn answer(&self, request: ControlRequest, about: Option<&StoredCollection>, to: &UnixStream) -> io::Result<()> {
         let registry = &self.setup.registry;
-        // Options decide which snapshot is `current`. Pins and ids are the collection's, whatever the options.
-        let collection_for = |path: &str, labels: &[&str]| match about {
-            Some(stored) if labels.contains(&CURRENT) => self.stored(stored),
-            Some(stored) => self.stored(&stored.with_any_options()),
-            None => self.collection(path),
-        };
-        let collection = |path: &str| collection_for(path, &[]);
+        let collection = |path: &str| self.collection_for(path, &[], about);
         // A client that has gone is noticed when the answer is sent.
         let warn: Warn<'_> = &|warning| _ = protocol::send(to, &Response::<()>::Warning(warning));
-        let caught_up = |path: &str, labels: &[&str]| {
-            let collection = collection_for(path, labels)?;
-            if labels.contains(&CURRENT) {
-                collection.catch_up(warn);
-            }
-            Ok(collection)
-        };
-        let snapshot = |path: &str, label: &str| {
-            let label = self.label_at(path, label, about);
-            caught_up(path, &[&label]).and_then(|collection| Ok((collection.labelled(&label)?, collection)))
+        let pin = |path: &str, name: &str, message: Option<&str>| {
+            let (snapshot, collection) = self.snapshot(path, CURRENT, about, warn)?;
+            collection.pin(name, &snapshot.with_message(message), warn).map(|id| id.to_string())
         };
         match request {
             ControlRequest::About { collection, request } => self.answer(*request, Some(&collection), to),
@@ -107,15 +97,21 @@ impl Control {
             }
             ControlRequest::Reload => reply(to, self.reload(warn)),
             ControlRequest::StrayPins => reply(to, Ok(self.setup.stray_pins())),
-            ControlRequest::Pin { path, name } => {
-                let pinned = snapshot(&path, CURRENT).and_then(|(snapshot, it)| it.pin(&name, &snapshot, warn));
-                reply(to, pinned.map(|id| id.to_string()))
+            ControlRequest::Serves { collection } => {
+                reply(to, Ok(self.collections().iter().any(|it| it.is_meant_by(&collection))))
             }
-            ControlRequest::Unpin { path, name } => reply(to, collection(&path).and_then(|it| self.unpin(&it, &name))),
+            ControlRequest::StoreChanged => {
+                registry.store_changed();
+                reply(to, Ok(()))
+            }
+            ControlRequest::LetGo => reply(to, registry.let_go()),
+            ControlRequest::Pin { path, name } => reply(to, pin(&path, &name, None)),
+            ControlRequest::PinWithMessage { path, name, message } => reply(to, pin(&path, &name, Some(&message))),
+            ControlRequest::Unpin { path, name } => reply(to, collection(&path).and_then(|it| it.unpin(&name))),
             ControlRequest::Snapshots { path } => reply(to, collection(&path).and_then(|it| it.kept(warn))),
             ControlRequest::Diff { path, from, to: until } => {
                 let [from, until] = [from, until].map(|label| self.label_at(&path, &label, about));
-                reply(to, caught_up(&path, &[&from, &until]).and_then(|it| it.diff(&from, &until)))
+                reply(to, self.caught_up(&path, &[&from, &until], about, warn).and_then(|it| it.diff(&from, &until)))
             }
             ControlRequest::Wait { path, since, timeout } => {
                 reply(to, self.collection(&path).and_then(|it| it.wait(&since, None, timeout, || has_hung_up(to))))
@@ -127,20 +123,62 @@ impl Control {
                 });
                 reply(to, differences)
             }
-            ControlRequest::Hold { path } => {
-                self.hold(snapshot(&path, CURRENT).and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)
-            }
+            ControlRequest::Hold { path } => self.hold(
+                self.snapshot(&path, CURRENT, about, warn).and_then(|(snapshot, it)| it.hold(snapshot, warn)),
+                to,
+            ),
             ControlRequest::Borrow { path, label } => {
                 if about.is_none() && !matches!(self.parts_of(&path)[..], [] | [".collection", "snapshots", _]) {
                     warn(format!("`{}` is inside a collection, and all of that collection is meant", one_line(&path)));
                 }
-                self.lend(snapshot(&path, &label).map(|(it, _)| it), to)
+                self.lend(self.snapshot(&path, &label, about, warn), to)
             }
             ControlRequest::Doc { uri } => self.doc(&uri, to, warn),
             ControlRequest::Verify => reply(to, crate::collection::verify(registry.store(), &self.collections(), warn)),
             ControlRequest::Gc => reply(to, self.collect_garbage()),
             ControlRequest::Linger => self.linger(to),
         }
+    }
+
+    /// The snapshot that `label` stands for at `path`, with its collection.
+    pub fn snapshot(
+        &self,
+        path: &str,
+        label: &str,
+        about: Option<&StoredCollection>,
+        warn: Warn<'_>,
+    ) -> Result<(Arc<Snapshot>, Arc<Collection>)> {
+        let label = self.label_at(path, label, about);
+        let collection = self.caught_up(path, &[&label], about, warn)?;
+        Ok((collection.labelled(&label)?, collection))
+    }
+
+    /// The collection at `path`. If its current snapshot is among the `labels`, that has every change made so far.
+    fn caught_up(
+        &self,
+        path: &str,
+        labels: &[&str],
+        about: Option<&StoredCollection>,
+        warn: Warn<'_>,
+    ) -> Result<Arc<Collection>> {
+        let collection = self.collection_for(path, labels, about)?;
+        if labels.contains(&CURRENT) {
+            collection.catch_up(warn);
+        }
+        Ok(collection)
+    }
+
+    /// Options decide which snapshot is `current`. Pins and ids are the collection's, whatever the options.
+    fn collection_for(&self, path: &str, labels: &[&str], about: Option<&StoredCollection>) -> Result<Arc<Collection>> {
+        match about {
+            Some(stored) if labels.contains(&CURRENT) => self.stored(stored),
+            Some(stored) => self.stored(&stored.with_any_options()),
+            None => self.collection(path),
+        }
+    }
+
+    pub fn registry(&self) -> &Arc<Registry> {
+        &self.setup.registry
     }
 
     /// Keeps the connection of an `unmount` open until the mount has ended.
@@ -200,25 +238,10 @@ impl Control {
         served.map_or_else(|| self.setup.registry.dormant(stored), Ok)
     }
 
-    fn unpin(&self, collection: &Collection, name: &str) -> Result<()> {
-        collection.unpin(name)?;
-        // With no mount, this process ends before the gc thread would run, so the garbage is freed now.
-        if self.mount.is_none()
-            && let Err(error) = self.setup.registry.store().collect_garbage(Thoroughness::Economical)
-        {
-            log::warn!("cannot free garbage: {}", error.message());
-        }
-        Ok(())
-    }
-
-    /// Returns the bytes freed. With no mount, the last snapshots and the cache of remotes are garbage too.
+    /// Returns the bytes freed. With no mount, unused last snapshots and the cache of remotes are garbage too.
     fn collect_garbage(&self) -> Result<u64> {
-        let (registry, mut freed) = (&self.setup.registry, 0);
-        if self.mount.is_none() {
-            drop_unpinned(registry.store(), &[])?;
-            freed = registry.clear_remote_cache();
-        }
-        Ok(freed + registry.collect_garbage()?)
+        let registry = &self.setup.registry;
+        if self.mount.is_none() { registry.collect_caches() } else { registry.collect_garbage() }
     }
 
     /// The sources of the configuration, or an error if commands may not change this mount.
@@ -243,8 +266,11 @@ impl Control {
             pid: std::process::id(),
             store: show_path(&present_path(store)),
             store_bytes: self.setup.registry.stored_bytes(),
-            damage: store.pin_damage().map(|damage| damage.to_string()),
-            log: self.logs_in_store.load(Ordering::Relaxed).then(|| show_path(&present_path(store).join(LOG_FILE))),
+            damage: self.setup.registry.pin_damage().map(|damage| damage.to_string()),
+            log: self
+                .logs_in_store
+                .load(Ordering::Relaxed)
+                .then(|| show_path(&present_path(store).join(log_file(self.setup.registry.scope())))),
             collections: self.collections().iter().map(|collection| collection.status()).collect(),
         }
     }
@@ -290,18 +316,20 @@ impl Control {
     }
 
     /// Lets the client read a snapshot straight from the store, until the client stops writing.
-    fn lend(&self, snapshot: Result<Arc<Snapshot>>, client: &UnixStream) -> io::Result<()> {
+    fn lend(&self, found: Result<(Arc<Snapshot>, Arc<Collection>)>, client: &UnixStream) -> io::Result<()> {
         let store = self.setup.registry.store();
-        let unfetched =
-            || Error::usage("that snapshot is in a remote, and not whole here; pin it, and give the pin as --snapshot");
-        let snapshot = snapshot.and_then(|it| if it.is_remote() { Err(unfetched()) } else { Ok(it) });
-        match snapshot.and_then(|it| Ok((it.for_pin()?.encode()?.1, store.keep_still()?, it))) {
-            Ok((manifest, _packs, _snapshot)) => {
-                reply(client, Ok(Lent { store: present_path(store).into_os_string().into_encoded_bytes(), manifest }))?;
-                wait_for_end(client)
+        let describe = |(snapshot, collection): &(Arc<Snapshot>, Arc<Collection>)| {
+            let path = present_path(store).into_os_string().into_encoded_bytes();
+            if snapshot.is_remote() {
+                let uri = spelled(&collection.definition().uri.as_ref().map_err(Error::clone)?.source);
+                return Ok(Lent { store: path, manifest: Vec::new(), remote: Some((uri, snapshot.id()?.to_string())) });
             }
-            Err(error) => reply::<()>(client, Err(error)),
-        }
+            // Other processes see only the packs that have been synced.
+            store.sync()?;
+            Ok(Lent { store: path, manifest: snapshot.for_pin()?.encode(None)?.1, remote: None })
+        };
+        reply(client, found.as_ref().map_err(Error::clone).and_then(describe))?;
+        if found.is_ok() { wait_for_end(client) } else { Ok(()) }
     }
 
     /// Sends a pooled document in pieces, each after its length.

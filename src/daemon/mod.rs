@@ -4,6 +4,7 @@
 //! needs is in `program`, and nothing else here imports from that.
 
 mod address;
+pub mod announce;
 mod control;
 mod listener;
 pub mod mountpoint;

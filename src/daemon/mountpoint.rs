@@ -8,7 +8,6 @@ use std::process::Command;
 
 use collectionfs_common::error::{Error, IoContext, Result, cause};
 use collectionfs_common::text::{one_line, show_path};
-use collectionfs_store::Store;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -106,8 +105,7 @@ pub(super) fn is_dead(mount: &Mounted) -> bool {
         _ => {
             mount.owner != rustix::process::geteuid().as_raw()
                 && address::connect_by_name(mount).is_none()
-                && mount.store.join("lock").exists()
-                && !Store::is_in_use(&mount.store)
+                && address::connect_by_store(mount).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
         }
     }
 }

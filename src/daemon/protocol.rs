@@ -46,6 +46,12 @@ pub enum ControlRequest {
         path: String,
         name: String,
     },
+    /// Like `Pin`. It is a request of its own so that an earlier release's daemon does not drop the message.
+    PinWithMessage {
+        path: String,
+        name: String,
+        message: String,
+    },
     Unpin {
         path: String,
         name: String,
@@ -78,7 +84,7 @@ pub enum ControlRequest {
     Hold {
         path: String,
     },
-    /// [`Lent`]. No pack of the store moves until the client stops writing.
+    /// [`Lent`]. The snapshot is kept until the client stops writing.
     Borrow {
         path: String,
         label: String,
@@ -88,6 +94,14 @@ pub enum ControlRequest {
         collection: StoredCollection,
         request: Box<ControlRequest>,
     },
+    /// `bool`: whether the daemon serves this collection.
+    Serves {
+        collection: StoredCollection,
+    },
+    /// Another process has made or removed a pin, or has collected garbage.
+    StoreChanged,
+    /// Another process is about to collect garbage.
+    LetGo,
     /// `Vec<String>`: warnings about pins that are under another name or mount point.
     StrayPins,
     /// Any number of lengths, each followed by as many bytes, and then a length of 0.
@@ -110,6 +124,7 @@ impl ControlRequest {
             Self::Register { name, .. } => format!("Register {name:?}"),
             Self::Doc { .. } => "Doc".into(),
             Self::About { collection, request } => format!("About {}: {}", collection.key, request.outline()),
+            Self::Serves { collection } => format!("Serves {}", collection.key),
             other => format!("{other:?}"),
         }
     }
@@ -152,6 +167,9 @@ pub struct Lent {
     /// The store's path, as bytes since it need not be UTF-8.
     pub store: Vec<u8>,
     pub manifest: Vec<u8>,
+    /// For a snapshot that is in a remote and not in the store: its URI, and its id.
+    #[serde(default)]
+    pub remote: Option<(String, String)>,
 }
 
 /// Writes a message as one line.

@@ -1,8 +1,9 @@
 //! A mount that this process serves.
 
 use std::os::fd::BorrowedFd;
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
@@ -26,7 +27,10 @@ pub struct Serving {
 /// The listeners of the control socket.
 struct Sockets {
     setup: Setup,
-    listeners: Mutex<Vec<ControlListener>>,
+    /// `None` once they are closed.
+    open: Mutex<Option<Vec<ControlListener>>>,
+    /// The socket file in the store.
+    file: OnceLock<PathBuf>,
 }
 
 impl Serving {
@@ -34,12 +38,13 @@ impl Serving {
     /// and its device.
     pub fn start(setup: Setup, ended: Ended, guard: impl FnOnce(u32, BorrowedFd<'_>)) -> Result<Self> {
         let Setup { registry, only, mountpoint, no_exec, .. } = setup.clone();
-        let (store, socket) = (registry.store(), address::in_store(registry.store().anchor()));
-        if UnixStream::connect(&socket).is_ok() {
+        if !registry.set_mounted(true) {
             return Err(Error::usage("the context is mounted already; unmount it first"));
         }
-        let _ = std::fs::remove_file(&socket);
-        let in_store = UnixListener::bind(socket).cannot("make a control socket in", store.directory())?;
+        let (store, sockets) = (
+            registry.store(),
+            Arc::new(Sockets { setup: setup.clone(), open: Mutex::new(Some(Vec::new())), file: OnceLock::new() }),
+        );
 
         // Without `sources`, as in a `run`, nothing can refresh the one collection.
         let never_changes = only.as_ref().is_some_and(|only| setup.sources.is_none() || only.is_pinned_for_good());
@@ -51,8 +56,8 @@ impl Serving {
         let mount = Arc::new(OwnMount::new(table::at(&mountpoint)?.ok_or_else(lost)?));
         guard(mount.made.device.1, session.device());
         let control = Arc::new(Control::new(setup.clone(), Some((mount.clone(), ended.clone()))));
-        let serving = Self { mount, control, sockets: Arc::new(Sockets { setup, listeners: Mutex::default() }) };
-        serving.listen(in_store).cannot("start a thread for", &mountpoint)?;
+        let serving = Self { mount, control, sockets };
+        serving.listen().cannot("make a control socket in", store.directory())?;
 
         let (mount, sockets) = (serving.mount.clone(), serving.sockets.clone());
         let closed = registry.daemon_threads().keep_out_of(mount.made.device);
@@ -71,16 +76,24 @@ impl Serving {
         Ok(serving)
     }
 
-    fn listen(&self, in_store: UnixListener) -> std::io::Result<()> {
+    fn listen(&self) -> std::io::Result<()> {
+        let store = self.sockets.setup.registry.store().anchor();
+        let file = self.sockets.file.get_or_init(|| store.join(address::in_store(&self.mount.made)));
+        // No other living mount has this device, so a file of this name was left by a dead daemon.
+        let _ = std::fs::remove_file(file);
+        let in_store = std::fs::create_dir_all(store.join(address::SOCKETS)).and_then(|()| UnixListener::bind(file));
         let named = address::named_after(&self.mount.made).and_then(|name| UnixListener::bind_addr(&name));
         let named =
             named.inspect_err(|error| log::warn!("commands can reach this daemon only through its store: {error}"));
-        for socket in [in_store].into_iter().chain(named) {
+        // On a full disk there may be no room for the file.
+        let sockets = match (in_store, named) {
+            (Err(error), Err(_)) => return Err(error),
+            (in_store, named) => in_store.into_iter().chain(named),
+        };
+        for socket in sockets {
             let control = self.control.clone();
-            self.sockets
-                .listeners
-                .lock()
-                .push(ControlListener::start(socket, move |client| control.serve_client(&client))?);
+            let listener = ControlListener::start(socket, move |client| control.serve_client(&client))?;
+            self.sockets.open.lock().get_or_insert_default().push(listener);
         }
         Ok(())
     }
@@ -98,12 +111,21 @@ impl Serving {
 
 impl Sockets {
     fn close(&self) {
-        let mut listeners = self.listeners.lock();
-        // Only the first call removes the socket file, since after that it may belong to a later mount.
-        if !listeners.is_empty() {
-            let _ = std::fs::remove_file(address::in_store(self.setup.registry.store().anchor()));
+        // Only the first call does anything, since after that the registry may be another mount's.
+        let mut open = self.open.lock();
+        if let Some(listeners) = open.take() {
+            // The kernel may have given the device to another mount already, whose socket answers.
+            drop(listeners);
+            let is_ours = |file: &&PathBuf| std::os::unix::net::UnixStream::connect(file).is_err();
+            self.file.get().filter(is_ours).into_iter().for_each(|file| _ = std::fs::remove_file(file));
+            self.setup.registry.set_mounted(false);
         }
-        listeners.clear();
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 

@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_store::{Cell, Hold, Holder, MAX_SLOTS, Need, Object, Store, SupplierTag};
+use collectionfs_store::{Cell, Guard, Guarding, MAX_SLOTS, Need, Object, Store, SupplierTag};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::Mutex;
 
@@ -44,7 +44,7 @@ struct KnownLeaf {
     collection: u64,
     /// A remote's page stays in memory, with its store, so that attributes never wait for a server. The hold
     /// makes that store remember where the page's members are.
-    remote: Option<(Cell, Arc<Store>, Hold)>,
+    remote: Option<(Cell, Arc<Store>, Guard)>,
     /// A bit for each row of the page, set if the kernel knows it.
     known: [u64; MAX_SLOTS / 64],
 }
@@ -59,7 +59,7 @@ struct KnownLeaves {
     last_number: u32,
 }
 
-/// The members' inodes. As a [`Holder`], it keeps each one's page and bytes in the store until the kernel forgets it.
+/// The members' inodes. As a [`Guarding`], it keeps each one's page and bytes in the store until the kernel forgets it.
 pub struct Files {
     shards: Box<[Mutex<HashTable<KnownFile>>]>,
     leaves: Mutex<KnownLeaves>,
@@ -189,7 +189,7 @@ impl KnownLeaves {
             private: *private,
             is_at_source: matches!(document.content, Content::AtSource { .. }),
             collection,
-            remote: cell.supplier().map(|_| (cell.clone(), store.clone(), store.hold_page(cell.leaf))),
+            remote: cell.supplier().map(|_| (cell.clone(), store.clone(), store.guard_page(cell.leaf))),
             known: Default::default(),
         });
         leaf.known[cell.index / 64] |= 1 << (cell.index % 64);
@@ -207,7 +207,7 @@ impl KnownLeaves {
     }
 }
 
-impl Holder for Files {
+impl Guarding for Files {
     fn needs(&self, each: &mut dyn FnMut(Need)) {
         const AT_ONCE: usize = 256;
         let mut next = Some(0);

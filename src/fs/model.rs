@@ -97,7 +97,7 @@ impl Simulation {
         let mut config = Config::default();
         config.limits.min_free = 0;
         let environment = crate::collection::environment(&config, Default::default(), false);
-        let registry = Registry::new(Store::open(&top.join("store")).unwrap(), config, environment).unwrap();
+        let registry = Registry::new(Store::open(&top.join("store")).unwrap(), "", config, environment).unwrap();
         let collection =
             registry.select(Some(&format!("{}/source?recurse=yes;stable={stable}", top.display()))).unwrap();
         collection.open().unwrap();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock, Weak};
 
 use collectionfs_common::files::Timestamp;
-use collectionfs_store::{Holder, Store};
+use collectionfs_store::{Guarding, Store};
 use parking_lot::Mutex;
 
 use super::ahead::ReadAhead;
@@ -67,7 +67,7 @@ impl Filesystem {
             shared: registry.environment().shared,
             registry,
         });
-        filesystem.registry.store().register(Arc::downgrade(&filesystem.files) as Weak<dyn Holder>);
+        filesystem.registry.store().register(Arc::downgrade(&filesystem.files) as Weak<dyn Guarding>);
         filesystem.registry.observe(Arc::downgrade(&filesystem) as Weak<dyn Observer>);
         filesystem
     }

@@ -11,7 +11,7 @@ use collectionfs_store::{FrameHeader, MAX_CHUNK_SIZE, PackName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::snapshot::Outline;
+use crate::snapshot::{About, Outline};
 
 /// A [`PushedRoot`] for each name.
 pub const NAMES: &str = "names/";
@@ -149,6 +149,17 @@ pub struct Description {
     pub options: Vec<(String, String)>,
     pub commit: Option<String>,
     pub message: Option<String>,
+}
+
+impl Description {
+    pub fn of(about: &About) -> Self {
+        let About { options, commit, message, .. } = about.portable();
+        Self { options, commit, message }
+    }
+
+    pub fn into_about(self) -> About {
+        About { source: None, options: self.options, commit: self.commit, message: self.message }
+    }
 }
 
 impl PushedRoot {

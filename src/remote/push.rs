@@ -54,8 +54,7 @@ impl Remote {
         if Hash::from_hex(name).is_ok_and(|named| named != id) {
             return Err(Error::usage(format!("`{name}` is an id, but not this snapshot's; give it another name")));
         }
-        let mut description = pushed_root_of(snapshot).map(|root| root.description()).unwrap_or_default();
-        description.message = options.message.clone().or(description.message);
+        let description = Description::of(&snapshot.with_message(options.message.as_deref()).about);
         let (replace, uploaded) = (options.replace, Uploaded::default());
         let mut push = Push { remote: self, snapshot, name, replace, description, progress, uploaded };
         self.with_lease(|renew_lease| {

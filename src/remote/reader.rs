@@ -72,10 +72,11 @@ impl RemoteReader {
         environment: &Environment,
     ) -> Result<Snapshot> {
         environment.limits.check_members(root.outline.most_rows().try_into().unwrap_or(usize::MAX))?;
-        let snapshot = Snapshot::of_outline(&self.store, root.outline.clone(), private);
+        let mut snapshot = Snapshot::of_outline(&self.store, root.outline.clone(), private);
+        snapshot.about = root.description().into_about().into();
         let _opening = self.opening.lock();
         self.supplier.learn_root(root, placement, is_by_id, snapshot.size().1);
-        let held = self.store.held_objects();
+        let held = self.store.guarded_objects();
         // A page that an earlier snapshot had too may have a new location table, which is learnt only by loading it again.
         // This comes after `held` is taken, so that no page stays cached whose locations are pruned.
         self.store.forget_pages();

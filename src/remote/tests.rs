@@ -134,7 +134,7 @@ fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
     let (member, _hold) = {
         let snapshot = follow(1);
         let member = snapshot.find_member(b"0300").unwrap().unwrap();
-        let hold = snapshot.store().hold_page(member.cell.leaf);
+        let hold = snapshot.store().guard_page(member.cell.leaf);
         (member, hold)
     };
     (2..14).for_each(|version| drop(follow(version)));

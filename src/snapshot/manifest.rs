@@ -5,9 +5,10 @@ use std::sync::{Arc, OnceLock};
 use blake3::Hash;
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
-use collectionfs_store::{Link, Object, Store, Table};
+use collectionfs_store::{Existing, Link, Object, Store, Table};
 use serde::{Deserialize, Serialize};
 
+use super::about::About;
 use super::directory::Directory;
 use super::orders::OrderLinks;
 use super::tree::{Basis, Contents, Snapshot};
@@ -31,8 +32,9 @@ struct Manifest {
     basis: Option<(Option<Link>, u8, bool)>,
 }
 
-/// The collection that a root was saved for. It is stored after the manifest, except in a pin upgraded from format 1.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// The collection that a root was saved for. It is stored after the manifest, and before the [`About`]. It is empty, or
+/// missing, in a pin that was upgraded from format 1.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RootOwner {
     /// `None` for a collection that is known by its URI alone.
     pub name: Option<String>,
@@ -44,16 +46,14 @@ pub struct RootOwner {
 
 impl Snapshot {
     /// Writes the snapshot to the store as a root, durably, with what the next capture needs to start from it.
-    pub fn save(&self, root_name: &str, owner: Option<&RootOwner>, min_free: u64) -> Result<()> {
-        let (tables, mut payload) = self.encode()?;
-        if let Some(owner) = owner {
-            payload = postcard::to_extend(owner, payload).map_err(Error::other)?;
-        }
-        self.store().write_root(root_name, &tables, &payload, min_free)
+    /// False if an `existing` root is kept.
+    pub fn save(&self, root_name: &str, owner: Option<&RootOwner>, min_free: u64, existing: Existing) -> Result<bool> {
+        let (tables, payload) = self.encode(owner)?;
+        self.store().write_root(root_name, &tables, &payload, min_free, existing)
     }
 
-    /// The top pages of its tables, and its manifest.
-    pub fn encode(&self) -> Result<(Vec<Object>, Vec<u8>)> {
+    /// The top pages of its tables, and the payload of its root.
+    pub fn encode(&self, owner: Option<&RootOwner>) -> Result<(Vec<Object>, Vec<u8>)> {
         let Contents { orders, directories, skipped, top, lists, narrowed, copied } = &self.contents;
         let manifest = Manifest {
             id: self.id.get().copied(),
@@ -70,7 +70,8 @@ impl Snapshot {
         let Manifest { orders, directories, skipped, basis, .. } = &manifest;
         let others = [directories, skipped].into_iter().chain(basis.iter().map(|it| &it.0));
         let tables: Vec<_> = orders.iter().chain(others.flatten()).map(|link| link.page).collect();
-        Ok((tables, postcard::to_stdvec(&manifest).map_err(Error::other)?))
+        let payload = (&manifest, owner.cloned().unwrap_or_default(), &self.about);
+        Ok((tables, postcard::to_stdvec(&payload).map_err(Error::other)?))
     }
 
     /// The same snapshot as a pin keeps it: with its id, and without its draft.
@@ -94,7 +95,9 @@ impl Snapshot {
     ) -> Result<(Self, Option<RootOwner>)> {
         let senseless = |_| store.damaged_root(root_name, "it makes no sense");
         let (manifest, rest): (Manifest, _) = postcard::take_from_bytes(payload).map_err(senseless)?;
-        let owner = (!rest.is_empty()).then(|| postcard::from_bytes(rest)).transpose().map_err(senseless)?;
+        let (owner, rest): (RootOwner, _) = take_if_present(rest).map_err(senseless)?;
+        let (about, _): (Arc<About>, _) = take_if_present(rest).map_err(senseless)?;
+        let owner = Some(owner).filter(|owner| *owner != RootOwner::default());
         let Manifest { id, taken, top, lists, narrowed, copied, .. } = manifest;
         let (directories, skipped) = (Table::new(store, manifest.directories), Table::new(store, manifest.skipped));
         let orders = manifest.orders.into_orders(store);
@@ -105,6 +108,11 @@ impl Snapshot {
             from_directory,
         });
         let id = Arc::new(id.map_or_else(OnceLock::new, OnceLock::from));
-        Ok((Self { private: shared && !narrowed, ..Self::new(contents, basis, taken, id) }, owner))
+        Ok((Self { private: shared && !narrowed, about, ..Self::new(contents, basis, taken, id) }, owner))
     }
+}
+
+/// Takes a value that earlier releases did not write.
+fn take_if_present<'a, T: Default + Deserialize<'a>>(bytes: &'a [u8]) -> postcard::Result<(T, &'a [u8])> {
+    if bytes.is_empty() { Ok((T::default(), bytes)) } else { postcard::take_from_bytes(bytes) }
 }

@@ -1,5 +1,6 @@
 //! Snapshots: immutable lists of members, kept as tables in the store.
 
+mod about;
 mod assemble;
 pub mod block_hashes;
 mod changes;
@@ -19,6 +20,7 @@ mod provenance;
 mod row;
 mod tree;
 
+pub use about::About;
 pub use assemble::Ingredients;
 pub use changes::{Change, Changes, DirectoryChange};
 pub use children::DirectoryOffset;

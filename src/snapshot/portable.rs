@@ -83,7 +83,7 @@ impl Snapshot {
             Ok(document)
         })?;
         match fetched.id()? == self.id()? {
-            true => Ok(fetched),
+            true => Ok(Self { about: self.about.clone(), ..fetched }),
             false => Err(Error::damage("the remote's list of members does not give the id that it states")),
         }
     }

@@ -11,6 +11,7 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_store::{Cell, Gap, Store, Table};
 use serde::{Deserialize, Serialize};
 
+use super::about::About;
 use super::directory::Directory;
 use super::document::Identity;
 use super::lists::write_checksum;
@@ -33,6 +34,7 @@ pub struct Snapshot {
     /// Tells apart snapshots that have one id but other times or modes.
     pub serial: u64,
     pub taken: Timestamp,
+    pub about: Arc<About>,
     /// The id takes a pass over every member, so it is worked out when it is first asked for.
     pub(super) id: LazyId,
     pub(super) contents: Contents,
@@ -107,8 +109,8 @@ impl Child {
 
 impl Snapshot {
     pub(super) fn new(contents: Contents, basis: Option<Basis>, taken: Timestamp, id: LazyId) -> Self {
-        let (serial, changed_directories) = (next_serial(), Arc::default());
-        Self { serial, taken, id, contents, basis, private: false, signature: serial, changed_directories }
+        let (serial, about, changed_directories) = (next_serial(), Arc::default(), Arc::default());
+        Self { serial, taken, about, id, contents, basis, private: false, signature: serial, changed_directories }
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -117,6 +119,12 @@ impl Snapshot {
 
     pub fn orders(&self) -> &Orders {
         &self.contents.orders
+    }
+
+    /// The same snapshot, with the message that a `pin` or a `push` has given it, if any.
+    pub fn with_message(&self, message: Option<&str>) -> Self {
+        let message = message.map(str::to_owned).or_else(|| self.about.message.clone());
+        Self { about: Arc::new(About { message, ..About::clone(&self.about) }), ..self.clone() }
     }
 
     /// The rows of the draft that it was assembled from.
@@ -172,7 +180,8 @@ impl Snapshot {
 
     /// Whether readers could not tell the two apart, and the next capture could start from either.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        (&self.contents, &self.basis, self.private) == (&other.contents, &other.basis, other.private)
+        (&self.contents, &self.basis, self.private, &self.about)
+            == (&other.contents, &other.basis, other.private, &other.about)
     }
 
     /// The member in a cell of one of the snapshot's orders. `None` if the row was dropped.

@@ -1,4 +1,4 @@
-//! The steps of the upgrade. Each can be cut short and taken again, and frees its old file when it is done.
+//! The steps of converting format 1. Each can be cut short and taken again, and frees its old file when it is done.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek};
@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, IoContext, Result, cause, may_pass};
-use collectionfs_store::{Batch, MAX_CHUNK_SIZE, Object, Store, TableBuilder, failpoint};
+use collectionfs_store::{Batch, Existing, MAX_CHUNK_SIZE, Object, Store, TableBuilder, failpoint};
 
 use super::format_1::{OldHeader, OldPack, OldRoot};
 use crate::snapshot::{Ingredients, Snapshot};
@@ -18,8 +18,8 @@ use crate::uri::Layout;
 const LARGE_OBJECT: u64 = 4 << 20;
 
 /// Puts the objects of an old pack into the store. Returns false if some could not be read.
-pub fn convert_pack(store: &Arc<Store>, pack: &mut OldPack) -> Result<bool> {
-    let (packs, shown) = (store.anchor().join("packs"), store.directory().join("packs").join(pack.name()));
+pub fn convert_pack(store: &Arc<Store>, packs: &Path, shown_packs: &Path, pack: &mut OldPack) -> Result<bool> {
+    let shown = shown_packs.join(pack.name());
     let opened = File::open(packs.join(pack.name())).and_then(|file| Ok((pack.index(&file)?, file.metadata()?, file)));
     let Some((index, metadata, file)) = unless_damaged(opened, &shown)? else { return Ok(false) };
     let (batch, mut is_whole) = (store.batch(0), true);
@@ -31,7 +31,7 @@ pub fn convert_pack(store: &Arc<Store>, pack: &mut OldPack) -> Result<bool> {
                 let old_name = pack.name();
                 pack.end = Some(metadata.len());
                 fs::rename(packs.join(old_name), packs.join(pack.name())).cannot("rename", &shown)?;
-                File::open(&packs).and_then(|packs| packs.sync_all()).cannot("rename", &shown)?;
+                File::open(packs).and_then(|packs| packs.sync_all()).cannot("rename", &shown)?;
                 failpoint::reached("old-pack-renamed");
             }
             is_whole = match batch.put_in_place(&packs.join(pack.name()), object.len)? {
@@ -91,5 +91,5 @@ pub fn convert_pin(store: &Arc<Store>, name: &str) -> Result<()> {
         return Err(store.damaged_root(name, "its members do not give its id"));
     }
     batch.commit()?;
-    snapshot.save(name, None, 0)
+    snapshot.save(name, None, 0, Existing::Replace).map(drop)
 }

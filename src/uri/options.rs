@@ -216,6 +216,16 @@ impl Options {
         self.exclude.as_ref().map_or(Ok(false), |exclude| exclude.matches(name))
     }
 
+    /// The options that decide what a snapshot is, sorted. Given again, they give the same snapshot.
+    pub fn recorded(&self) -> Vec<(String, String)> {
+        // Giving `on-error`, even with its default value, asks for members to be parsed.
+        let counts = |keyword: &str| keyword != "stable" && (keyword != "on-error" || self.processing.checked);
+        let options = self.describe().into_iter().filter(|(keyword, _)| counts(keyword));
+        let mut options: Vec<_> = options.map(|(keyword, value)| (keyword.to_owned(), value)).collect();
+        options.sort_by(|a, b| a.0.cmp(&b.0));
+        options
+    }
+
     /// Each option that has a value, defaults included.
     pub fn describe(&self) -> Vec<(&'static str, String)> {
         let patterns = [&self.select, &self.exclude].into_iter().flatten();

@@ -17,7 +17,7 @@ start
 for pin in one two; do diff -r $pin mnt/.collection/snapshots/$pin; done
 if [ -e mnt/.collection/snapshots/three ]; then diff -r d mnt/.collection/snapshots/three; fi
 diff -r d mnt; collectionfs gc mnt; collectionfs verify mnt
-same "$(ls store/tmp)" ""
+same "$(ls store/tmp | grep -cv roots$ || true) $(ls store/tmp | wc -l)" "0 1"
 "#;
 
 fn killed_at(step: &str, action: &str) {
@@ -61,7 +61,7 @@ fn everything_is_synced_before_anything_names_it() {
         eventually 'collectionfs pin mnt v1 > /dev/null'; collectionfs unmount mnt; wait
         sed -nE 's/.* fsync\(.*store\/(tmp|packs|roots).*/sync-\1/p; s/.* rename.*\/(packs|roots)\/.*/name-\1/p' trace | xargs"#,
     );
-    let root = "sync-tmp name-roots sync-roots";
+    let root = "sync-packs sync-tmp name-roots sync-roots";
     assert_eq!(calls.trim(), format!("sync-tmp {} sync-packs {root} {root}", ["sync-tmp name-packs"; 3].join(" ")));
 }
 

@@ -217,23 +217,23 @@ fn a_damaged_last_snapshot_costs_only_time() {
 fn a_store_that_has_lost_its_format_is_left_alone_and_told_the_fix() {
     Sandbox::with(&[("d/a", "a")]).script(&format!(
         r#"{INJURIES} start; collectionfs pin mnt v1
-        with_the_lock() {{ rm $1 store/lock; }}
+        with_the_lock() {{ rm -f $1 store/lock; }}
         for injure in flip cut_short rm with_the_lock; do
             collectionfs unmount mnt; $injure store/format; before=$(ls -lR --full-time store)
-            refused 'store/format is damaged or missing' start; refused 'write `collectionfs store 2` in it' start
+            refused 'store/format is damaged or missing' start; refused 'write `collectionfs store 3` in it' start
             same "$(ls -lR --full-time store)" "$before"
-            echo 'collectionfs store 2' > store/format; start; same "$(cat mnt/.collection/snapshots/v1/a)" a
+            echo 'collectionfs store 3' > store/format; start; same "$(cat mnt/.collection/snapshots/v1/a)" a
         done"#
     ));
 }
 
 #[test]
-fn a_damaged_or_removed_lock_lets_no_second_daemon_in() {
+fn a_damaged_or_removed_lock_file_costs_nothing() {
     Sandbox::with(&[("d/a", "a")]).script(&format!(
         r#"{INJURIES} start; collectionfs pin mnt v1
         flip store/lock; collectionfs unmount mnt; start
-        rm store/lock; refused 'in use by another collectionfs' collectionfs mount d second --store store
-        collectionfs unmount mnt; rm store/lock; start; same "$(cat mnt/.collection/snapshots/v1/a)" a"#
+        rm store/lock; collectionfs gc --store store; same "$(cat mnt/a)" a
+        collectionfs unmount mnt; start; same "$(cat mnt/.collection/snapshots/v1/a)" a"#
     ));
 }
 

@@ -15,7 +15,7 @@ fn commands_reach_a_daemon_whose_store_was_deleted_or_moved_and_then_replaced() 
             collectionfs mount b mb --store store; second=$(daemon mb)
             same $(daemon ma) $first; test $first != $second
             collectionfs unmount ma; test ! -e /proc/$first/exe
-            test -S store/control; same $(daemon mb) $second; same "$(grep -c mounted store/log)" 1"#
+            test -S store/sockets/*; same $(daemon mb) $second; same "$(grep -c mounted store/log)" 1"#
         ));
     }
 }

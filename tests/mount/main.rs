@@ -16,6 +16,8 @@ mod library;
 mod lifecycle;
 mod live;
 mod manual;
+mod naming;
+mod one_store;
 mod passing;
 mod race;
 mod run;
@@ -29,6 +31,7 @@ mod snapshots;
 mod store;
 #[path = "../support/mod.rs"]
 mod support;
+mod take_in;
 mod tree;
 mod trust;
 mod unmounted;

@@ -80,6 +80,6 @@ fn the_debug_log_follows_an_edit_from_its_event_to_its_snapshot() {
     sandbox.script("COLLECTIONFS_LOG=debug collectionfs mount d mnt; echo new > d/a; eventually 'cmp d/a mnt/a'");
     assert_has(
         &sandbox.log(),
-        &["d: capturing a for Change", "look 1 at a: 1 rows", "d: publishing 1 changed members"],
+        &["d: capturing a for Change", "scan 1 of a: 1 rows", "d: publishing 1 changed members"],
     );
 }

@@ -154,14 +154,13 @@ fn min_free_refuses_only_what_would_pass_it() {
 }
 
 #[test]
-fn a_store_that_is_busy_newer_or_no_store_is_refused() {
+fn a_store_that_is_newer_or_no_store_is_refused() {
     Sandbox::with(&[("d/a", "a"), ("papers/tmp/thesis", "mine")]).script(
         r#"collectionfs mount d mnt --store store
         same "$(stat -c %a store)" 700
-        refused 'in use by another collectionfs' collectionfs mount d second --store store
         cat mnt/a; collectionfs unmount mnt
-        echo 'collectionfs store 3' > store/format; before=$(ls -lR store)
-        refused 'has format 3' collectionfs mount d mnt --store store
+        echo 'collectionfs store 4' > store/format; before=$(ls -lR store)
+        refused 'has format 4' collectionfs mount d mnt --store store
         same "$(ls -lR store)" "$before"
         refused 'is not a store' collectionfs mount d mnt --store papers
         same "$(find papers -type f)" papers/tmp/thesis"#,

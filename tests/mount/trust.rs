@@ -26,7 +26,7 @@ fn an_ordinary_user_mounts_through_fusermount3_and_keeps_others_out() {
         same "$(findmnt -no FSTYPE -M $PWD/ann/mnt)" fuse.collectionfs
         refused 'Permission denied' bob ls ann/mnt
         refused 'only the user who mounted it' bob collectionfs status ann/mnt
-        chmod 755 ann/.local/state/collectionfs/*; chmod 777 ann/.local/state/collectionfs/*/control; chmod 755 ann/.local{,/state{,/*}}
+        chmod 755 ann/.local/state/collectionfs/store{,/sockets}; chmod 777 ann/.local/state/collectionfs/store/sockets/*; chmod 755 ann/.local{,/state{,/*}}
         refused 'only the user who mounted it' bob collectionfs pin ann/mnt his
         collectionfs pin ann/mnt roots; ann collectionfs refresh ann/mnt
         refused 'is busy' ann sh -c 'exec 3< ann/mnt/a.xml; collectionfs unmount ann/mnt'

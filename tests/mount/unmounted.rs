@@ -34,11 +34,11 @@ fn snapshots_with_no_argument_lists_every_pin() {
         collectionfs mount --config c.toml second; id=$(collectionfs pin second/named v2)
         collectionfs mount e third --store own; collectionfs pin third v3
         same "$(collectionfs snapshots --json | jq -r '.pin, .collection, .id' | xargs)" "v1 $PWD/d $one v2 named $id"
-        has "$(collectionfs snapshots | grep $one)" "$store"
+        same "$(realpath "$(collectionfs snapshots --json | jq -r 'select(.pin == "v1").store')")" "$store"
         same "$(collectionfs snapshots --store own --json | jq -r '.pin, .store' | xargs)" "v3 $PWD/own"
         has "$(collectionfs snapshots mnt | grep $one)" 'pin v1'
         refused 'is not a store' collectionfs snapshots --store d
-        echo damaged > $store/roots/pin.*.v1
+        echo damaged > $store/roots/mnt.*/pin.*.v1
         refused 'is damaged' collectionfs snapshots; refused $id collectionfs snapshots"#,
     );
 }
@@ -49,7 +49,7 @@ fn a_pin_records_no_credentials() {
     sandbox.script(
         r#"collectionfs mount --config c.toml 'db://ann:secret@host/x?token=secret;snapshot=3' mnt; collectionfs pin mnt v1
         same "$(collectionfs snapshots --json | jq -r .collection)" db://host/x
-        same "$(cat state/collectionfs/*/roots/* | grep -ac secret || true)" 0
+        same "$(cat state/collectionfs/store/roots/*/* | grep -ac secret || true)" 0
         collectionfs mount --config c.toml 'db://host/x?token=secret;snapshot=3' -o snapshot=v1 other
         has "$(collectionfs status other)" pinned
         collectionfs unmount mnt; collectionfs unpin --store state/collectionfs/mnt.* db://host/x v1"#,
@@ -62,8 +62,8 @@ fn the_commands_work_on_a_former_mount_point_and_on_a_store() {
         r#"rmdir mnt; same "$(collectionfs diff mnt v1)" $'M\ta\nD\tlarge'
         same "$(collectionfs diff --store $store 'd?recurse=yes' ${two:0:8} v1)" $'M\ta\nA\tlarge'
         has "$(collectionfs verify mnt)" 'all sound'; has "$(collectionfs verify --store $store d)" 'all sound'
-        refused "one of: $PWD/d" collectionfs diff --store $store e v1
-        refused 'no default store belongs to it' collectionfs diff e v1
+        refused "one of: $PWD/d" collectionfs diff --store $store gone v1
+        refused 'no snapshot or pin `v1`' collectionfs diff e v1
         refused 'is not a store' collectionfs gc --store typo; test ! -e typo
         refused 'did you mean `v1`' collectionfs unpin mnt v11
         has "$(collectionfs gc mnt)" freed; refused 'no `current`' collectionfs diff mnt v1
@@ -97,7 +97,7 @@ fn the_snapshot_option_serves_what_another_daemon_can_no_longer_free() {
         same "$(collectionfs run "e?snapshot=$two" -- cat {}/a)" two
         refused 'is served by its id' collectionfs mount 'e?snapshot=v1' not
         refused 'did you mean `v1`' collectionfs run 'd?snapshot=v11' -- true
-        collectionfs unpin mnt v1; collectionfs gc mnt; collectionfs unmount mnt; rm -r $store d
+        collectionfs unpin mnt v1; collectionfs gc mnt; collectionfs unmount mnt; collectionfs gc; rm -r d
         for it in unmounted mounted; do collectionfs gc $it; diff -r first $it; collectionfs verify $it; done
         same "$(collectionfs pin mounted kept)" $one; collectionfs unmount mounted
         collectionfs run 'e?snapshot=kept' -- diff -r first {}"#,

@@ -14,7 +14,7 @@ pins_are_right() { for pin in "$@"; do diff -r expected/$pin mnt/c/.collection/s
 old_packs() { ls disk/store/packs | grep -c -- - || true; }
 is_whole() {
     start; collectionfs gc mnt; collectionfs verify mnt; pins_are_right $(ls expected); collectionfs unmount mnt
-    same "$(old_packs) $(cat disk/store/format)" '0 collectionfs store 2'
+    same "$(old_packs) $(cat disk/store/format)" '0 collectionfs store 3'
 }
 flip() { printf 'flipped' | dd of=$1 bs=1 seek=$2 conv=notrunc status=none; }
 "#;
@@ -86,7 +86,7 @@ fn an_upgrade_shows_progress_and_needs_little_room() {
         r#"{HELPERS} mkdir disk; mount -t tmpfs -o size=16m tmpfs disk; fresh
         cat /dev/zero > disk/filler || true; truncate -s -400K disk/filler
         start 2> said; collectionfs unmount mnt
-        has "$(cat said)" 'to format 2, which earlier versions cannot open'; has "$(cat said)" 'upgraded 10 of 10 files'
+        has "$(cat said)" 'to format 3, which earlier versions cannot open'; has "$(cat said)" 'upgraded 10 of 10 files'
         is_whole 2> said; same "$(cat said)" ''"#
     ));
 }
@@ -139,8 +139,8 @@ fn damaged_files_are_kept_through_an_upgrade_until_they_are_restored_or_repaired
 fn an_upgrade_leaves_a_backup_of_hard_links_alone_and_can_do_without_its_format_file() {
     old_store().script(&format!(
         r#"{HELPERS} mkdir disk; cp -al old disk/store; before=$(cat old/format old/*/* | b3sum)
-        rm disk/store/format; refused 'write `collectionfs store 2` in it' start
-        echo 'collectionfs store 2' > disk/store/format; is_whole
+        rm disk/store/format; refused 'write `collectionfs store 3` in it' start
+        echo 'collectionfs store 3' > disk/store/format; is_whole
         same "$(cat old/format old/*/* | b3sum)" "$before""#
     ));
 }

@@ -95,3 +95,44 @@ pub fn end_with_parent(command: &mut std::process::Command) {
     // SAFETY: it makes one system call, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(ask) };
 }
+
+/// What [`lock_byte`] does to a byte.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LockMode {
+    Shared,
+    Exclusive,
+    Unlocked,
+}
+
+/// Changes this open file's lock on one byte, which may lie past the end. False if another open file has a conflicting
+/// lock, unless `waits`. The kernel drops such a lock when the last descriptor of the open file is closed.
+pub fn lock_byte(file: &File, offset: i64, mode: LockMode, waits: bool) -> io::Result<bool> {
+    let command = if waits { libc::F_OFD_SETLKW } else { libc::F_OFD_SETLK };
+    loop {
+        return match control_lock(file, command, offset, mode) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
+            done => done.map(|_| true),
+        };
+    }
+}
+
+/// Whether another open file has a lock on the byte.
+pub fn is_byte_locked(file: &File, offset: i64) -> io::Result<bool> {
+    Ok(control_lock(file, libc::F_OFD_GETLK, offset, LockMode::Exclusive)?.l_type != libc::F_UNLCK as libc::c_short)
+}
+
+fn control_lock(file: &File, command: libc::c_int, offset: i64, mode: LockMode) -> io::Result<libc::flock> {
+    let kind = match mode {
+        LockMode::Shared => libc::F_RDLCK,
+        LockMode::Exclusive => libc::F_WRLCK,
+        LockMode::Unlocked => libc::F_UNLCK,
+    };
+    let mut lock =
+        libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: offset, l_len: 1, l_pid: 0 };
+    // SAFETY: the descriptor is open, and each of these commands takes a pointer to one `flock`, which outlives the call.
+    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(lock),
+    }
+}

@@ -6,6 +6,7 @@ use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::ThreadId;
 
 use blake3::Hash;
@@ -14,13 +15,14 @@ use parking_lot::Mutex;
 use tempfile::TempPath;
 
 use super::chunk::{ChunkList, Cutter, MAX_ENTRIES, list_hash};
-use super::folder::TMP;
 use super::frame::{FULL_FRAME, FrameHeader, FrameKind, OpenFrame};
 use super::object::{MAX_CHUNK_SIZE, Object, Prefix};
 use super::open::Store;
-use super::pack::{Claim, FULL_PACK, Pack, PackName, PackStage, PackWriter};
+use super::pack::{Pack, PackStage, PackWriter};
+use super::pack_name::PackName;
+use super::session::PackGuard;
 
-/// Objects that are added together. They stay in the store while the batch lives, so give them a holder before it is
+/// Objects that are added together. They stay in the store while the batch lives, so give them a guard before it is
 /// dropped. Dropping a batch removes what it has not committed. After a failure it must only be dropped.
 pub struct Batch {
     pub(super) store: Arc<Store>,
@@ -31,15 +33,19 @@ pub struct Batch {
     unwritten: Mutex<HashSet<Hash>>,
     /// The pack that is being written for each [`FrameKind`].
     writers: [Mutex<Option<PackWriter>>; 2],
-    /// Claims on the packs that the batch wrote, and on those in which it found an object.
-    claims: Mutex<HashMap<PackName, Claim>>,
+    /// The packs that the batch wrote, and those in which it found an object.
+    packs: Mutex<HashMap<PackName, (Arc<Pack>, PackGuard)>>,
+    /// A table has been finished since the last commit.
+    has_table: AtomicBool,
 }
 
 impl Store {
     /// Starts a batch that fails rather than leave less than `min_free` on the disk.
     pub fn batch(self: &Arc<Self>, min_free: u64) -> Batch {
-        let (open_frames, unwritten, writers, claims) = Default::default();
-        Batch { store: self.clone(), min_free, open_frames, unwritten, writers, claims }
+        // If the packs of other processes cannot be listed, the worst is that some bytes are stored twice.
+        let _ = self.find_packs().and_then(|()| self.read_damage_list());
+        let (open_frames, unwritten, writers, packs, has_table) = Default::default();
+        Batch { store: self.clone(), min_free, open_frames, unwritten, writers, packs, has_table }
     }
 }
 
@@ -107,7 +113,7 @@ impl Batch {
 
     /// The path of a new pack in `tmp/`. Dropping it removes the file.
     fn temporary(&self, name: PackName) -> Result<TempPath> {
-        let path = self.store.folder.file(TMP, &name.file_name());
+        let path = self.store.folder.own_file(&name.file_name());
         TempPath::try_from_path(path).cannot("write to the store", self.store.directory())
     }
 
@@ -135,7 +141,7 @@ impl Batch {
             }
         } else {
             let size = file.metadata().cannot("read a pack of", directory)?.len();
-            let mut writer = self.register_pack(PackWriter::after(name, file, size));
+            let mut writer = self.register_pack(PackWriter::after(name, file, size))?;
             path.disable_cleanup(true);
             new.into_iter().try_for_each(|header| self.append(&mut writer, header, None))?;
             writer.finish().cannot("write to the store", directory)?;
@@ -178,19 +184,30 @@ impl Batch {
 
     /// Whether the store has a sound copy, which then stays while this batch lives.
     fn rely_on(&self, hash: &Hash) -> bool {
-        self.store.index.frames_with(Prefix::of(hash)).iter().any(|frame| {
+        self.store.frames_with(Prefix::of(hash)).iter().any(|frame| {
             let has_it = || self.store.header(frame).is_ok_and(|header| header.find(hash).is_some());
-            !frame.is_damaged() && has_it() && self.claim(&frame.pack)
+            !frame.is_damaged() && has_it() && self.keep(&frame.pack)
         })
     }
 
     /// Keeps a pack while this batch lives. False if it is another batch's uncommitted pack, or is being removed.
-    pub(super) fn claim(&self, pack: &Arc<Pack>) -> bool {
-        let mut claims = self.claims.lock();
-        if !claims.contains_key(&pack.name) && matches!(pack.stage(), PackStage::Unsynced | PackStage::Synced) {
-            claims.extend(pack.claim().map(|claim| (pack.name, claim)));
+    pub(super) fn keep(&self, pack: &Arc<Pack>) -> bool {
+        let mut packs = self.packs.lock();
+        if !packs.contains_key(&pack.name) && matches!(pack.stage(), PackStage::Unsynced | PackStage::Synced) {
+            let guard = self.store.guard_pack(pack).ok().flatten();
+            packs.extend(guard.map(|guard| (pack.name, (pack.clone(), guard))));
         }
-        claims.contains_key(&pack.name)
+        packs.contains_key(&pack.name)
+    }
+
+    /// Says whether the batch has a finished table that is not committed.
+    pub(super) fn set_has_table(&self, has_table: bool) {
+        let Some(session) = &self.store.session else { return };
+        match (self.has_table.swap(has_table, Ordering::SeqCst), has_table) {
+            (false, true) => _ = session.uncommitted_tables.fetch_add(1, Ordering::SeqCst),
+            (true, false) => _ = session.uncommitted_tables.fetch_sub(1, Ordering::SeqCst),
+            _ => {}
+        }
     }
 
     fn write(&self, frame: OpenFrame, kind: FrameKind) -> Result<()> {
@@ -199,18 +216,19 @@ impl Batch {
         let mut slot = self.writers[kind as usize].lock();
         let writer = match &mut *slot {
             Some(writer) => writer,
-            none => none.insert(self.register_pack(PackWriter::new(&self.store.folder)?)),
+            none => none.insert(self.register_pack(PackWriter::new(&self.store.folder)?)?),
         };
         self.append(writer, header, Some(payload))?;
-        let full = slot.take_if(|writer| writer.pack.size() >= FULL_PACK);
+        let full = slot.take_if(|writer| writer.pack.is_full());
         full.map_or(Ok(()), PackWriter::finish).cannot("write to the store", directory)
     }
 
-    /// Claims a new pack, and adds it to the index.
-    fn register_pack(&self, writer: PackWriter) -> PackWriter {
-        self.claims.lock().extend(writer.pack.claim().map(|claim| (writer.pack.name, claim)));
+    /// Locks a new pack, and adds it to the index.
+    fn register_pack(&self, writer: PackWriter) -> Result<PackWriter> {
+        let guard = self.store.guard_pack(&writer.pack).inspect_err(|_| _ = writer.pack.remove(&self.store.folder))?;
+        self.packs.lock().insert(writer.pack.name, (writer.pack.clone(), guard.unwrap_or_default()));
         self.store.index.add_pack(&writer.pack);
-        writer
+        Ok(writer)
     }
 
     fn append(&self, writer: &mut PackWriter, mut header: FrameHeader, payload: Option<Vec<u8>>) -> Result<()> {
@@ -234,12 +252,13 @@ impl Batch {
         let mut writers = self.writers.iter().filter_map(|writer| writer.lock().take());
         writers.try_for_each(PackWriter::finish).cannot("write to the store", self.store.directory())?;
         self.uncommitted().iter().for_each(|pack| pack.commit());
+        self.set_has_table(false);
         Ok(())
     }
 
     fn uncommitted(&self) -> Vec<Arc<Pack>> {
-        let claims = self.claims.lock();
-        claims.values().map(|claim| claim.0.clone()).filter(|pack| pack.stage() == PackStage::Uncommitted).collect()
+        let packs = self.packs.lock();
+        packs.values().map(|(pack, _)| pack.clone()).filter(|pack| pack.stage() == PackStage::Uncommitted).collect()
     }
 
     /// The bytes that a commit would add to the store now.
@@ -250,7 +269,8 @@ impl Batch {
 
 impl Drop for Batch {
     fn drop(&mut self) {
-        // What cannot be removed now goes with the rest of `tmp/` at the next start.
+        // What cannot be removed now is removed by another process, once this one has ended.
         let _ = self.store.remove_packs(&self.uncommitted());
+        self.set_has_table(false);
     }
 }

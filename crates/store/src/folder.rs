@@ -1,9 +1,9 @@
-//! The store's directory: its lock, its format version, and its free space.
+//! The store's directory: its files, its format version, and its free space.
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -14,15 +14,15 @@ use collectionfs_common::text::show_path;
 use tempfile::TempPath;
 
 use super::failpoint;
+use super::pack_name::PackName;
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
+pub const FORMAT_FILE: &str = "format";
 const FORMAT_PREFIX: &str = "collectionfs store ";
 
 pub const PACKS: &str = "packs";
 pub const ROOTS: &str = "roots";
 pub const TMP: &str = "tmp";
-/// The file that each `run` locks, to take turns at the store. It is made before the store is.
-pub const TURN: &str = "turn";
 
 /// The store's open directory. A `part` in its methods is one of [`PACKS`], [`ROOTS`] and [`TMP`].
 pub struct Folder {
@@ -30,57 +30,64 @@ pub struct Folder {
     pub path: PathBuf,
     /// A path in `/proc` to the directory that was opened, wherever that is now, and never to one that took its place.
     pub anchor: PathBuf,
-    /// The directory and its lock file. A store in memory has neither.
-    opened: Option<[File; 2]>,
+    /// A random id, with which the names of this process's files in `tmp/` begin.
+    pub session: String,
+    /// `None` for a store in memory.
+    opened: Option<File>,
 }
 
 impl Folder {
-    /// Locks the directory, making it if there is none, and marks it as being of this format.
-    pub fn open(path: &Path) -> Result<Self> {
+    /// Opens the directory, making it if there is none.
+    pub fn make(path: &Path) -> Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(path).cannot("make the store", path)?;
-        let path = path.canonicalize().cannot("open the store", path)?;
-        let directory = File::open(&path).cannot("open the store", &path)?;
-        let anchor = format!("/proc/self/fd/{}", directory.as_raw_fd()).into();
-        let mut folder = Self { path, anchor, opened: None };
-        // The format is checked before locking too, so that no lock file is made in a directory that is refused.
-        folder.format()?;
-        let lock = folder.lock(&directory)?;
-        directory.set_permissions(Permissions::from_mode(0o700)).cannot("make private", &folder.path)?;
-        folder.opened = Some([directory, lock]);
-
-        for part in [PACKS, ROOTS, TMP] {
-            fs::create_dir_all(folder.anchor.join(part)).cannot("make", &folder.path.join(part))?;
-        }
-        folder.names(TMP)?.iter().try_for_each(|leftover| folder.remove(TMP, leftover).map(drop))?;
-        if folder.format()? != Some(FORMAT) {
-            folder.write_format()?;
-        } else {
-            // A daemon that was killed may have changed names in these and not synced that.
-            [PACKS, ROOTS].iter().try_for_each(|part| folder.sync(part))?;
-        }
-        Ok(folder)
+        Self::open_directory(path)
     }
 
-    /// Opens the directory with no lock, so nothing may be written to it.
-    pub fn visit(path: &Path) -> Result<Self> {
-        let directory = File::open(path).cannot("open the store", path)?;
-        let anchor = format!("/proc/self/fd/{}", directory.as_raw_fd()).into();
-        let no_lock = directory.try_clone().cannot("open the store", path)?;
-        let folder = Self { path: path.into(), anchor, opened: Some([directory, no_lock]) };
+    /// Makes the directory a store of this format.
+    pub fn prepare(&self) -> Result<()> {
+        let _lock = self.lock_out_earlier_releases()?;
+        fs::set_permissions(&self.anchor, Permissions::from_mode(0o700)).cannot("make private", &self.path)?;
+        for part in [PACKS, ROOTS, TMP] {
+            fs::create_dir_all(self.anchor.join(part)).cannot("make", &self.path.join(part))?;
+        }
+        if self.format()? == Some(FORMAT) { Ok(()) } else { self.write_format() }
+    }
+
+    /// Whether the directory is still where it was opened.
+    pub fn is_in_place(&self) -> bool {
+        let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
+        identity(&self.path) == identity(&self.anchor)
+    }
+
+    pub fn open_read_only(path: &Path) -> Result<Self> {
+        let folder = Self::open_directory(path)?;
         folder.format().map(|_| folder)
     }
 
+    fn open_directory(path: &Path) -> Result<Self> {
+        let path = path.canonicalize().cannot("open the store", path)?;
+        let directory = File::open(&path).cannot("open the store", &path)?;
+        let anchor = format!("/proc/self/fd/{}", directory.as_raw_fd()).into();
+        let session = PackName::random().cannot("open the store", &path)?.file_name()[..16].to_owned();
+        Ok(Self { path, anchor, session, opened: Some(directory) })
+    }
+
     pub fn in_memory() -> Self {
-        Self { path: "in memory".into(), anchor: "/dev/null".into(), opened: None }
+        Self { path: "in memory".into(), anchor: "/dev/null".into(), session: String::new(), opened: None }
     }
 
     pub fn is_in_memory(&self) -> bool {
         self.opened.is_none()
     }
 
-    /// Whether a process has the store at `path` open.
-    pub fn is_in_use(path: &Path) -> bool {
-        [path, &path.join("lock")].iter().flat_map(File::open).any(|file| is_locked_by_another(&file))
+    /// The name in `tmp/` of a file of this process.
+    pub fn own_name(&self, name: &str) -> String {
+        format!("{}.{name}", self.session)
+    }
+
+    /// The path of a file of this process in `tmp/`.
+    pub fn own_file(&self, name: &str) -> PathBuf {
+        self.file(TMP, &self.own_name(name))
     }
 
     pub fn file(&self, part: &str, name: &str) -> PathBuf {
@@ -111,11 +118,11 @@ impl Folder {
         sync_directory(&self.anchor.join(part)).cannot("sync", &self.path.join(part))
     }
 
-    /// Makes an empty file in `tmp/`.
+    /// Makes an empty file of this process in `tmp/`.
     pub fn create(&self, name: &str) -> Result<File> {
         let mut options = File::options();
         options.read(true).write(true).create_new(true).mode(0o600);
-        options.open(self.file(TMP, name)).cannot("write to the store", &self.path)
+        options.open(self.own_file(name)).cannot("write to the store", &self.path)
     }
 
     /// A file in `tmp/` that holds `bytes`, and is not synced yet. Dropping its path removes it.
@@ -123,13 +130,13 @@ impl Folder {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let name = NEXT.fetch_add(1, Ordering::Relaxed).to_string();
         let mut file = self.create(&name)?;
-        let path = TempPath::try_from_path(self.file(TMP, &name)).cannot("write to the store", &self.path)?;
+        let path = TempPath::try_from_path(self.own_file(&name)).cannot("write to the store", &self.path)?;
         file.write_all(bytes).cannot("write to the store", &self.path).map(|()| (file, path))
     }
 
     /// Refuses to let `bytes` more be written if less than `min_free` would then be left.
     pub fn check_space(&self, bytes: u64, min_free: u64) -> Result<()> {
-        let Some([directory, _]) = self.opened.as_ref().filter(|_| min_free > 0) else { return Ok(()) };
+        let Some(directory) = self.opened.as_ref().filter(|_| min_free > 0) else { return Ok(()) };
         let disk = rustix::fs::fstatvfs(directory).cannot("measure", &self.path)?;
         let (free, min_free) = (disk.f_bavail.saturating_mul(disk.f_frsize), reserve_on(&disk, min_free));
         // A file system that reports no size, as ramfs does, has no limit to keep away from.
@@ -152,19 +159,21 @@ impl Folder {
         let shown = show_path(&self.path);
         let foreign =
             || Error::other(format!("{shown} is not a store and is not empty; give --store another directory"));
-        let text = match fs::read(self.anchor.join("format")) {
+        let text = match fs::read(self.anchor.join(FORMAT_FILE)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                // The lock file is made first, so empty subdirectories beside it are what an interrupted start left.
+                // `lock` is made first, so empty subdirectories beside it are what an interrupted start left. An earlier
+                // release made `turn` before that.
                 let names = self.names("")?;
                 let started = names.iter().any(|name| name == "lock");
                 let ours = |name: &str| {
-                    ["lost+found", TURN].contains(&name) || started && ["lock", PACKS, ROOTS, TMP].contains(&name)
+                    ["lost+found", "turn"].contains(&name) || started && ["lock", PACKS, ROOTS, TMP].contains(&name)
                 };
                 let filled = |part: &&str| self.names(part).is_ok_and(|names| !names.is_empty());
                 if names.iter().all(|name| ours(name)) && ![PACKS, ROOTS].iter().any(filled) {
                     return Ok(None);
                 }
-                Vec::new()
+                // Another process may have made the store meanwhile.
+                fs::read(self.anchor.join(FORMAT_FILE)).unwrap_or_default()
             }
             other => other.cannot("read", &self.path.join("format"))?,
         };
@@ -190,7 +199,7 @@ impl Folder {
         let shown = self.path.join("format");
         let (file, path) = self.temporary_file(format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
         file.sync_all().cannot("write", &shown)?;
-        path.persist(self.anchor.join("format")).cannot("write", &shown)?;
+        path.persist(self.anchor.join(FORMAT_FILE)).cannot("write", &shown)?;
         self.sync("")?;
         // The store's own name must be as durable as what is pinned in it.
         self.path.ancestors().skip(1).take(2).for_each(|directory| _ = sync_directory(directory));
@@ -198,23 +207,44 @@ impl Folder {
         Ok(())
     }
 
-    /// Locks the lock file and the directory. Without the second, removing the lock file would let another daemon in.
-    fn lock(&self, directory: &File) -> Result<File> {
+    /// Unless the store has this format already, takes the locks that the daemon of an earlier release would have. They
+    /// also let only one process make or upgrade the store.
+    fn lock_out_earlier_releases(&self) -> Result<Option<[File; 2]>> {
         let shown = self.path.join("lock");
-        let file = File::options().append(true).create(true).open(self.anchor.join("lock")).cannot("open", &shown)?;
-        // A daemon that was just killed or unmounted may take a moment to let go.
-        for _ in 0..100 {
+        // A daemon that was just killed or unmounted may take a moment to let go, and so may a process that upgrades.
+        for attempt in 0.. {
+            // The format is checked first, so that no lock file is made in a directory that is refused.
+            match self.format()? {
+                Some(FORMAT) => return Ok(None),
+                found if attempt >= if found.is_some() { 200 } else { 6000 } => break,
+                _ => {}
+            }
+            let file =
+                File::options().append(true).create(true).open(self.anchor.join("lock")).cannot("open", &shown)?;
+            let directory = File::open(&self.anchor).cannot("open the store", &self.path)?;
             match file.try_lock() {
-                Ok(()) if !is_locked_by_another(directory) => return Ok(file),
-                Ok(()) | Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+                Ok(()) if !is_locked_by_another(&directory) => return Ok(Some([file, directory])),
+                Ok(()) | Err(TryLockError::WouldBlock) => drop(file),
                 Err(TryLockError::Error(error)) => return Err(error).cannot("lock", &shown),
             }
+            std::thread::sleep(Duration::from_millis(5));
         }
         Err(Error::other(format!(
-            "the store {} is in use by another collectionfs; unmount that one, or use another --store",
+            "the store {} is in use by an earlier release of collectionfs; unmount that one, or use another --store",
             show_path(&self.path)
         )))
     }
+}
+
+/// Whether the daemon of an earlier release has the store at `path` open.
+pub fn is_locked_by_earlier_release(path: &Path) -> bool {
+    Folder::open_read_only(path).and_then(|folder| folder.format()).is_ok_and(|format| format != Some(FORMAT))
+        && [path, &path.join("lock")].iter().flat_map(File::open).any(|file| is_locked_by_another(&file))
+}
+
+/// Makes earlier releases refuse the store at `path`, so that its files can be moved to another.
+pub fn close_to_earlier_releases(path: &Path) -> Result<()> {
+    Folder::open_directory(path)?.prepare()
 }
 
 /// Tries to take a file's lock, and says whether someone else has it. An error counts as no, since NFS cannot lock a

@@ -3,15 +3,21 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use collectionfs_common::error::{IoContext, Result, may_pass};
+use collectionfs_common::error::{Error, IoContext, Result, may_pass};
+use collectionfs_common::system::LockMode;
+use collectionfs_common::text::show_path;
 
 use super::batch::Batch;
+use super::failpoint;
 use super::frame::FULL_FRAME;
 use super::index::Frame;
+use super::locks::{Lock, Locks};
 use super::mark::{Marks, PinHealth};
 use super::object::Prefix;
 use super::open::Store;
-use super::pack::{FULL_PACK, Pack, PackName, next_tick};
+use super::pack::{FULL_PACK, Pack, PackStage};
+use super::pack_name::PackName;
+use super::session::Session;
 
 /// Each live edit makes small packs. They are merged when there are more than this.
 const MAX_SMALL_PACKS: usize = 16;
@@ -27,7 +33,7 @@ pub enum Thoroughness {
 
 /// How much of a pack is needed. Where the store has an object twice, one copy counts.
 pub(super) struct PackUsage {
-    pack: Arc<Pack>,
+    pub pack: Arc<Pack>,
     /// The frames with any copy of a needed object.
     pub frames: Vec<Arc<Frame>>,
     /// An estimate, which takes the objects of a frame to be of one size.
@@ -37,31 +43,74 @@ pub(super) struct PackUsage {
     has_last_copy: bool,
 }
 
-/// The packs that were chosen for removal, which no batch may rely on. Dropping this spares those that are left.
-struct DoomedPacks(Vec<PackUsage>);
-
-impl Drop for DoomedPacks {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|usage| usage.pack.spare());
-    }
-}
-
 impl Store {
-    /// Frees what nothing needs, and returns the bytes freed. If the pins are damaged, it frees only what cannot matter
-    /// to them, and then fails.
+    /// Frees what no process needs, and returns the bytes freed. If another process is collecting, this waits for it.
+    /// If the pins are damaged, it frees only what cannot matter to them, and then fails.
     pub fn collect_garbage(self: &Arc<Self>, thoroughness: Thoroughness) -> Result<u64> {
-        let _one_at_a_time = self.collecting.lock();
-        let began = next_tick();
-        let marks = self.mark()?;
-        if let PinHealth::Unreadable(error) = marks.pins {
-            return Err(error);
+        let mut pauses = 0;
+        loop {
+            if let Some(freed) = self.try_collect_garbage(thoroughness)? {
+                return Ok(freed);
+            }
+            pauses += 1;
+            if pauses == 200 {
+                log::info!("waiting for another process that collects garbage in {}", show_path(self.directory()));
+            }
+            std::thread::sleep(std::time::Duration::from_millis(10));
         }
-        let mut doomed = choose_packs(self.survey(&marks), thoroughness, &marks.pins);
-        doomed.retain(|usage| usage.pack.doom(began));
+    }
+
+    /// Like [`Store::collect_garbage`], but gives `None` at once if another process is in the way.
+    pub fn try_collect_garbage(self: &Arc<Self>, thoroughness: Thoroughness) -> Result<Option<u64>> {
+        let session = self.session.as_ref().ok_or_else(|| Error::usage("this store cannot be written to"))?;
+        let _one_at_a_time = self.collecting.lock();
+        // These locks are not the session's, so that this process's batches are kept out like any other's.
+        let locks = Locks::open(&self.folder)?;
+        if !locks.try_take(Lock::Gc, LockMode::Exclusive)? {
+            return Ok(None);
+        }
+        self.sync()?;
+        self.rewrite_temporary_roots(session)?;
+        session.remove_files_of_the_dead(&self.folder, true)?;
+        let readmit = session.exclude_the_unrecorded()?;
+        let freed = self.mark_and_sweep(session, &locks, thoroughness);
+        readmit();
+        // The packs that compaction wrote are locked, like those of any batch.
+        drop(locks);
+        if session.locks.try_take(Lock::Gc, LockMode::Shared)? {
+            let _ = self.rewrite_temporary_roots(session);
+            session.locks.release(Lock::Gc);
+        }
+        // Without the saved index, as on a full disk, small jobs only start more slowly.
+        let _ = self.save_index(0);
+        freed.map(Some)
+    }
+
+    fn mark_and_sweep(self: &Arc<Self>, session: &Session, locks: &Locks, thoroughness: Thoroughness) -> Result<u64> {
+        let marks = self.mark_everything(session, Marks::default())?;
+        failpoint::reached("marked");
+        let mut chosen = Vec::new();
+        for usage in choose_packs(self.survey(&marks), thoroughness, &marks.pins) {
+            if locks.try_take(Lock::Pack(usage.pack.name), LockMode::Exclusive)? {
+                chosen.push(usage);
+            }
+        }
+        if chosen.is_empty() {
+            return marks.pins.damage().map_or(Ok(0), |error| Err(error.clone()));
+        }
+        failpoint::reached("packs-chosen");
+        // A process may have relied on a chosen pack, written a root and ended since the first marking.
+        let (known, marks) = (marks.needed().len(), self.mark_everything(session, marks)?);
+        if marks.needed().len() > known {
+            let is_chosen =
+                |usage: &PackUsage| chosen.binary_search_by_key(&usage.pack.name, |it| it.pack.name).is_ok();
+            chosen =
+                choose_packs(self.survey(&marks), thoroughness, &marks.pins).into_iter().filter(is_chosen).collect();
+        }
+        self.sync_roots()?;
         // The emptiest go first: on a full disk each makes the room for the next.
-        doomed.sort_by_key(|usage| (!usage.frames.is_empty(), usage.needed_bytes));
-        let doomed = DoomedPacks(doomed);
-        let (empty, mut partial) = doomed.0.split_at(doomed.0.partition_point(|usage| usage.frames.is_empty()));
+        chosen.sort_by_key(|usage| (!usage.frames.is_empty(), usage.needed_bytes));
+        let (empty, mut partial) = chosen.split_at(chosen.partition_point(|usage| usage.frames.is_empty()));
 
         let empty: Vec<_> = empty.iter().map(|usage| usage.pack.clone()).collect();
         self.remove_packs(&empty)?;
@@ -69,8 +118,21 @@ impl Store {
         while !partial.is_empty() {
             freed += self.compact_some(&mut partial, &marks)?;
         }
-        log::debug!("garbage collection: {} packs chosen, {freed} bytes freed", doomed.0.len());
+        log::debug!("garbage collection: {} packs chosen, {freed} bytes freed", chosen.len());
         marks.pins.damage().map_or(Ok(freed), |error| Err(error.clone()))
+    }
+
+    /// Adds to `marks` what the roots and all processes need now. Fails if a pin cannot be read.
+    fn mark_everything(&self, session: &Session, marks: Marks) -> Result<Marks> {
+        // The order matters. Whoever relies on a root that has gone had written that to its temporary roots before, and
+        // whatever either names was in `packs/` before it was named.
+        let roots = self.root_names()?.into_iter().map(|name| (name.clone(), self.peek_root(&name))).collect();
+        let temporary_roots = session.all_temporary_roots(&self.folder)?;
+        self.load_all_packs()?;
+        match self.mark(marks, &roots, &temporary_roots)? {
+            Marks { pins: PinHealth::Unreadable(error), .. } => Err(error),
+            marks => Ok(marks),
+        }
     }
 
     /// How much of each pack is needed.
@@ -124,6 +186,8 @@ impl Store {
         let written = batch.uncommitted_size();
         batch.commit()?;
         self.sync()?;
+        // The copies may be in a pack whose name another process has not synced yet.
+        self.folder.sync(super::folder::PACKS)?;
         self.remove_packs(&emptied)?;
         Ok(emptied.iter().map(|pack| pack.size()).sum::<u64>().saturating_sub(written))
     }
@@ -144,7 +208,7 @@ impl Store {
         Ok(true)
     }
 
-    /// Whether each needed object of a damaged frame has a sound copy elsewhere, which `batch` then claims.
+    /// Whether each needed object of a damaged frame has a sound copy elsewhere, which `batch` then keeps.
     fn is_replaced(&self, frame: &Frame, marks: &Marks, batch: &Batch) -> Result<bool> {
         let (mut needed, mut checked) = (Vec::new(), vec![frame.number]);
         self.index.for_each(|prefix, numbers| {
@@ -152,7 +216,7 @@ impl Store {
         });
         needed.iter().try_for_each(|prefix| self.check_copies(*prefix, &mut checked))?;
         batch.flush()?;
-        let stays = |copy: &Arc<Frame>| !copy.is_damaged() && batch.claim(&copy.pack);
+        let stays = |copy: &Arc<Frame>| !copy.is_damaged() && batch.keep(&copy.pack);
         Ok(needed.iter().all(|prefix| self.index.frames_with(*prefix).iter().any(stays)))
     }
 
@@ -174,6 +238,7 @@ impl Store {
 /// from it.
 fn choose_packs(mut packs: Vec<PackUsage>, thoroughness: Thoroughness, pins: &PinHealth) -> Vec<PackUsage> {
     let is_damaged = |usage: &PackUsage| usage.pack.is_flawed() || usage.frames.iter().any(|frame| frame.is_damaged());
+    packs.retain(|usage| usage.pack.stage() == PackStage::Synced);
     packs.retain(|usage| !usage.has_last_copy && (matches!(pins, PinHealth::Whole) || !is_damaged(usage)));
     let is_small = |usage: &PackUsage| usage.pack.size() < SMALL_PACK && !usage.pack.shares_blocks;
     let merges = packs.iter().filter(|usage| is_small(usage)).count() > MAX_SMALL_PACKS;

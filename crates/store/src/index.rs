@@ -8,8 +8,9 @@ use parking_lot::RwLock;
 
 use super::frame::FrameHeader;
 use super::object::Prefix;
-use super::pack::{Pack, PackName};
-use super::trailer::ListedFrame;
+use super::pack::Pack;
+use super::pack_name::PackName;
+use super::trailer::Trailer;
 
 /// The bits of a prefix that choose its shard. An entry has the other 32, and a frame's number.
 const SHARD_BITS: u32 = Prefix::BITS - 32;
@@ -43,8 +44,8 @@ pub struct Index {
     frames: RwLock<BTreeMap<u32, Arc<Frame>>>,
     packs: RwLock<BTreeMap<PackName, Arc<Pack>>>,
     next_frame: AtomicU32,
-    /// Counts removals of packs, so that a reader can tell a move from a loss.
-    pub removals: AtomicU64,
+    /// Counts the times that packs were found or removed, so that a reader can tell a move from a loss.
+    pub changes: AtomicU64,
 }
 
 /// A prefix's shard, and its entry with 0 for the frame's number.
@@ -63,49 +64,69 @@ fn position_of(entries: &[u64], entry: u64) -> usize {
 
 impl Index {
     pub fn new() -> Self {
-        let (frames, packs, next_frame, removals) = Default::default();
-        Self { shards: (0..1 << SHARD_BITS).map(|_| RwLock::default()).collect(), frames, packs, next_frame, removals }
+        let (frames, packs, next_frame, changes) = Default::default();
+        Self { shards: (0..1 << SHARD_BITS).map(|_| RwLock::default()).collect(), frames, packs, next_frame, changes }
     }
 
     pub fn add_pack(&self, pack: &Arc<Pack>) {
         self.packs.write().insert(pack.name, pack.clone());
     }
 
+    pub fn has_pack(&self, name: PackName) -> bool {
+        self.packs.read().contains_key(&name)
+    }
+
     fn number_frame(&self, pack: &Arc<Pack>, header_offset: u64, payload_len: u32, objects: u32) -> u64 {
         let number = self.next_frame.fetch_add(1, Ordering::Relaxed);
         let frame = Frame { number, pack: pack.clone(), header_offset, payload_len, objects, damaged: false.into() };
+        pack.objects.fetch_add(objects.into(), Ordering::Relaxed);
         self.frames.write().insert(number, Arc::new(frame));
         number.into()
     }
 
     pub fn add_frame(&self, pack: &Arc<Pack>, header_offset: u64, header: &FrameHeader) {
         let number = self.number_frame(pack, header_offset, header.payload_len, header.count());
-        for (shard, rest) in header.hashes().map(Prefix::of).map(split) {
-            let mut entries = self.shards[shard].write();
-            if entries.len() == entries.capacity() {
-                // Doubling would waste a third of the daemon's largest structure.
-                let more = entries.len() / 8 + 4;
-                entries.reserve_exact(more);
-            }
-            let position = position_of(&entries, rest | number);
-            entries.insert(position, rest | number);
+        header.hashes().for_each(|hash| self.insert(Prefix::of(hash), number));
+    }
+
+    fn insert(&self, prefix: Prefix, frame: u64) {
+        let (shard, rest) = split(prefix);
+        let mut entries = self.shards[shard].write();
+        if entries.len() == entries.capacity() {
+            // Doubling would waste a third of the daemon's largest structure.
+            let more = entries.len() / 8 + 4;
+            entries.reserve_exact(more);
         }
+        let position = position_of(&entries, rest | frame);
+        entries.insert(position, rest | frame);
     }
 
-    /// Adds a frame while the store is opened. Call [`Index::finish_loading`] after the last.
-    pub fn load_frame(&mut self, pack: &Arc<Pack>, frame: &ListedFrame) {
-        let number = self.number_frame(pack, frame.header_offset, frame.payload_len, frame.prefixes().len() as u32);
-        frame.prefixes().map(split).for_each(|(shard, rest)| self.shards[shard].get_mut().push(rest | number));
-    }
-
-    /// Makes room for about this many objects, so that loading them leaves no holes in the heap.
-    pub fn reserve(&mut self, objects: usize) {
+    /// Adds packs that are on the disk already.
+    pub fn load_packs(&self, packs: Vec<(Arc<Pack>, Trailer)>) {
+        let objects: usize = packs.iter().flat_map(|(_, it)| it.frames()).map(|frame| frame.prefixes().len()).sum();
+        // Many entries are quicker to sort together than to insert one by one.
         let each = objects >> SHARD_BITS;
-        self.shards.iter_mut().for_each(|shard| shard.get_mut().reserve_exact(each + 3 * each.isqrt()));
-    }
-
-    pub fn finish_loading(&mut self) {
-        self.shards.iter_mut().for_each(|shard| shard.get_mut().sort_unstable());
+        let room = |_| Vec::with_capacity(each + 3 * each.isqrt());
+        let mut gathered: Vec<Vec<u64>> = (0..self.shards.len()).filter(|_| each >= 8).map(room).collect();
+        for (pack, trailer) in &packs {
+            self.add_pack(pack);
+            for frame in trailer.frames() {
+                let count = frame.prefixes().len() as u32;
+                let number = self.number_frame(pack, frame.header_offset, frame.payload_len, count);
+                frame.prefixes().for_each(|prefix| match gathered.get_mut(split(prefix).0) {
+                    Some(entries) => entries.push(split(prefix).1 | number),
+                    None => self.insert(prefix, number),
+                });
+            }
+        }
+        for (shard, mut new) in self.shards.iter().zip(gathered) {
+            let mut entries = shard.write();
+            new.reserve_exact(entries.len());
+            new.extend_from_slice(&entries);
+            new.sort_unstable();
+            *entries = new;
+        }
+        self.changes.fetch_add(packs.len() as u64, Ordering::SeqCst);
     }
 
     pub fn contains(&self, prefix: Prefix) -> bool {
@@ -160,7 +181,7 @@ impl Index {
         let names: HashSet<PackName> = packs.iter().map(|pack| pack.name).collect();
         let frames = self.frames().into_iter().filter(|frame| names.contains(&frame.pack.name));
         let numbers: Vec<u32> = frames.map(|frame| frame.number).collect();
-        self.removals.fetch_add(1, Ordering::SeqCst);
+        self.changes.fetch_add(1, Ordering::SeqCst);
         for shard in &self.shards {
             shard.write().retain(|&entry| numbers.binary_search(&(entry as u32)).is_err());
         }

@@ -1,4 +1,4 @@
-//! Finding every object that a root or a holder needs.
+//! Finding every object that a root or a guard needs.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering;
@@ -8,23 +8,28 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::count;
 
 use super::chunk::list_hash;
-use super::hold::Need;
+use super::guard::Need;
 use super::object::{Object, Prefix};
 use super::open::Store;
 use super::read::Caching;
-use super::root::PIN;
+use super::root::{Root, is_pin, split_root_name};
 
-/// What is needed, as of the moment when marking began.
+/// What is needed.
+#[derive(Default)]
 pub struct Marks {
     /// Sorted.
     needed: Vec<Prefix>,
     /// The needed objects that are cut into chunks, by the hash of their top list.
     pub chunked: HashMap<Hash, Object>,
     pub pins: PinHealth,
+    /// Pages that were walked whole. Snapshots share most of theirs, and each is walked once.
+    pub walked: HashSet<Hash>,
 }
 
 /// Whether the store has all that its pins need, which decides what garbage collection may free.
+#[derive(Default)]
 pub enum PinHealth {
+    #[default]
     Whole,
     /// All that the pins need is known, but some of it is missing or damaged.
     Lacking(Error),
@@ -54,105 +59,104 @@ impl Marks {
 /// The state of one marking.
 struct Marker<'a> {
     store: &'a Store,
-    needed: Vec<Prefix>,
-    chunked: HashMap<Hash, Object>,
-    /// Pages that were walked whole. Snapshots share most of theirs, and each is walked once.
-    walked: HashSet<Hash>,
+    marks: Marks,
     /// The first thing that could not be read. Marking goes on past it.
     failure: Option<Error>,
 }
 
+/// Roots by name, each as it was read or with the reason why it could not be.
+pub type ReadRoots = Vec<(String, Result<Option<Root>>)>;
+
 impl Store {
-    /// What the pins lack, as far as is known without reading members.
-    pub fn pin_damage(&self) -> Option<Error> {
-        let is_known = self.pins_were_whole.load(Ordering::Relaxed) && !self.has_seen_damage.load(Ordering::Relaxed);
-        let has_pins = || self.root_names().is_ok_and(|names| names.iter().any(|name| name.starts_with(PIN)));
-        (!is_known && has_pins()).then(|| self.mark().ok()?.pins.damage().cloned())?
+    /// What these pins lack, as far as is known without reading members.
+    pub fn pin_damage(&self, pins: Vec<String>) -> Option<Error> {
+        if self.pins_were_whole.load(Ordering::Relaxed) && !self.has_seen_damage() || pins.is_empty() {
+            return None;
+        }
+        let damage = self.mark(Marks::default(), &self.read_roots(pins), &[]).ok()?.pins.damage().cloned();
+        self.pins_were_whole.store(damage.is_none(), Ordering::Relaxed);
+        damage
     }
 
-    pub fn are_pins_whole(&self) -> Result<bool> {
-        Ok(self.mark()?.pins.damage().is_none())
+    pub fn are_pins_whole(&self, pins: Vec<String>) -> Result<bool> {
+        Ok(self.mark(Marks::default(), &self.read_roots(pins), &[])?.pins.damage().is_none())
+    }
+
+    pub(super) fn read_roots(&self, names: Vec<String>) -> ReadRoots {
+        names.into_iter().map(|name| (name.clone(), self.read_root(&name))).collect()
     }
 
     /// What just these tables need. Fails if any of it is missing.
     pub(super) fn mark_tables(&self, tops: &[Object]) -> Result<Marks> {
-        let mut marker = Marker::new(self);
+        let mut marker = Marker { store: self, marks: Marks::default(), failure: None };
         tops.iter().for_each(|top| marker.table(top, None));
-        marker.sort();
-        match marker.failure {
-            Some(error) => Err(error),
-            None if !marker.needed.iter().all(|it| self.has_sound_frame(*it)) => Err(self.lacks("part of a snapshot")),
-            None => Ok(Marks { needed: marker.needed, chunked: marker.chunked, pins: PinHealth::Whole }),
+        match (marker.lacking_since(0), marker.failure) {
+            (_, Some(error)) => Err(error),
+            (1.., None) => Err(self.lacks("part of a snapshot")),
+            (0, None) => Ok(marker.marks),
         }
     }
 
-    /// Finds all that the roots and holders need. Damage goes in the result, so this fails only for a reason that may
-    /// pass.
-    pub(super) fn mark(&self) -> Result<Marks> {
-        let roots_are_still = self.roots.lock();
-        let read = |name: String| (self.read_root_unlocked(&name), name);
-        let mut roots: Vec<_> = self.root_names()?.into_iter().map(read).collect();
-        let holders = self.holders.living();
-        drop(roots_are_still);
-
-        let mut marker = Marker::new(self);
-        // The pins come first, so that any damage found up to then is known to be theirs.
-        let mut unreadable = None;
-        for (root, name) in roots.extract_if(.., |(_, name)| name.starts_with(PIN)) {
-            match root {
-                Ok(root) => root.iter().flat_map(|root| &root.tables).for_each(|top| marker.table(top, None)),
-                Err(error) => marker.note(Err(error)),
-            }
-            let pin = name.splitn(3, '.').last().unwrap_or_default();
-            unreadable = unreadable.or(marker.take_damage()?.map(|error| (pin.to_owned(), error)));
-        }
-        marker.sort();
-        let lacking = marker.needed.iter().filter(|prefix| !self.has_sound_frame(**prefix)).count() as u64;
-
-        // The other roots are among the holders, since reading a root holds its tables.
-        roots.into_iter().for_each(|(root, _)| marker.note(root.map(drop)));
-        let mut partial = Vec::new();
-        holders.iter().for_each(|holder| {
-            holder.needs(&mut |need| match need {
-                Need::Object(object) => marker.object(&object),
-                Need::Table(top) => marker.table(&top, None),
-                Need::Slots(page, slots) => partial.push((page, slots)),
-            });
-        });
-        partial.iter().for_each(|(page, slots)| marker.slots(page, slots));
-        // Damage is ignored here: the holders cannot read it either, and a new snapshot reads it from the source.
-        marker.take_damage()?;
-        marker.sort();
-
+    /// Adds to `marks` all that some roots and temporary roots need. Damage goes in the result, so this fails only for
+    /// a reason that may pass.
+    pub(super) fn mark(&self, marks: Marks, roots: &ReadRoots, temporary_roots: &[Need]) -> Result<Marks> {
         const FIX: &str = "`collectionfs verify` names what is lost; refresh, restore the store, or unpin";
-        let pins = match (unreadable, lacking) {
-            (Some((pin, error)), _) => {
-                let message =
-                    format!("nothing is freed, since the pin `{pin}` might need it: {}; {FIX}", error.message());
-                PinHealth::Unreadable(error.reworded(message))
+        let (known, mut marker) = (marks.needed.len(), Marker { store: self, marks, failure: None });
+        // The pins come first, so that any damage found up to then is known to be theirs.
+        let (pins, caches): (Vec<_>, Vec<_>) = roots.iter().partition(|(name, _)| is_pin(name));
+        for (name, root) in pins {
+            marker.root(root);
+            if let Some(error) = marker.take_damage()?
+                && !matches!(marker.marks.pins, PinHealth::Unreadable(_))
+            {
+                let (pin, cause) = (split_root_name(name).1.splitn(3, '.').last().unwrap_or_default(), error.message());
+                let message = format!("nothing is freed, since the pin `{pin}` might need it: {cause}; {FIX}");
+                marker.marks.pins = PinHealth::Unreadable(error.reworded(message));
             }
-            (None, 0) => PinHealth::Whole,
-            (None, lacking) => PinHealth::Lacking(Error::damage(format!(
-                "the store is damaged: its pins lack {}, so no damaged pack is freed; {FIX}",
-                count(lacking, "object")
-            ))),
-        };
-        self.pins_were_whole.store(pins.damage().is_none(), Ordering::Relaxed);
-        Ok(Marks { needed: marker.needed, chunked: marker.chunked, pins })
+        }
+        if let (lacking @ 1.., PinHealth::Whole) = (marker.lacking_since(known), &marker.marks.pins) {
+            let objects = count(lacking, "object");
+            let message = format!("the store is damaged: its pins lack {objects}, so no damaged pack is freed; {FIX}");
+            marker.marks.pins = PinHealth::Lacking(Error::damage(message));
+        }
+
+        caches.into_iter().for_each(|(_, root)| marker.root(root));
+        // Slots come last, since their pages have mostly been walked whole by then.
+        let (slots, whole): (Vec<_>, Vec<_>) = temporary_roots.iter().partition(|it| matches!(it, Need::Slots(..)));
+        whole.into_iter().chain(slots).for_each(|need| match need {
+            Need::Object(object) => marker.object(object),
+            Need::Table(top) => marker.table(top, None),
+            Need::Slots(page, slots) => marker.slots(page, slots),
+        });
+        // Damage is ignored here: the guards cannot read it either, and a new snapshot reads it from the source.
+        marker.take_damage()?;
+        marker.marks.needed.sort_unstable();
+        marker.marks.needed.dedup();
+        Ok(marker.marks)
     }
 }
 
-impl<'a> Marker<'a> {
-    fn new(store: &'a Store) -> Self {
-        Self { store, needed: Vec::new(), chunked: HashMap::new(), walked: HashSet::new(), failure: None }
+impl Marker<'_> {
+    fn root(&mut self, root: &Result<Option<Root>>) {
+        match root {
+            Ok(root) => root.iter().flat_map(|root| &root.tables).for_each(|top| self.table(top, None)),
+            Err(error) => self.note(Err(error.clone())),
+        }
+    }
+
+    /// Sorts the marks after the first `known`, and counts those of them that the store lacks.
+    fn lacking_since(&mut self, known: usize) -> u64 {
+        let new = &mut self.marks.needed[known..];
+        new.sort_unstable();
+        new.chunk_by(PartialEq::eq).filter(|run| !self.store.has_sound_frame(run[0])).count() as u64
     }
 
     fn object(&mut self, object: &Object) {
-        if object.is_chunked() && self.chunked.insert(list_hash(object), *object).is_some() {
+        if object.is_chunked() && self.marks.chunked.insert(list_hash(object), *object).is_some() {
             return;
         }
         let walked = self.store.parts(object, &(0..object.len), &mut |part| {
-            self.needed.push(part.prefix());
+            self.marks.needed.push(part.prefix());
             Ok(())
         });
         self.note(walked);
@@ -161,7 +165,7 @@ impl<'a> Marker<'a> {
     /// Marks a page and all below it. `level` is what the link to the page says, if there is one; checking it bounds
     /// the depth of a damaged table.
     fn table(&mut self, top: &Object, level: Option<u8>) {
-        if !self.walked.insert(top.hash) {
+        if !self.marks.walked.insert(top.hash) {
             return;
         }
         self.object(top);
@@ -177,7 +181,7 @@ impl<'a> Marker<'a> {
 
     /// Marks a leaf, and the objects of just these of its slots.
     fn slots(&mut self, leaf: &Object, slots: &[u16]) {
-        if self.walked.contains(&leaf.hash) {
+        if self.marks.walked.contains(&leaf.hash) {
             return;
         }
         self.object(leaf);
@@ -201,10 +205,5 @@ impl<'a> Marker<'a> {
     /// Takes the noted failure: as a value if it is damage, and otherwise as an error.
     fn take_damage(&mut self) -> Result<Option<Error>> {
         self.failure.take().map(|error| if error.is_damage() { Ok(error) } else { Err(error) }).transpose()
-    }
-
-    fn sort(&mut self) {
-        self.needed.sort_unstable();
-        self.needed.dedup();
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// An object of more bytes than this is cut into chunks.
 pub const MAX_CHUNK_SIZE: usize = 1 << 20;
 
-/// The name of some bytes. It does not keep them in the store: a root or a hold does that.
+/// The name of some bytes. It does not keep them in the store: a root or a guard does that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Object {
     pub hash: Hash,

@@ -8,29 +8,35 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use blake3::Hash;
-use collectionfs_common::error::{IoContext, Result, cause, may_pass};
-use collectionfs_common::text::show_path;
+use collectionfs_common::error::{IoContext, Result};
 use parking_lot::Mutex;
 
 use super::cache::{Cache, cache_of_size};
+use super::discover::Unloaded;
 use super::failpoint;
 use super::folder::{Folder, PACKS};
 use super::frame::FrameHeader;
-use super::hold::{Hold, Holder, Holders, Need};
+use super::guard::{Guard, Guarding, Guards, Need};
 use super::index::Index;
 use super::object::Object;
-use super::pack::{Pack, PackName, PackStage};
+use super::pack::{Pack, PackStage};
+use super::pack_name::PackName;
 use super::page::{Page, SupplierTag};
+use super::session::Session;
 use super::supplier::Supplier;
-use super::trailer::Trailer;
 
 const MAX_OPEN_PACKS: usize = 128;
 
 /// Objects by hash, in a directory, in memory, or from a supplier. Its methods are spread over this module's files.
 pub struct Store {
     pub(super) folder: Folder,
+    /// `None` for a store in memory, and for one that is only read.
+    pub(super) session: Option<Session>,
     pub(super) index: Index,
-    pub(super) holders: Holders,
+    /// Held while packs are found, loaded or removed.
+    pub(super) unloaded: Mutex<Unloaded>,
+    pub(super) has_unloaded_packs: AtomicBool,
+    pub(super) guards: Guards,
     /// If there is a supplier, all reads go to it.
     pub(super) supplier: Option<(Arc<dyn Supplier>, SupplierTag)>,
     /// Headers and decoded payloads, by the number of their frame.
@@ -40,43 +46,43 @@ pub struct Store {
     open_packs: Mutex<HashMap<PackName, Arc<File>>>,
     /// Some frame has failed a read. Until then, every object in the index is taken to be sound.
     pub(super) has_seen_damage: AtomicBool,
-    /// The last marking found all that the pins need.
+    /// The last call of [`Store::pin_damage`] found none.
     pub(super) pins_were_whole: AtomicBool,
     /// Held through a garbage collection.
     pub(super) collecting: Mutex<()>,
-    /// Held while packs are synced or removed. The value says whether `packs/` itself needs a sync.
-    settling: Mutex<bool>,
-    /// Held while a root is read, replaced or removed, so that garbage collection sees each in one state.
-    pub(super) roots: Mutex<()>,
+    /// Held while packs are synced.
+    syncing: Mutex<()>,
 }
 
 impl Store {
-    /// Opens the store at `directory`, making it if there is none. Files of format 1 are passed over.
+    /// Opens the store at `directory`, making it if there is none. Any number of processes may have it open. Files of
+    /// format 1 are passed over.
     pub fn open(directory: &Path) -> Result<Arc<Self>> {
-        Self::load(Folder::open(directory)?)
+        loop {
+            let folder = Folder::make(directory)?;
+            let session = folder.prepare().and_then(|()| Session::begin(&folder));
+            // A first mount that fails removes the store that it made.
+            if folder.is_in_place() {
+                let store = Self::new(folder, Some(session?), None);
+                return store.find_packs().map(|()| store);
+            }
+        }
     }
 
-    pub(super) fn load(folder: Folder) -> Result<Arc<Self>> {
-        let names = folder.names(PACKS)?.into_iter().filter_map(|name| PackName::parse(&name));
-        let packs: Vec<_> = names.map(|name| load_pack(&folder, name)).collect::<Result<_>>()?;
-        let mut index = Index::new();
-        index.reserve(packs.iter().flat_map(|(_, trailer)| trailer.frames()).map(|frame| frame.prefixes().len()).sum());
-        for (pack, trailer) in packs {
-            index.add_pack(&pack);
-            trailer.frames().for_each(|frame| index.load_frame(&pack, &frame));
-        }
-        index.finish_loading();
-        Ok(Self::new(folder, index, None))
+    /// Opens a store of any format, and writes nothing to it. Its guards mean nothing to other processes, so one of
+    /// those must keep what is read.
+    pub fn open_read_only(directory: &Path) -> Result<Arc<Self>> {
+        Ok(Self::new(Folder::open_read_only(directory)?, None, None))
     }
 
     /// A store that has no directory and so no roots, for work that keeps nothing.
     pub fn in_memory() -> Arc<Self> {
-        Self::new(Folder::in_memory(), Index::new(), None)
+        Self::new(Folder::in_memory(), None, None)
     }
 
     /// A store that has only what a supplier gives it.
     pub fn supplied_by(supplier: Arc<dyn Supplier>, tag: SupplierTag) -> Arc<Self> {
-        Self::new(Folder::in_memory(), Index::new(), Some((supplier, tag)))
+        Self::new(Folder::in_memory(), None, Some((supplier, tag)))
     }
 
     pub fn supplier(&self) -> Option<&dyn Supplier> {
@@ -92,16 +98,14 @@ impl Store {
     }
 
     /// Keeps a page, and all that is below it.
-    pub fn hold_page(&self, page: Object) -> Hold {
-        self.holders.hold(Need::Table(page))
+    pub fn guard_page(&self, page: Object) -> Guard {
+        self.guards.guard(Need::Table(page))
     }
 
-    /// The objects and pages that holders name, without what is below them.
-    pub fn held_objects(&self) -> Vec<Hash> {
-        let mut held = Vec::new();
-        let mut add = |(Need::Object(object) | Need::Table(object) | Need::Slots(object, _))| held.push(object.hash);
-        self.holders.living().iter().for_each(|holder| holder.needs(&mut add));
-        held
+    /// The objects and pages that guards name, without what is below them.
+    pub fn guarded_objects(&self) -> Vec<Hash> {
+        let hash = |(Need::Object(object) | Need::Table(object) | Need::Slots(object, _))| object.hash;
+        self.guards.needs().into_iter().map(hash).collect()
     }
 
     /// Makes each page be loaded again when it is next needed.
@@ -114,11 +118,14 @@ impl Store {
         self.folder.check_space(bytes, min_free).is_ok()
     }
 
-    pub(super) fn new(folder: Folder, index: Index, supplier: Option<(Arc<dyn Supplier>, SupplierTag)>) -> Arc<Self> {
+    fn new(folder: Folder, session: Option<Session>, supplier: Option<(Arc<dyn Supplier>, SupplierTag)>) -> Arc<Self> {
         Arc::new(Self {
             folder,
-            index,
-            holders: Holders::default(),
+            session,
+            index: Index::new(),
+            unloaded: Mutex::default(),
+            has_unloaded_packs: AtomicBool::new(false),
+            guards: Guards::default(),
             supplier,
             headers: cache_of_size(2 << 20),
             payloads: cache_of_size(8 << 20),
@@ -127,14 +134,8 @@ impl Store {
             has_seen_damage: AtomicBool::new(false),
             pins_were_whole: AtomicBool::new(false),
             collecting: Mutex::default(),
-            settling: Mutex::default(),
-            roots: Mutex::default(),
+            syncing: Mutex::default(),
         })
-    }
-
-    /// Whether a process has the store at `directory` open.
-    pub fn is_in_use(directory: &Path) -> bool {
-        Folder::is_in_use(directory)
     }
 
     /// The store's canonical path when it was opened. This is for messages: reach files through [`Store::anchor`].
@@ -142,33 +143,33 @@ impl Store {
         &self.folder.path
     }
 
-    /// A path to the directory that was locked, even if that has been moved, deleted or replaced.
+    /// A path to the directory that was opened, even if that has been moved, deleted or replaced.
     pub fn anchor(&self) -> &Path {
         &self.folder.anchor
     }
 
-    /// The bytes in its packs.
+    /// The bytes in its packs, as of the last [`Store::find_packs`].
     pub fn size(&self) -> u64 {
-        self.index.packs().iter().map(|pack| pack.size()).sum()
+        self.index.packs().iter().map(|pack| pack.size()).sum::<u64>() + self.unloaded.lock().size()
     }
 
     pub fn has_seen_damage(&self) -> bool {
         self.has_seen_damage.load(Ordering::Relaxed)
     }
 
-    /// Keeps an object in the store. Something else must hold it at the time of the call.
-    pub fn hold(&self, object: Object) -> Hold {
-        self.holders.hold(Need::Object(object))
+    /// Keeps an object in the store. Another guard or a batch must have it at the time of the call.
+    pub fn guard(&self, object: Object) -> Guard {
+        self.guards.guard(Need::Object(object))
     }
 
-    /// Keeps what a holder needs in the store, for as long as the holder lives.
-    pub fn register(&self, holder: Weak<dyn Holder>) {
-        self.holders.register(holder);
+    /// Keeps what `guard` needs in the store, for as long as it lives.
+    pub fn register(&self, guard: Weak<dyn Guarding>) {
+        self.guards.register(guard);
     }
 
-    /// Makes durable all that batches have committed.
+    /// Makes durable all that batches have committed, and shows it to other processes.
     pub fn sync(&self) -> Result<()> {
-        let mut names_are_unsynced = self.settling.lock();
+        let (_one_at_a_time, mut has_moved) = (self.syncing.lock(), false);
         for pack in self.index.packs().iter().filter(|pack| pack.stage() == PackStage::Unsynced) {
             let file = self.open_pack(pack).cannot("write to the store", self.directory())?;
             // The kernel reports a failed write once, so a later sync would seem to succeed.
@@ -176,13 +177,12 @@ impl Store {
                 .inspect_err(|_| self.mark_pack_damaged(pack))
                 .cannot("write to the store", self.directory())?;
             failpoint::reached("pack-synced");
-            *names_are_unsynced = true;
+            has_moved = true;
             pack.move_to_packs(&self.folder)?;
             failpoint::reached("pack-named");
         }
-        if *names_are_unsynced {
+        if has_moved {
             self.folder.sync(PACKS)?;
-            *names_are_unsynced = false;
             failpoint::reached("packs-placed");
         }
         Ok(())
@@ -210,54 +210,37 @@ impl Store {
         Ok(file)
     }
 
-    /// Closes the packs' files, so that the next read sees one that was restored or removed.
-    pub(super) fn close_packs(&self) {
-        self.open_packs.lock().clear();
+    /// Closes the packs' files, so that one that another process has removed gives up its disk, and the next read
+    /// sees one that was restored. False if none was open.
+    pub fn close_packs(&self) -> bool {
+        !std::mem::take(&mut *self.open_packs.lock()).is_empty()
     }
 
     pub(super) fn remove_packs(&self, packs: &[Arc<Pack>]) -> Result<()> {
-        if packs.is_empty() {
-            return Ok(());
+        let _not_while_finding = (!packs.is_empty()).then(|| self.unloaded.lock());
+        let removed = packs
+            .iter()
+            .try_for_each(|pack| pack.remove(&self.folder).inspect(|()| failpoint::reached("pack-removed")));
+        self.forget_packs(packs);
+        removed
+    }
+
+    /// Drops packs from the index and closes them.
+    pub(super) fn forget_packs(&self, packs: &[Arc<Pack>]) {
+        if !packs.is_empty() {
+            packs.iter().for_each(|pack| pack.set_removed());
+            self.index.remove_packs(packs);
+            packs.iter().for_each(|pack| _ = self.open_packs.lock().remove(&pack.name));
         }
-        let _not_while_syncing = self.settling.lock();
-        self.index.remove_packs(packs);
-        packs.iter().try_for_each(|pack| {
-            let removed = pack.remove(&self.folder);
-            self.open_packs.lock().remove(&pack.name);
-            failpoint::reached("pack-removed");
-            removed
-        })
     }
 }
 
-/// Reads a pack's trailer. Damage must not keep the store from opening, so a damaged pack gives the frames that can
-/// still be found in it.
-fn load_pack(folder: &Folder, name: PackName) -> Result<(Arc<Pack>, Trailer)> {
-    let (shown, mut size, mut flaw) = (folder.shown(PACKS, &name.file_name()), 0, None);
-    let read = File::open(folder.file(PACKS, &name.file_name())).and_then(|file| {
-        size = file.metadata()?.len();
-        Trailer::read(&file, &name.mark(), size).or_else(|error| {
-            flaw = Some(cause(&error));
-            if may_pass(&error) { Err(error) } else { Trailer::recover(&file, &name.mark(), size) }
-        })
-    });
-    let trailer = match read {
-        // The store is only visited, and its own daemon has just removed the pack.
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Trailer::default(),
-        Err(error) if !may_pass(&error) => {
-            flaw = Some(cause(&error));
-            Trailer::default()
-        }
-        read => read.cannot("read", &shown)?,
-    };
-    let pack = Pack::new(name, PackStage::Synced, size, trailer.shares_blocks);
-    if let Some(flaw) = flaw {
-        pack.flawed.store(true, Ordering::Relaxed);
-        let found = collectionfs_common::text::count(trailer.frames().count() as u64, "frame");
-        log::warn!(
-            "{} is damaged: {flaw}; {found} found in it; `collectionfs verify` tells what is lost",
-            show_path(&shown)
-        );
+impl Drop for Store {
+    fn drop(&mut self) {
+        let Some(session) = &self.session else { return };
+        // No root names what was never synced.
+        let private = self.index.packs().into_iter().filter(|pack| pack.stage() == PackStage::Unsynced);
+        private.for_each(|pack| _ = pack.remove(&self.folder));
+        session.end(&self.folder);
     }
-    Ok((Arc::new(pack), trailer))
 }

@@ -9,43 +9,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use collectionfs_common::error::{IoContext, Result};
 use parking_lot::Mutex;
 use rustix::fs::{MemfdFlags, memfd_create};
-use rustix::rand::{GetRandomFlags, getrandom};
-use serde::{Deserialize, Serialize};
 
 use super::failpoint;
 use super::folder::{Folder, PACKS, TMP};
-use super::frame::{FrameHeader, PackMark};
+use super::frame::FrameHeader;
+use super::pack_name::PackName;
 use super::trailer::Trailer;
 
 /// A pack is closed at this size. It bounds the room that compaction needs.
 pub const FULL_PACK: u64 = 32 << 20;
+/// A pack is closed at this many objects too. It bounds the trailer that a job must read to find one of them.
+const MAX_OBJECTS: u64 = 1 << 16;
 /// Writeback is started after each so many bytes, so that the final sync has little left to wait for.
 const WRITEBACK: u64 = 1 << 20;
-
-/// A random number, so that no name is ever used for two packs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct PackName([u8; 16]);
-
-impl PackName {
-    pub fn random() -> io::Result<Self> {
-        let mut bytes = [0; 16];
-        getrandom(&mut bytes, GetRandomFlags::empty())?;
-        Ok(Self(bytes))
-    }
-
-    pub fn parse(file_name: &str) -> Option<Self> {
-        let name = Self(u128::from_str_radix(file_name.strip_suffix(".pack")?, 16).ok()?.to_be_bytes());
-        (name.file_name() == file_name).then_some(name)
-    }
-
-    pub fn file_name(self) -> String {
-        format!("{:032x}.pack", u128::from_be_bytes(self.0))
-    }
-
-    pub fn mark(self) -> PackMark {
-        self.0.as_chunks().0[0]
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PackStage {
@@ -53,7 +29,7 @@ pub enum PackStage {
     Uncommitted,
     /// In `tmp/`, and complete. The pack is synced when a root is next written.
     Unsynced,
-    /// In `packs/`.
+    /// In `packs/`, where every process finds it.
     Synced,
     Removed,
 }
@@ -61,47 +37,28 @@ pub enum PackStage {
 pub struct Pack {
     pub name: PackName,
     pub size: AtomicU64,
+    pub objects: AtomicU64,
     /// The pack began as a reflink of a source, so rewriting it would take more disk.
     pub shares_blocks: bool,
     /// Part of the pack cannot be read, so it may hold more than the index knows.
     pub flawed: AtomicBool,
     stage: Mutex<PackStage>,
-    reliance: Mutex<Reliance>,
     /// The file of a store in memory, which has no name to be opened by.
     memory_file: Option<Arc<File>>,
 }
 
-/// Which batches rely on a pack. A batch relies on objects that it finds there before any holder needs them, so marking
-/// cannot see that need.
-#[derive(Default)]
-struct Reliance {
-    batches: u32,
-    /// The [`next_tick`] at which the last batch ended.
-    ended: u64,
-    /// Garbage collection has chosen the pack, so no batch may rely on it.
-    doomed: bool,
-}
-
-/// A logical clock: the number is larger at each call.
-pub fn next_tick() -> u64 {
-    static CLOCK: AtomicU64 = AtomicU64::new(1);
-    CLOCK.fetch_add(1, Ordering::SeqCst)
-}
-
-/// Keeps a pack from garbage collection.
-pub struct Claim(pub Arc<Pack>);
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let mut reliance = self.0.reliance.lock();
-        (reliance.batches, reliance.ended) = (reliance.batches - 1, next_tick());
-    }
-}
-
 impl Pack {
     pub fn new(name: PackName, stage: PackStage, size: u64, shares_blocks: bool) -> Self {
-        let (flawed, reliance, memory_file) = Default::default();
-        Self { name, size: size.into(), shares_blocks, flawed, stage: stage.into(), reliance, memory_file }
+        let (flawed, objects, memory_file) = Default::default();
+        Self { name, size: size.into(), objects, shares_blocks, flawed, stage: stage.into(), memory_file }
+    }
+
+    pub fn objects(&self) -> u64 {
+        self.objects.load(Ordering::Relaxed)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.size() >= FULL_PACK || self.objects() >= MAX_OBJECTS
     }
 
     pub fn size(&self) -> u64 {
@@ -120,37 +77,21 @@ impl Pack {
         *self.stage.lock() = PackStage::Unsynced;
     }
 
-    /// Keeps the pack from garbage collection. `None` if that has chosen it already.
-    pub fn claim(self: &Arc<Self>) -> Option<Claim> {
-        let mut reliance = self.reliance.lock();
-        (!reliance.doomed).then(|| {
-            reliance.batches += 1;
-            Claim(self.clone())
-        })
-    }
-
-    /// Reserves the pack for garbage collection. False if a batch has relied on it since the collection `began`.
-    pub fn doom(&self, began: u64) -> bool {
-        let mut reliance = self.reliance.lock();
-        reliance.doomed = reliance.batches == 0 && reliance.ended < began;
-        reliance.doomed
-    }
-
-    /// Undoes [`Pack::doom`].
-    pub fn spare(&self) {
-        self.reliance.lock().doomed = false;
+    pub fn set_removed(&self) {
+        *self.stage.lock() = PackStage::Removed;
     }
 
     pub fn open(&self, folder: &Folder) -> io::Result<Arc<File>> {
         let stage = self.stage.lock();
-        let named = || File::open(folder.file(subdirectory_for(*stage), &self.name.file_name())).map(Arc::new);
+        let (part, name) = self.place(folder, *stage);
+        let named = || File::open(folder.file(part, &name)).map(Arc::new);
         self.memory_file.clone().map_or_else(named, Ok)
     }
 
     /// Moves a synced pack to `packs/`. The caller syncs that directory.
     pub fn move_to_packs(&self, folder: &Folder) -> Result<()> {
         let (mut stage, name) = (self.stage.lock(), self.name.file_name());
-        fs::rename(folder.file(TMP, &name), folder.file(PACKS, &name)).cannot("write", &folder.shown(PACKS, &name))?;
+        fs::rename(folder.own_file(&name), folder.file(PACKS, &name)).cannot("write", &folder.shown(PACKS, &name))?;
         *stage = PackStage::Synced;
         Ok(())
     }
@@ -158,14 +99,17 @@ impl Pack {
     pub fn remove(&self, folder: &Folder) -> Result<()> {
         let stage = std::mem::replace(&mut *self.stage.lock(), PackStage::Removed);
         if self.memory_file.is_none() {
-            folder.remove(subdirectory_for(stage), &self.name.file_name())?;
+            let (part, name) = self.place(folder, stage);
+            folder.remove(part, &name)?;
         }
         Ok(())
     }
-}
 
-fn subdirectory_for(stage: PackStage) -> &'static str {
-    if stage == PackStage::Synced { PACKS } else { TMP }
+    /// The subdirectory and the name of its file.
+    fn place(&self, folder: &Folder, stage: PackStage) -> (&'static str, String) {
+        let name = self.name.file_name();
+        if stage == PackStage::Synced { (PACKS, name) } else { (TMP, folder.own_name(&name)) }
+    }
 }
 
 pub struct PackWriter {

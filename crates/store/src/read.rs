@@ -15,7 +15,7 @@ use super::frame::{FrameHeader, FrameKind};
 use super::index::Frame;
 use super::object::{Object, Prefix};
 use super::open::Store;
-use super::pack::PackStage;
+use super::pack::{Pack, PackStage};
 use super::page::{MAX_PAGE_SIZE, Page};
 
 /// No object needs more levels of chunk lists.
@@ -28,7 +28,7 @@ pub enum Caching {
     /// Keep nothing: for a long pass, which would only push out what readers need.
     Bypass,
     /// For an object that is read whole: keep its frame for the other objects in it, unless this one is most of it.
-    KeepSourceFiles,
+    KeepFrame,
 }
 
 /// One object of a decoded frame.
@@ -68,7 +68,7 @@ impl Store {
         self.parts(object, &wanted, &mut |part| {
             if let Part::Chunk(start, chunk) = part {
                 let (from, to) = (wanted.start.saturating_sub(start), chunk.len.min(wanted.end - start));
-                let caching = if to - from == chunk.len { Caching::KeepSourceFiles } else { Caching::Keep };
+                let caching = if to - from == chunk.len { Caching::KeepFrame } else { Caching::Keep };
                 buffer.extend_from_slice(&self.chunk_bytes(&chunk, caching)?[from as usize..to as usize]);
             }
             Ok(())
@@ -112,10 +112,27 @@ impl Store {
     }
 
     pub(super) fn has_sound_frame(&self, prefix: Prefix) -> bool {
-        match self.has_seen_damage.load(Ordering::Relaxed) {
-            true => self.index.frames_with(prefix).first().is_some_and(|frame| !frame.is_damaged()),
-            false => self.index.contains(prefix),
+        if !self.has_seen_damage.load(Ordering::Relaxed) && self.index.contains(prefix) {
+            return true;
         }
+        loop {
+            let changes = self.index.changes.load(Ordering::SeqCst);
+            if self.frames_with(prefix).first().is_some_and(|frame| !frame.is_damaged()) {
+                return true;
+            } else if !self.has_changed_since(changes).unwrap_or(false) {
+                return false;
+            }
+        }
+    }
+
+    /// After an object was not found: whether another process, or a trailer that had not been read, may have it after
+    /// all. The next search uses the saved index if there are new packs, and all trailers if there are none.
+    fn has_changed_since(&self, changes: u64) -> Result<bool> {
+        self.find_packs()?;
+        if self.index.changes.load(Ordering::SeqCst) == changes {
+            self.load_all_packs()?;
+        }
+        Ok(self.index.changes.load(Ordering::SeqCst) != changes)
     }
 
     /// Gives the lists and chunks that cover a range of an object. A small object is its own one chunk.
@@ -170,8 +187,8 @@ impl Store {
     /// The bytes stored under a hash, from the first copy that can be read. So a repair needs only to add a copy.
     fn object_bytes(&self, hash: &Hash, caching: Caching) -> Result<ObjectBytes> {
         loop {
-            let (removals, mut failure) = (self.index.removals.load(Ordering::SeqCst), None);
-            for frame in self.index.frames_with(Prefix::of(hash)) {
+            let (changes, mut failure) = (self.index.changes.load(Ordering::SeqCst), None);
+            for frame in self.frames_with(Prefix::of(hash)) {
                 match self.object_bytes_in(&frame, hash, caching) {
                     Ok(Some(object_bytes)) => return Ok(object_bytes),
                     Ok(None) => {}
@@ -181,13 +198,15 @@ impl Store {
                     Err(error) => failure = Some((frame, error)),
                 }
             }
-            match failure {
-                // Compaction has moved the object meanwhile, so look again.
-                Some((frame, _)) if frame.pack.stage() == PackStage::Removed => {}
-                _ if self.index.removals.load(Ordering::SeqCst) != removals => {}
-                Some((frame, error)) => return Err(self.damaged(hash, &self.explain(&frame, &error)).caused_by(error)),
-                None => return Err(self.damaged(hash, "no pack has it")),
+            // Compaction, here or in another process, may have moved the object.
+            if self.has_changed_since(changes)? {
+                continue;
             }
+            self.has_seen_damage.store(true, Ordering::Relaxed);
+            return Err(match failure {
+                Some((frame, error)) => self.damaged(hash, &self.explain(&frame, &error)).caused_by(error),
+                None => self.damaged(hash, "no pack has it"),
+            });
         }
     }
 
@@ -198,10 +217,10 @@ impl Store {
         let read = || self.read_payload(frame, &header).map(Arc::new);
         let payload = match caching {
             Caching::Bypass => read()?,
-            Caching::KeepSourceFiles if range.len() > header.decoded_len() / 2 => {
+            Caching::KeepFrame if range.len() > header.decoded_len() / 2 => {
                 self.payloads.get(&frame.number).map_or_else(read, Ok)?
             }
-            Caching::Keep | Caching::KeepSourceFiles => self.payloads.get_or_insert_with(&frame.number, read)?,
+            Caching::Keep | Caching::KeepFrame => self.payloads.get_or_insert_with(&frame.number, read)?,
         };
         // `verify` may have found wrong bytes under a right checksum.
         if frame.is_damaged() && header.kind == FrameKind::Content && blake3::hash(&payload[range.clone()]) != *hash {
@@ -233,10 +252,18 @@ impl Store {
 
     /// Marks a frame as damaged, unless the failure may pass or its pack has been removed.
     pub(super) fn note_failure(&self, frame: &Frame, error: &io::Error) {
-        if !may_pass(error) && frame.pack.stage() != PackStage::Removed {
+        if !may_pass(error) && !self.is_removed(&frame.pack) {
             log::debug!("damage {}", self.explain(frame, error));
             frame.damaged.store(true, Ordering::Relaxed);
             self.has_seen_damage.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether this process or another has removed a pack.
+    pub(super) fn is_removed(&self, pack: &Pack) -> bool {
+        match pack.stage() {
+            PackStage::Synced => !self.folder.file(PACKS, &pack.name.file_name()).try_exists().unwrap_or(true),
+            stage => stage == PackStage::Removed,
         }
     }
 

@@ -47,7 +47,7 @@ fn pin(store: &Arc<Store>, name: &str, groups: &[&[&[u8]]]) {
     }
     let table = TableBuilder::build(&batch, records).unwrap();
     batch.commit().unwrap();
-    store.write_root(&format!("{PIN}key.{name}"), &[table.top().unwrap().page], b"", 0).unwrap();
+    store.write_root(&format!("{PIN}key.{name}"), &[table.top().unwrap().page], b"", 0, Existing::Replace).unwrap();
 }
 
 fn read(store: &Store, bytes: &[u8]) -> Result<()> {
@@ -128,7 +128,7 @@ fn what_a_batch_found_in_the_store_outlasts_a_collection_of_garbage() {
     let batch = store.batch(0);
     let object = batch.put(b"garbage by now").unwrap();
     store.collect_garbage(Thoroughness::Complete).unwrap();
-    let hold = store.hold(object);
+    let hold = store.guard(object);
     drop(batch);
     store.collect_garbage(Thoroughness::Complete).unwrap();
     read(&store, b"garbage by now").unwrap();
@@ -240,7 +240,7 @@ proptest! {
         let batch = store.batch(0);
         batch.put(&noise(2, 1000)).unwrap();
         let object = batch.put(&bytes).unwrap();
-        let _hold = store.hold(object);
+        let _hold = store.guard(object);
         batch.commit().unwrap();
         drop(batch);
         for has_garbage in [true, false] {

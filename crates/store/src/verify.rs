@@ -1,5 +1,6 @@
 //! Reading and hashing again all that is needed.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -9,8 +10,9 @@ use collectionfs_common::text::{count, show_path};
 use rayon::prelude::*;
 
 use super::frame::FrameKind;
+use super::guard::{Guard, Need};
 use super::index::Frame;
-use super::mark::Marks;
+use super::mark::{Marks, ReadRoots};
 use super::object::{MAX_CHUNK_SIZE, Object, Prefix};
 use super::open::Store;
 
@@ -22,30 +24,32 @@ pub struct Audit {
     pub damage: Vec<Error>,
 }
 
+/// The number and the bytes of the members' objects in a frame that is sound.
+type Checked = io::Result<(u64, u64)>;
+
 impl Store {
     /// Reads and hashes every needed object. Afterwards [`Store::is_sound`] knows of all damage, and putting the same
     /// bytes again repairs it.
     pub fn verify(&self) -> Result<Audit> {
-        let _not_while_compacting = self.collecting.lock();
         self.close_packs();
-        let marks = self.mark()?;
-        let frames: Vec<Arc<Frame>> = self.survey(&marks).into_iter().flat_map(|usage| usage.frames).collect();
-        let checked: Vec<_> = frames.par_iter().map(|frame| self.verify_frame(frame, &marks)).collect();
+        self.load_all_packs()?;
+        let (_own, (roots, needs)) = self.guard_everything()?;
+        let marks = self.mark(Marks::default(), &roots, &needs)?;
 
         let mut audit = Audit::default();
         let mut causes = Vec::new();
-        for (frame, checked) in frames.iter().zip(checked) {
+        for (frame, checked) in self.verify_frames(&marks)? {
             match checked {
                 Ok((objects, bytes)) => (audit.objects, audit.bytes) = (audit.objects + objects, audit.bytes + bytes),
                 Err(error) if may_pass(&error) => return Err(error).cannot("read from the store", self.directory()),
-                Err(error) => causes.push(self.explain(frame, &error)),
+                Err(error) => causes.push(self.explain(&frame, &error)),
             }
         }
         let chunked = marks.chunked.par_iter().map(|(_, object)| object).filter(|object| self.is_sound(object));
         audit.damage.par_extend(chunked.filter_map(|object| self.verify_chunked(object).err()));
 
         // Marked again, now that the damage is known. A frame whose objects were all put again is no loss.
-        let marks = if causes.is_empty() { marks } else { self.mark()? };
+        let marks = if causes.is_empty() { marks } else { self.mark(Marks::default(), &roots, &needs)? };
         let lost = marks.needed().iter().filter(|prefix| !self.has_sound_frame(**prefix)).count() as u64;
         if lost > 0 {
             causes.dedup();
@@ -56,11 +60,38 @@ impl Store {
             audit.damage.extend(causes.iter().map(Error::damage));
         }
         audit.damage.extend(marks.pins.damage().cloned());
+        // Without the list, only this process can repair what it has found.
+        let _ = self.session.as_ref().map(|_| self.write_damage_list());
         Ok(audit)
     }
 
-    /// Checks the needed objects of a frame. Returns the number and the bytes of those that are content.
-    fn verify_frame(&self, frame: &Frame, marks: &Marks) -> io::Result<(u64, u64)> {
+    /// Every root and what this process needs besides, with guards that keep it all while it is checked.
+    fn guard_everything(&self) -> Result<(Vec<Guard>, (ReadRoots, Vec<Need>))> {
+        let not_while_renewing = self.collecting.lock();
+        let needs = self.guards.needs();
+        let own = needs.iter().map(|need| self.guards.guard(need.clone())).collect();
+        drop(not_while_renewing);
+        Ok((own, (self.read_roots(self.root_names()?), needs)))
+    }
+
+    /// Checks each frame that has a needed object. If compaction moves some meanwhile, their new frames are checked.
+    fn verify_frames(&self, marks: &Marks) -> Result<Vec<(Arc<Frame>, Checked)>> {
+        let mut checked: HashMap<u32, Checked> = HashMap::new();
+        loop {
+            self.load_all_packs()?;
+            let frames: Vec<Arc<Frame>> = self.survey(marks).into_iter().flat_map(|usage| usage.frames).collect();
+            let new = frames.par_iter().filter(|frame| !checked.contains_key(&frame.number));
+            let new: Vec<_> = new.map(|frame| (frame.number, self.verify_frame(frame, marks))).collect();
+            checked.extend(new);
+            if !frames.iter().any(|frame| checked[&frame.number].is_err() && self.is_removed(&frame.pack)) {
+                let with_result = |frame: Arc<Frame>| checked.remove(&frame.number).map(|result| (frame, result));
+                return Ok(frames.into_iter().filter_map(with_result).collect());
+            }
+        }
+    }
+
+    /// Checks the needed objects of a frame.
+    fn verify_frame(&self, frame: &Frame, marks: &Marks) -> Checked {
         let (header, payload) = self.read_frame(frame)?;
         let (mut objects, mut bytes) = (0, 0);
         for (hash, range) in header.objects().filter(|(hash, _)| marks.needs(Prefix::of(hash))) {

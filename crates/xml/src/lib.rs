@@ -64,5 +64,5 @@ pub use kind::{Kind, SNIFFED_BYTES, classify};
 pub use member::{Input, Outcome, Transformed};
 pub use options::{Filter, Parser, Processing, StripSpace, Validation};
 pub use processor::{Confinement, Processor};
-pub use results_version::results_version;
+pub use results_version::{format_2_results_version, results_version};
 pub use source_files::SourceFiles;

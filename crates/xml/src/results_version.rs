@@ -17,3 +17,11 @@ pub fn results_version(options: &Processing, copies: &catalog::LocalCopies) -> S
     });
     format!("{REVISION} {parser:?} {:?}", Some(&options.filters).filter(|filters| !filters.is_empty()))
 }
+
+/// What [`results_version`] gave, for options with no filter, in the release that wrote stores of format 2. It is needed
+/// to tell with which options such a store's snapshots were taken, and must never change.
+pub fn format_2_results_version(parses: bool) -> String {
+    let lists = catalog::CatalogSetting::from_environment().0;
+    let lists: Vec<Vec<String>> = lists.into_iter().map(|list| list.into_iter().map(Into::into).collect()).collect();
+    format!("6 {:?} None", parses.then(|| (libxml::version(), lists)))
+}

@@ -57,11 +57,11 @@ impl WaitingCommand {
         self.0.write_all(mountpoint.as_os_str().as_bytes())
     }
 
-    /// Lets the command return. From now on the daemon does not end with the command, and logs in the store.
-    pub fn leave(self, mountpoint: &Path, store_anchor: &Path) -> io::Result<()> {
+    /// Lets the command return. From now on the daemon does not end with the command, and logs to a file.
+    pub fn leave(self, mountpoint: &Path, log: PathBuf) -> io::Result<()> {
         set_parent_process_death_signal(None)?;
         close_terminal()?;
-        logging::redirect(store_anchor);
+        logging::redirect(log);
         self.release(mountpoint)
     }
 }

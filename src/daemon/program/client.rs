@@ -1,11 +1,9 @@
 //! The commands' end of the control socket.
 
-use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use collectionfs_common::error::{Error, Result, cause};
 use collectionfs_common::text::show_path;
@@ -18,13 +16,6 @@ use crate::daemon::address;
 use crate::daemon::mountpoint::is_dead;
 use crate::daemon::protocol::{self, ControlRequest, Response};
 use crate::daemon::table::Mounted;
-
-/// Connects to the daemon that has `store`, through the socket file there.
-pub(super) fn connect_by_store(store: &Path) -> io::Result<UnixStream> {
-    // The store's own path may be too long for a socket address.
-    let directory = File::open(store)?;
-    UnixStream::connect(address::in_store(Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd()))))
-}
 
 /// A connection to a daemon, for one request.
 pub struct Connection {
@@ -45,11 +36,11 @@ impl Connection {
     }
 
     fn through_store(mount: &Mounted) -> Result<UnixStream> {
-        let reason = match connect_by_store(&mount.store) {
+        let reason = match address::connect_by_store(mount) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 "only the user who mounted it, or root, can control it".into()
             }
-            // If the mount is dead, whatever answers in its store is another mount's daemon.
+            // If the mount is dead, whatever answers at an earlier release's socket is another mount's daemon.
             _ if is_dead(mount) => {
                 "its daemon has died; mount it again, or clear it with `collectionfs unmount`".into()
             }

@@ -11,8 +11,6 @@ use collectionfs_common::text::one_line;
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
-use crate::daemon::control::LOG_FILE;
-
 /// A log file is started anew at this size, and one older file is kept.
 const MAX_LOG_SIZE: u64 = 4 << 20;
 
@@ -39,9 +37,8 @@ pub fn init(level: LevelFilter) {
     log::set_max_level(std::env::var("COLLECTIONFS_LOG").ok().and_then(|name| name.parse().ok()).unwrap_or(level));
 }
 
-/// Logs to a file in the directory that the link `anchor` leads to, wherever that is moved.
-pub fn redirect(anchor: &Path) {
-    let path = anchor.join(LOG_FILE);
+/// Logs to a file from now on.
+pub fn redirect(path: PathBuf) {
     let file = open(&path);
     *SINK.lock() = LogDestination::File(path, file);
 }
@@ -69,7 +66,10 @@ pub fn write(level: Level, message: &str) {
         LogDestination::Journal => std::io::stderr().write_all(format!("<{priority}>{message}\n").as_bytes()),
         LogDestination::File(path, file) => {
             if file.as_ref().is_none_or(|file| file.metadata().is_ok_and(|found| found.len() >= MAX_LOG_SIZE)) {
-                let _ = std::fs::rename(&*path, path.with_extension("1"));
+                // Another daemon with the same log may have begun it anew already.
+                if path.metadata().is_ok_and(|found| found.len() >= MAX_LOG_SIZE) {
+                    let _ = std::fs::rename(&*path, path.with_added_extension("1"));
+                }
                 *file = open(path);
             }
             let line = format!("{} {word}{message}\n", humantime::format_rfc3339_seconds(SystemTime::now()));

@@ -7,12 +7,12 @@ mod private;
 mod run_mounts;
 pub mod service;
 mod site;
-mod stored;
+pub mod stored;
 mod target;
-mod turn;
 mod unmount;
 mod watchdog;
 
+pub use client::Connection;
 pub use private::PrivateMount;
-pub use target::{SnapshotLoan, Target};
+pub use target::{Borrowed, Target};
 pub use unmount::{is_served, unmount};

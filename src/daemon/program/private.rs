@@ -13,11 +13,10 @@ use super::background::{self, ForkSide};
 use super::run_mounts;
 use super::service::{self, Plan};
 use super::site::Site;
-use super::turn::Turn;
 use super::watchdog::Watchdog;
-use crate::collection::stores;
+use crate::collection::stores::StoreAddress;
 
-/// A mount for one `run`. Dropping it unmounts, and waits until the store is free for the next run.
+/// A mount for one `run`. Dropping it unmounts, and waits until its mount point is free for the next run.
 pub struct PrivateMount {
     daemon: Pid,
     pub point: PathBuf,
@@ -30,7 +29,9 @@ impl PrivateMount {
         plan.config.make_all_stable();
         let (name, definition) = plan.config.select(plan.uri.as_deref())?;
         let source = definition.uri.map_err(|error| error.at(name))?.identity();
-        let store = plan.store.clone().map_or_else(|| stores::default_for_run(&source), Ok)?;
+        let given = plan.store.as_deref().map(StoreAddress::given);
+        let address = given.map_or_else(|| StoreAddress::of_source(&source), Ok)?;
+        let store = address.directory.clone();
         let mut command = match background::fork_daemon().cannot("start a daemon for", &store)? {
             ForkSide::Command { daemon, mountpoint } => {
                 return Ok(ControlFlow::Continue(Self { daemon, point: mountpoint }));
@@ -40,9 +41,8 @@ impl PrivateMount {
         };
         let watchdog =
             Watchdog::start(&mut command, Some(run_mounts::clear_dead)).cannot("start a daemon for", &store)?;
-        // The wait comes before the daemon catches signals, so that Ctrl-C ends it.
-        let turn = Turn::wait_for(&store);
-        service::run_daemon(plan, || Site::private(turn?), watchdog, command, progress).map(|()| ControlFlow::Break(0))
+        service::run_daemon(plan, || Site::private(address), watchdog, command, progress)
+            .map(|()| ControlFlow::Break(0))
     }
 }
 

@@ -7,10 +7,9 @@ use std::path::PathBuf;
 
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
-use collectionfs_store::Store;
 
 use crate::daemon::mountpoint::{self, is_dead};
-use crate::daemon::table;
+use crate::daemon::{address, table};
 
 /// The directory of this user's private mount points. It is not under the home directory, which
 /// may be on a network where `fusermount3` cannot mount, or closed to those whom `--allow-other` lets in.
@@ -37,8 +36,9 @@ pub fn clear_dead() {
     let Ok(parent) = directory() else { return };
     let _one_at_a_time = File::open(&parent).inspect(|opened| _ = opened.lock());
     for mount in table::all().unwrap_or_default().iter().filter(|mount| mount.point.parent() == Some(&parent)) {
-        // The store is checked first, since `is_dead` would hang on a daemon that is alive but stopped.
-        if !Store::is_in_use(&mount.store) && is_dead(mount) && mountpoint::detach(mount).is_ok() {
+        // The socket is tried first, since `is_dead` would hang on a daemon that is alive but stopped.
+        let listens = address::connect_by_name(mount).is_some() || address::connect_by_store(mount).is_ok();
+        if !listens && is_dead(mount) && mountpoint::detach(mount).is_ok() {
             let _ = fs::remove_dir(&mount.point);
         }
     }

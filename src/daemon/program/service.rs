@@ -19,6 +19,7 @@ use super::site::Site;
 use super::watchdog::Watchdog;
 use crate::collection::{LOG_WARNING, Observer, Registry, environment};
 use crate::config::{Config, Sources};
+use crate::daemon::control::log_file;
 use crate::daemon::serving::Serving;
 use crate::daemon::setup::Setup;
 use crate::snapshot::Changes;
@@ -86,18 +87,17 @@ pub(super) fn run_daemon(
         let started = daemon.open(progress).and_then(|()| daemon.mount(command, &watchdog));
         let serving = started.inspect_err(|_| {
             daemon.setup.registry.shut_down();
-            daemon.site.abandon();
+            daemon.site.abandon(&daemon.setup.registry);
         })?;
-        daemon.site.mountpoint.keep();
-        daemon.site.turn = None;
+        daemon.site.note_mounted();
         let served = daemon.serve(&serving);
         notify(&[NotifyState::Stopping]);
         let detached = serving.detach();
         daemon.setup.registry.shut_down();
         in_use = served.is_none() && !daemon.ends_soon();
         serving.stop_listening();
-        if daemon.site.is_private {
-            daemon.site.tidy().unwrap_or_else(|error| log::warn!("cannot free garbage: {}", error.message()));
+        if daemon.site.is_private() {
+            daemon.site.tidy(&daemon.setup.registry);
         }
         // Dropping these would tell a waiting `unmount` that the daemon has ended before it has, and would take time.
         std::mem::forget((serving, daemon));
@@ -127,10 +127,10 @@ impl Daemon {
             config.collections.values_mut().for_each(|definition| definition.preload = false);
         }
         let environment = environment(&config, ExcludedPaths { closed: site.closed.clone() }, allow_other);
-        let registry = Registry::new(site.store.clone(), config, environment)?;
+        let registry = Registry::new(site.store.clone(), &site.address.scope, config, environment)?;
         let only = uri.map(|uri| registry.select(Some(&uri))).transpose()?;
         // A run's command is promised one snapshot, so nothing may refresh it.
-        let sources = (!site.is_private).then_some(sources);
+        let sources = (!site.is_private()).then_some(sources);
         let setup = Setup { registry, only, mountpoint: site.mountpoint.path(), sources, no_exec };
         Ok(Self { setup, site, events, sender })
     }
@@ -158,19 +158,21 @@ impl Daemon {
         let setup = Setup { mountpoint: mountpoint.into(), ..self.setup.clone() };
         let ended = Arc::new(move |result| _ = sender.send(DaemonEvent::Ended(result)));
         let serving = Serving::start(setup, ended, |connection, device| watchdog.guard(connection, device))?;
-        if !self.site.is_private {
+        if !self.site.is_private() {
             self.setup.stray_pins().iter().for_each(|notice| log::warn!("{notice}"));
         }
         // A daemon that stayed in its directory would keep that file system busy.
         collectionfs_xml::remember_working_directory();
         std::env::set_current_dir("/").cannot("change to", Path::new("/"))?;
-        if self.site.is_private {
+        if self.site.is_private() {
             // The registry is not started, so the last snapshots of runs with other options stay.
             command.map_or(Ok(()), |command| command.release(mountpoint)).cannot("detach the daemon of", mountpoint)?;
             return Ok(serving);
         }
         serving.control.logs_in_store.store(command.is_some(), Ordering::Relaxed);
-        let left = command.map_or(Ok(()), |command| command.leave(mountpoint, registry.store().anchor()));
+        let left = command.map_or(Ok(()), |command| {
+            command.leave(mountpoint, registry.store().anchor().join(log_file(registry.scope())))
+        });
         left.cannot("detach the daemon of", mountpoint)?;
         log::info!("mounted {}", show_path(mountpoint));
         registry.start().unwrap_or_else(|error| log::warn!("{error}"));

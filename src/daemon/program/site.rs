@@ -1,7 +1,7 @@
 //! The two directories that a daemon needs: its mount point and its store.
 //!
-//! A `run` is given neither. It takes its source's store, or an annex of that if it is in use, and
-//! a mount point that is named after the store, so that `$COLLECTION` is the same from run to run.
+//! A `run` is given no mount point. It takes one that is named after its store and scope, so that `$COLLECTION` is the
+//! same from run to run.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,103 +10,97 @@ use std::sync::Arc;
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::files::ExcludedPaths;
 use collectionfs_common::text::show_path;
-use collectionfs_store::{PIN, Store, Thoroughness};
+use collectionfs_store::{Locks, Store};
 
 use super::run_mounts;
-use super::turn::Turn;
-use crate::collection::{drop_unpinned, stores};
+use crate::collection::Registry;
+use crate::collection::stores::{self, StoreAddress};
 use crate::daemon::mountpoint::Mountpoint;
+use crate::daemon::table;
 
 /// A daemon's mount point and open store.
 pub struct Site {
     pub mountpoint: Mountpoint,
+    pub address: StoreAddress,
     pub store: Arc<Store>,
     /// Whether this daemon made the store, and so removes it if mounting fails.
-    pub store_is_new: bool,
-    /// Directories that no source may lead into.
-    pub closed: Vec<PathBuf>,
-    /// Whether this is the private mount of a `run`.
-    pub is_private: bool,
-    /// Other runs wait for this to be dropped, so that they can start from this one's snapshot.
-    pub turn: Option<Turn>,
+    store_is_new: bool,
     /// The store's size when it was opened.
     size_at_first: u64,
+    /// Directories that no source may lead into.
+    pub closed: Vec<PathBuf>,
+    /// For the private mount of a `run`: what keeps other runs from its mount point.
+    private: Option<Locks>,
 }
 
 impl Site {
     /// The site of a `mount`. `on_step` is called now and then while the store is upgraded.
     pub fn at(mountpoint: &Path, store: Option<&Path>, on_step: &mut dyn FnMut()) -> Result<Self> {
         let mountpoint = Mountpoint::prepare(mountpoint)?;
-        let store = store.map_or_else(|| stores::default_for(&mountpoint.path()), |store| Ok(store.into()))?;
-        let excluded_paths = ExcludedPaths { closed: vec![mountpoint.path()] };
-        if excluded_paths.trace(&std::path::absolute(&store).cannot("find", &store)?).excluded {
+        let address =
+            store.map_or_else(|| StoreAddress::of_mount(&mountpoint.path()), |it| Ok(StoreAddress::given(it)))?;
+        let (excluded_paths, store) = (ExcludedPaths { closed: vec![mountpoint.path()] }, &address.directory);
+        if excluded_paths.trace(&std::path::absolute(store).cannot("find", store)?).excluded {
             return Err(Error::usage(format!(
                 "the store {} would be hidden by the mount; give --store a directory outside it",
-                show_path(&store)
+                show_path(store)
             )));
         }
         let store_is_new = store.symlink_metadata().is_err();
-        Ok(Self { store_is_new, ..Self::new(mountpoint, crate::upgrade::open_store(&store, on_step)?) })
+        let store = address.open(on_step)?;
+        Ok(Self::new(mountpoint, address, store, store_is_new))
     }
 
-    /// The site of a `run`: the store that `turn` is for or else its first free annex, and a mount point named
-    /// after that.
-    pub fn private(turn: Turn) -> Result<Self> {
-        let parent = run_mounts::directory()?;
+    /// The site of a `run`. If another run has the usual mount point, it takes the first free one with a number.
+    pub fn private(address: StoreAddress) -> Result<Self> {
+        let (parent, store_is_new) = (run_mounts::directory()?, address.directory.symlink_metadata().is_err());
         run_mounts::clear_dead();
-        let mut number = 0;
-        let store = loop {
-            let directory = if number == 0 { turn.store.clone() } else { stores::annex(&turn.store, number) };
-            match (!Store::is_in_use(&directory)).then(|| crate::upgrade::open_store(&directory, &mut || ())) {
-                // Another process may have opened the store since the check. The next annex is then tried.
-                Some(opened) if opened.is_ok() || !Store::is_in_use(&directory) => break opened?,
-                _ => number += 1,
+        let store = address.open(&mut || ())?;
+        let canonical = StoreAddress { directory: store.directory().into(), ..address.clone() };
+        let (usual, mut number) = (stores::name_for(&canonical.path().join("run")), 0);
+        loop {
+            let name = if number == 0 { usual.clone() } else { format!("{usual}.{number}") };
+            number += 1;
+            let Some(lock) = store.try_lock(&format!("mount point {name}"))? else { continue };
+            // An earlier release takes no such lock.
+            if table::at(&parent.join(&name))?.is_none() {
+                let mut site = Self::new(Mountpoint::prepare(&parent.join(name))?, address, store, store_is_new);
+                site.closed.push(parent);
+                return Ok(Self { private: Some(lock), ..site });
             }
-        };
-        let name =
-            stores::name_for(&turn.store.join("run")) + &if number == 0 { String::new() } else { format!(".{number}") };
-        let mut site = Self::new(Mountpoint::prepare(&parent.join(name))?, store);
-        site.closed.extend([parent, turn.store.clone()]);
-        let (store_is_new, turn) = (turn.store_is_new && number == 0, (number == 0).then_some(turn));
-        Ok(Self { store_is_new, is_private: true, turn, ..site })
-    }
-
-    fn new(mountpoint: Mountpoint, store: Arc<Store>) -> Self {
-        let (closed, size_at_first) = (vec![mountpoint.path(), store.directory().into()], store.size());
-        Self { mountpoint, store, store_is_new: false, closed, is_private: false, turn: None, size_at_first }
-    }
-
-    /// Removes what a mount that failed has stored.
-    pub fn abandon(&self) {
-        // The anchor is used since another daemon's store may be at the old path by now.
-        let anchor = self.store.anchor();
-        let turn = self.store_is_new.then(|| Turn::if_free(anchor)).flatten();
-        if self.store_is_new && (turn.is_some() || self.turn.is_some()) && self.has_nothing_of_others() {
-            // The first call empties the directory, and the second removes it.
-            let _ = fs::remove_dir_all(anchor.join("."));
-            let _ = fs::read_link(anchor).and_then(fs::remove_dir);
-        } else {
-            let _ = self.store.collect_garbage(Thoroughness::Economical);
         }
     }
 
-    /// Whether no `run` has made an annex or a pin in the store since this daemon found it missing.
-    fn has_nothing_of_others(&self) -> bool {
-        !stores::has_annexes(self.store.anchor())
-            && self.store.root_names().is_ok_and(|roots| !roots.iter().any(|root| root.starts_with(PIN)))
+    fn new(mountpoint: Mountpoint, address: StoreAddress, store: Arc<Store>, store_is_new: bool) -> Self {
+        let (closed, size_at_first) = (vec![mountpoint.path(), store.directory().into()], store.size());
+        let address = StoreAddress { directory: store.directory().into(), ..address };
+        Self { mountpoint, address, store, store_is_new, size_at_first, closed, private: None }
+    }
+
+    pub fn is_private(&self) -> bool {
+        self.private.is_some()
+    }
+
+    /// Keeps the mount point, and makes it known as one to the commands that are given it after the unmount.
+    pub fn note_mounted(&mut self) {
+        self.mountpoint.keep();
+        if !self.is_private() {
+            self.address.link();
+        }
+    }
+
+    /// Removes what a mount that failed has stored, unless the next can use it.
+    pub fn abandon(&self, registry: &Registry) {
+        if !(self.store_is_new && self.store.remove_if_unused().unwrap_or(false)) {
+            registry.tidy();
+        }
     }
 
     /// Removes the mount point of a `run`, and frees garbage, since the run may have ended before the gc thread ran.
-    pub fn tidy(&self) -> Result<()> {
+    pub fn tidy(&self, registry: &Registry) {
         let _ = fs::remove_dir(self.mountpoint.path());
-        if stores::main_store(self.store.directory()).is_some() {
-            // The next run here starts from the main store again.
-            drop_unpinned(&self.store, &[])?;
-            self.store.drop_packs_if_rootless()?;
-        }
         if self.store.size() > self.size_at_first {
-            self.store.collect_garbage(Thoroughness::Economical)?;
+            registry.tidy();
         }
-        Ok(())
     }
 }

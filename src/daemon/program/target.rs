@@ -5,6 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::files::ExcludedPaths;
@@ -12,33 +14,49 @@ use collectionfs_common::text::show_path;
 use collectionfs_store::Store;
 use serde::de::DeserializeOwned;
 
-use super::client::{Connection, connect_by_store};
+use super::client::Connection;
 use super::stored;
-use crate::collection::{CURRENT, Registry, StoredCollection, environment, stores};
+use crate::collection::stores::StoreAddress;
+use crate::collection::{LOG_WARNING, Registry, StoredCollection, environment};
 use crate::config::Config;
+use crate::daemon::address::{self, EARLIER_SOCKET};
+use crate::daemon::announce::ask_all;
 use crate::daemon::control::Control;
 use crate::daemon::mountpoint::is_dead;
-use crate::daemon::protocol::{ControlRequest, Lent};
+use crate::daemon::protocol::{ControlRequest, Lent, Response};
 use crate::daemon::setup::Setup;
 use crate::daemon::table::{self, Mounted};
 use crate::snapshot::Snapshot;
 
 /// A place in a mount or in a store, which requests can be sent to.
 pub struct Target {
-    kind: TargetKind,
+    answerer: Answerer,
     /// The place, relative to the mount's root. It is empty for a store.
     pub path: String,
+    /// The collection of a store that is meant, in place of a path.
+    about: Option<StoredCollection>,
 }
 
-enum TargetKind {
+enum Answerer {
     Mount(Mounted),
-    /// A store, mounted or not, with the collection that is meant.
-    Store(PathBuf, Option<StoredCollection>),
+    /// A daemon that was found through this socket in this store.
+    Daemon(PathBuf, PathBuf),
+    Here(OwnRegistry),
 }
 
-/// Keeps a borrowed snapshot readable until it is dropped.
-pub struct SnapshotLoan {
-    _connection: Connection,
+/// The collections that a command has opened for itself.
+struct OwnRegistry {
+    control: Arc<Control>,
+    /// The store's size when it was opened.
+    size_at_first: u64,
+}
+
+/// A snapshot that this process can read.
+pub enum Borrowed {
+    /// The daemon keeps it for as long as the connection, if there is one, stays open.
+    Readable(Snapshot, Option<Connection>),
+    /// It is in the remote with this URI, and has this id.
+    InRemote(String, String),
 }
 
 impl Target {
@@ -46,13 +64,14 @@ impl Target {
     pub fn locate(path: &Path) -> Result<Option<Self>> {
         Ok(table::locate(path)?.map(|(mount, rest)| {
             let path = mount.root.join(rest).to_string_lossy().trim_matches('/').to_owned();
-            Self { kind: TargetKind::Mount(mount), path }
+            Self { answerer: Answerer::Mount(mount), path, about: None }
         }))
     }
 
-    /// Like [`Self::locate`], but a path that is in no mount is an error.
     pub fn find(path: &Path) -> Result<Self> {
-        Self::locate(path)?.ok_or_else(|| outside(path, "; `collectionfs status` lists yours"))
+        let outside =
+            || format!("{} is not in a collectionfs mount; `collectionfs status` lists yours", show_path(path));
+        Self::locate(path)?.ok_or_else(|| Error::other(outside()))
     }
 
     /// Each of this user's mounts, once however often it is bound.
@@ -60,27 +79,31 @@ impl Target {
         let mut mounts = table::all()?;
         let mut seen = std::collections::HashSet::new();
         mounts.retain(|mount| mount.owner == rustix::process::geteuid().as_raw() && seen.insert(mount.device));
-        Ok(mounts.into_iter().map(|mount| Self { kind: TargetKind::Mount(mount), path: String::new() }).collect())
+        Ok(mounts
+            .into_iter()
+            .map(|it| Self { answerer: Answerer::Mount(it), path: String::new(), about: None })
+            .collect())
     }
 
-    /// A place in a mount or below a former mount point. Unless the `whole` store is meant, it must be a collection.
-    pub fn mounted_or_not(path: &Path, whole: bool) -> Result<Self> {
-        if let Some(target) = Self::locate(path)? {
-            return Ok(target);
-        }
-        let fix =
-            ", and no default store belongs to it; give --store, which `collectionfs snapshots` shows for each pin";
-        let (store, rest) = stored::former_mount(path)?.ok_or_else(|| outside(path, fix))?;
-        let is_whole = whole && rest.as_os_str().is_empty();
-        let collection = (!is_whole).then(|| stored::collection_at(&store, &rest)).transpose()?;
-        Ok(Self { kind: TargetKind::Store(store, collection), path: String::new() })
+    /// A store, or a collection that it has saved. If a daemon serves that collection, the daemon answers.
+    pub fn stored(address: &StoreAddress, about: Option<StoredCollection>) -> Result<Self> {
+        let scope = about.as_ref().map_or(&address.scope, |about| &about.scope).clone();
+        let address = StoreAddress { scope, ..address.clone() };
+        let answerer = match serving_daemon(&address, about.as_ref()) {
+            Some((store, socket)) => Answerer::Daemon(store, socket),
+            None => Answerer::Here(OwnRegistry::open(&address, Config::default(), None)?),
+        };
+        Ok(Self { answerer, path: String::new(), about })
     }
 
-    /// A store, or the collection with this name or URI in it. `config` gives the base.
-    pub fn in_store(store: &Path, collection: Option<&str>, config: &Config) -> Result<Self> {
-        stores::check(store)?;
-        let collection = collection.map(|text| stored::collection_called(store, text, config)).transpose()?;
-        Ok(Self { kind: TargetKind::Store(store.into(), collection), path: String::new() })
+    /// The collection that `config` gives for a name or a URI. Its snapshot is taken in this process, when it is asked for.
+    pub fn source(address: &StoreAddress, mut config: Config, uri: &str) -> Result<Self> {
+        config.make_all_stable();
+        Ok(Self {
+            answerer: Answerer::Here(OwnRegistry::open(address, config, Some(uri))?),
+            path: String::new(),
+            about: None,
+        })
     }
 
     /// Whether `path` is an empty directory that has been a mount point.
@@ -91,109 +114,124 @@ impl Target {
 
     /// Whether the target's mount is still there, and served. That of a `run` may go at any moment.
     pub fn is_mounted(&self) -> bool {
-        matches!(&self.kind, TargetKind::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)) && !is_dead(mount))
+        matches!(&self.answerer, Answerer::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)) && !is_dead(mount))
     }
 
-    /// Connects to the daemon or, for a store that has none, to a thread of this process.
-    pub fn connect(&self) -> Result<Connection> {
-        match &self.kind {
-            TargetKind::Mount(mount) => Connection::to(mount),
-            TargetKind::Store(store, _) => {
-                let stream = connect_by_store(store).or_else(|_| answer_here(store))?;
-                Ok(Connection::over(stream, store.clone()))
-            }
+    /// Whether it has a current snapshot to give. A collection that is not served needs a saved one.
+    pub fn has_current(&self) -> Result<bool> {
+        match (&self.answerer, &self.about) {
+            (Answerer::Here(own), Some(about)) => Ok(own.control.registry().dormant(about)?.current().is_some()),
+            _ => Ok(true),
         }
+    }
+
+    pub fn store(&self) -> &Path {
+        match &self.answerer {
+            Answerer::Mount(mount) => &mount.store,
+            Answerer::Daemon(store, _) => store,
+            Answerer::Here(own) => own.control.registry().store().directory(),
+        }
+    }
+
+    /// Connects to the daemon or, if there is none, to a thread of this process that answers as a daemon would.
+    pub fn connect(&self) -> Result<Connection> {
+        let stream = match &self.answerer {
+            Answerer::Mount(mount) => return Connection::to(mount),
+            Answerer::Daemon(store, socket) => address::connect_in(store, socket),
+            Answerer::Here(own) => UnixStream::pair().and_then(|(ours, theirs)| {
+                let control = own.control.clone();
+                std::thread::Builder::new()
+                    .name("control".into())
+                    .spawn(move || control.serve_client(&theirs))
+                    .map(|_| ours)
+            }),
+        };
+        Ok(Connection::over(stream.cannot("reach the daemon of", self.store())?, self.store().into()))
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &ControlRequest) -> Result<T> {
         self.connect()?.ask(&self.addressed(request.clone()))
     }
 
+    /// While a snapshot is being taken: the members done, and all of them.
+    pub fn progress(&self) -> Option<(u64, u64)> {
+        self.ask(&ControlRequest::Progress).ok()?
+    }
+
     /// Wraps a request in [`ControlRequest::About`] if the target is a collection in a store.
     fn addressed(&self, request: ControlRequest) -> ControlRequest {
-        match &self.kind {
-            TargetKind::Store(_, Some(collection)) => {
-                ControlRequest::About { collection: collection.clone(), request: Box::new(request) }
-            }
-            _ => request,
+        match &self.about {
+            Some(collection) => ControlRequest::About { collection: collection.clone(), request: Box::new(request) },
+            None => request,
         }
     }
 
-    /// A snapshot that this process can read, straight from the store.
-    pub fn borrow(&self, label: &str) -> Result<(Snapshot, SnapshotLoan)> {
-        if let TargetKind::Store(_, Some(StoredCollection { has_options: true, snapshot, .. })) = &self.kind
-            && (snapshot.is_some() || label != CURRENT)
-        {
-            return Err(Error::usage("a kept snapshot is sent as it was taken, so options cannot apply; drop them"));
+    /// The snapshot that `label` stands for. It can be read for as long as the target lives.
+    pub fn borrow(&self, label: &str) -> Result<Borrowed> {
+        if let Answerer::Here(own) = &self.answerer {
+            let (snapshot, _) = own.control.snapshot("", label, self.about.as_ref(), LOG_WARNING)?;
+            return Ok(Borrowed::Readable(Snapshot::clone(&snapshot), None));
         }
         let mut connection = self.connect()?;
         let request = self.addressed(ControlRequest::Borrow { path: self.path.clone(), label: label.into() });
-        let Lent { store, manifest } = connection.ask(&request)?;
-        let store = Store::visit(Path::new(OsStr::from_bytes(&store)))?;
-        Ok((Snapshot::decode(&store, label, &manifest, false)?.0, SnapshotLoan { _connection: connection }))
+        let Lent { store, manifest, remote } = connection.ask(&request)?;
+        if let Some((uri, id)) = remote {
+            return Ok(Borrowed::InRemote(uri, id));
+        }
+        // The store may be another user's, or an earlier release's, so nothing is written to it.
+        let store = Store::open_read_only(Path::new(OsStr::from_bytes(&store)))?;
+        Ok(Borrowed::Readable(Snapshot::decode(&store, label, &manifest, false)?.0, Some(connection)))
     }
 
     /// Turns a path that is relative to the mount's root into one that can be opened, allowing for a bind mount.
     pub fn reach(&self, path: &str) -> Result<PathBuf> {
-        let TargetKind::Mount(mount) = &self.kind else { return Err(Error::usage("this needs a mount")) };
+        let Answerer::Mount(mount) = &self.answerer else { return Err(Error::usage("this needs a mount")) };
         let hidden =
             |_| Error::other(format!("{} is a bind mount that does not show `.collection`", show_path(&mount.point)));
         Ok(mount.point.join(Path::new("/").join(path).strip_prefix(&mount.root).map_err(hidden)?))
     }
 }
 
-fn outside(path: &Path, fix: &str) -> Error {
-    Error::other(format!("{} is not in a collectionfs mount{fix}", show_path(path)))
-}
-
-/// Opens a store that no daemon has, and answers one request on a thread, as its daemon would.
-fn answer_here(directory: &Path) -> Result<UnixStream> {
-    if directory.metadata().cannot("open the store", directory)?.uid() != rustix::process::geteuid().as_raw() {
-        // Even root is refused, since the store's owner could not read the files that root would write.
-        let store = show_path(directory);
-        return Err(Error::other(format!("the store {store} belongs to another user; run this command as that user")));
+/// The store and the socket of the daemon that serves a collection, or of an earlier release's that has the whole store.
+fn serving_daemon(address: &StoreAddress, about: Option<&StoredCollection>) -> Option<(PathBuf, PathBuf)> {
+    if address::connect_in(&address.path(), EARLIER_SOCKET.as_ref()).is_ok() {
+        return Some((address.path(), EARLIER_SOCKET.into()));
     }
-    let (store, config) = (crate::upgrade::open_store(directory, &mut || ())?, Config::default());
-    let environment = environment(&config, ExcludedPaths::default(), false);
-    let registry = Registry::new(store, config, environment)?;
-    let setup = Setup { registry, only: None, mountpoint: directory.into(), sources: None, no_exec: false };
-    let control = Control::new(setup, None);
-    let (ours, theirs) = UnixStream::pair().cannot("make a control socket for", directory)?;
-    let answering = std::thread::Builder::new().name("control".into()).spawn(move || control.serve_client(&theirs));
-    answering.map(|_| ours).cannot("start a thread for", directory)
+    let request = ControlRequest::Serves { collection: about?.clone() };
+    let answers = ask_all(&address.directory, &request, Duration::from_secs(1));
+    let is_yes = |line: &str| matches!(serde_json::from_str(line), Ok(Response::Ok(true)));
+    answers.into_iter().find(|(_, line)| is_yes(line)).map(|(socket, _)| (address.directory.clone(), socket))
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_pin_and_the_last_snapshot_are_borrowed_from_an_unmounted_store() {
-        let directory = tempfile::tempdir().unwrap();
-        let (source, store, config) = (directory.path().join("d"), directory.path().join("store"), Config::default());
-        let uri = format!("{}?stable=yes", collectionfs_common::uri::file_uri(&source));
-        std::fs::create_dir(&source).and_then(|()| std::fs::write(source.join("a"), "one")).unwrap();
+impl OwnRegistry {
+    fn open(address: &StoreAddress, config: Config, only: Option<&str>) -> Result<Self> {
+        let directory = &address.directory;
+        if directory.metadata().is_ok_and(|found| found.uid() != rustix::process::geteuid().as_raw())
+            && directory.join("format").exists()
         {
-            let environment = environment(&config, ExcludedPaths::default(), false);
-            let registry = Registry::new(Store::open(&store).unwrap(), config.clone(), environment).unwrap();
-            let collection = registry.select(Some(&uri)).unwrap();
-            collection.pin("v1", &collection.open().unwrap(), crate::collection::LOG_WARNING).unwrap();
-            std::fs::write(source.join("a"), "two").unwrap();
-            collection.begin_refresh(false)().unwrap();
-            registry.shut_down();
+            // Even root is refused, since the store's owner could not read the files that root would write.
+            let store = show_path(directory);
+            return Err(Error::other(format!(
+                "the store {store} belongs to another user; run this command as that user"
+            )));
         }
-        let target = Target::in_store(&store, Some(&uri), &config).unwrap();
-        for (label, expected) in [("v1", b"one"), ("current", b"two")] {
-            let ((snapshot, _loan), mut bytes) = (target.borrow(label).unwrap(), Vec::<u8>::new());
-            let document = snapshot.find_member(b"a").unwrap().unwrap().document;
-            let keep = |piece: &[u8]| {
-                bytes.extend(piece);
-                Ok(())
-            };
-            document.stream(snapshot.store(), keep).unwrap();
-            assert_eq!(bytes, expected);
-            assert!(Store::is_in_use(&store));
+        let store = address.open(&mut || ())?;
+        let mountpoint = config.mountpoint.as_deref().map(table::canonical).transpose()?;
+        let closed = mountpoint.into_iter().chain([store.directory().into()]).collect();
+        let (environment, size_at_first) = (environment(&config, ExcludedPaths { closed }, false), store.size());
+        let registry = Registry::new(store, &address.scope, config, environment)?;
+        let only = only.map(|uri| registry.select(Some(uri))).transpose()?;
+        let setup = Setup { registry, only, mountpoint: directory.into(), sources: None, no_exec: false };
+        Ok(Self { control: Arc::new(Control::new(setup, None)), size_at_first })
+    }
+}
+
+impl Drop for OwnRegistry {
+    fn drop(&mut self) {
+        let registry = self.control.registry();
+        registry.shut_down();
+        if registry.store().size() > self.size_at_first || registry.has_unpinned() {
+            registry.tidy();
         }
-        assert!(target.borrow("v2").is_err_and(|error| error.message().contains("no snapshot or pin `v2`")));
     }
 }

@@ -37,6 +37,8 @@ pub(crate) struct Resolved {
     pub public: bool,
     /// The directory from which members may load DTDs, includes and schemas.
     pub home: Option<PathBuf>,
+    /// The id of the commit, for a git revision.
+    pub commit: Option<String>,
     /// The catalog or archive that the list was read from.
     pub dependencies: Vec<FileDependency>,
     /// For a directory source, the directories that were read.

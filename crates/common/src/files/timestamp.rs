@@ -27,6 +27,13 @@ impl Timestamp {
         Some(Self { seconds: since.as_secs().try_into().ok()?, nanoseconds: since.subsec_nanos() })
     }
 
+    /// As in `2024-05-01T12:00:00Z`.
+    pub fn date(self) -> String {
+        // Dates are shown from 1970 to 9999.
+        let time = UNIX_EPOCH + Duration::from_secs(self.seconds.clamp(0, 253_402_300_799) as u64);
+        humantime::format_rfc3339_seconds(time).to_string()
+    }
+
     /// Whole seconds since then.
     pub fn age(self) -> u64 {
         Self::now().seconds.saturating_sub(self.seconds).max(0) as u64

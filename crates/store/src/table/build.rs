@@ -85,6 +85,7 @@ impl<'a, R: Record> TableBuilder<'a, R> {
 
     /// The finished table. Its pages can be read at once, but last only if the batch commits.
     pub fn finish(mut self) -> Result<Table<R>> {
+        self.batch.set_has_table(true);
         self.enter_kept()?;
         let mut level = 0;
         while let Some(page) = self.levels.get(level) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use collectionfs_common::error::{Error, Result};
 
 use super::record::{Record, Summable};
-use crate::hold::{Hold, Need};
+use crate::guard::{Guard, Need};
 use crate::object::Object;
 use crate::open::Store;
 use crate::page::{Link, Page, Slot, SupplierTag};
@@ -18,7 +18,7 @@ use crate::read::Caching;
 pub struct Table<R> {
     pub(super) store: Arc<Store>,
     /// `None` if it is empty.
-    top: Option<Arc<(Link, Hold)>>,
+    top: Option<Arc<(Link, Guard)>>,
     records: PhantomData<fn() -> R>,
 }
 
@@ -99,7 +99,7 @@ impl<R> Table<R> {
     /// A root, a batch or another table must hold `top` at the time of the call.
     pub fn new(store: &Arc<Store>, top: Option<Link>) -> Self {
         let held = |top: Link| {
-            let hold = store.holders.hold(Need::Table(top.page));
+            let hold = store.guards.guard(Need::Table(top.page));
             Arc::new((top, hold))
         };
         Self { store: store.clone(), top: top.map(held), records: PhantomData }

@@ -48,6 +48,7 @@ fn list_revision(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()>
         listing.warn(format!("`rev={rev}` may not be the commit that you mean; git said: {said}"));
     }
     let is_replaced = |id: &str| replaced.contains(id.as_bytes());
+    listing.resolved.commit = Some(commit.to_string());
     // Any commit on the way to an ancestor may have been given other parents.
     let mut may_differ = is_replaced(&commit) || rev.contains(['~', '^']) && !replaced.is_empty();
     let (partial, budget) =

@@ -1,0 +1,264 @@
+//! Temporary roots: how one process tells every garbage collector what it needs.
+//!
+//! A process can come to need an object in two ways. It reads a root, and then first appends the root's tables to its
+//! file of temporary roots. Or a batch writes or finds the object in a pack, and then first locks that pack. So the
+//! file and the locks always cover more than the process needs, even if it is stopped. Now and then it replaces both
+//! by exactly what it needs, but never while garbage is being collected. docs/contributing/store-format.md says why
+//! that is enough.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::system::LockMode;
+use parking_lot::Mutex;
+
+use super::failpoint;
+use super::folder::{Folder, PACKS, TMP};
+use super::guard::Need;
+use super::locks::{Lock, Locks};
+use super::open::Store;
+use super::pack::{Pack, PackStage};
+use super::pack_name::PackName;
+
+/// The name of the file of temporary roots, after the session's id.
+const ROOTS_FILE: &str = "roots";
+
+/// This process's use of a store.
+pub struct Session {
+    pub locks: Locks,
+    state: Mutex<State>,
+    /// The batches with a finished table that they have not committed. No other process could read such a table.
+    pub uncommitted_tables: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    /// What the file of temporary roots says, or would say if it could be written.
+    recorded: HashSet<Need>,
+    /// The file could not be written, so [`Lock::Unrecorded`] is held instead.
+    is_unrecorded: bool,
+    /// The packs that are locked. Each batch that relies on one has a clone.
+    packs: HashMap<PackName, PackGuard>,
+    /// How many [`RootInUse`] there are for each root.
+    roots: HashMap<String, usize>,
+}
+
+/// Keeps a pack from being removed by any process.
+#[derive(Clone, Default)]
+pub struct PackGuard(Arc<()>);
+
+/// Tells other processes that a root is still wanted, until it is dropped.
+pub struct RootInUse(Arc<Store>, String);
+
+impl Session {
+    pub fn begin(folder: &Folder) -> Result<Self> {
+        let locks = Locks::open(folder)?;
+        [Lock::Open, Lock::Session(&folder.session)].iter().try_for_each(|it| locks.wait_for(*it, LockMode::Shared))?;
+        let session = Self { locks, state: Mutex::default(), uncommitted_tables: AtomicUsize::new(0) };
+        let may_remove_roots = session.locks.try_take(Lock::Gc, LockMode::Shared)?;
+        let removed = session.remove_files_of_the_dead(folder, may_remove_roots);
+        session.locks.release(Lock::Gc);
+        removed.map(|()| session)
+    }
+
+    /// Removes what dead processes have left in `tmp/`. A collection that is under way may still need to see their
+    /// temporary roots, so the caller must have [`Lock::Gc`] for those to go.
+    pub fn remove_files_of_the_dead(&self, folder: &Folder, may_remove_roots: bool) -> Result<()> {
+        for name in folder.names(TMP)? {
+            let (id, rest) = name.split_once('.').unwrap_or_default();
+            let is_alive = id == folder.session || self.locks.is_held_by_another(Lock::Session(id))?;
+            if !is_alive && (may_remove_roots || rest != ROOTS_FILE) {
+                folder.remove(TMP, &name)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds to the temporary roots. The caller must then check that what it found the objects by is still there.
+    pub fn record(&self, folder: &Folder, needs: impl IntoIterator<Item = Need>) -> Result<()> {
+        let mut state = self.state.lock();
+        let new: Vec<Need> = needs.into_iter().filter(|need| state.recorded.insert(need.clone())).collect();
+        if new.is_empty() || state.is_unrecorded || write_roots(folder, &encode(&new)?, false).is_ok() {
+            return Ok(());
+        }
+        self.go_unrecorded(&mut state)
+    }
+
+    /// On a full disk, pins must still be served and garbage still be freed. So the process keeps other collectors
+    /// out, and its own reads `recorded`.
+    fn go_unrecorded(&self, state: &mut State) -> Result<()> {
+        state.is_unrecorded = true;
+        self.locks.wait_for(Lock::Unrecorded, LockMode::Shared)
+    }
+
+    /// Locks a pack. `None` if it is being removed, or has been.
+    pub fn guard_pack(&self, name: PackName, exists: impl FnOnce() -> bool) -> Result<Option<PackGuard>> {
+        let mut state = self.state.lock();
+        if !state.packs.contains_key(&name) {
+            if !self.locks.try_take(Lock::Pack(name), LockMode::Shared)? || !exists() {
+                self.locks.release(Lock::Pack(name));
+                return Ok(None);
+            }
+            failpoint::reached("pack-locked");
+        }
+        Ok(Some(state.packs.entry(name).or_default().clone()))
+    }
+
+    /// The temporary roots of every process, dead ones too.
+    pub fn all_temporary_roots(&self, folder: &Folder) -> Result<Vec<Need>> {
+        let mut needs: Vec<Need> = self.state.lock().recorded.iter().cloned().collect();
+        let is_of_another =
+            |name: &String| name.split_once('.').is_some_and(|(id, rest)| id != folder.session && rest == ROOTS_FILE);
+        for name in folder.names(TMP)?.into_iter().filter(is_of_another) {
+            let bytes = fs::read(folder.file(TMP, &name)).cannot("read", &folder.shown(TMP, &name))?;
+            // The last may be half written. Its process has then not begun to rely on it.
+            let mut rest = &bytes[..];
+            while let Ok((need, after)) = postcard::take_from_bytes(rest) {
+                needs.push(need);
+                rest = after;
+            }
+        }
+        Ok(needs)
+    }
+
+    /// Takes [`Lock::Unrecorded`] for a garbage collection, and gives what puts it back as it was.
+    pub fn exclude_the_unrecorded(&self) -> Result<impl FnOnce()> {
+        if !self.locks.try_take(Lock::Unrecorded, LockMode::Exclusive)? {
+            return Err(Error::other(
+                "nothing is freed, since a mount or job could not write down what it needs, as on a full disk; \
+                 run `collectionfs gc` on that mount, or end it",
+            ));
+        }
+        Ok(|| {
+            let state = self.state.lock();
+            let mode = if state.is_unrecorded { LockMode::Shared } else { LockMode::Unlocked };
+            let _ = self.locks.try_take(Lock::Unrecorded, mode);
+        })
+    }
+
+    pub fn end(&self, folder: &Folder) {
+        if self.locks.try_take(Lock::Gc, LockMode::Shared).unwrap_or(false) {
+            let _ = folder.remove(TMP, &folder.own_name(ROOTS_FILE));
+        }
+    }
+}
+
+impl Store {
+    /// Tells other processes that this one needs no more than its guards and batches do now. False if that has to be
+    /// tried again later, because garbage is being collected or a snapshot is half made.
+    pub fn renew_temporary_roots(&self) -> Result<bool> {
+        let Some(session) = &self.session else { return Ok(true) };
+        let Some(_not_while_collecting) = self.collecting.try_lock() else { return Ok(false) };
+        self.sync()?;
+        if !session.locks.try_take(Lock::Gc, LockMode::Shared)? {
+            return Ok(false);
+        }
+        let renewed = self.rewrite_temporary_roots(session);
+        session.locks.release(Lock::Gc);
+        renewed
+    }
+
+    /// The caller has [`Lock::Gc`].
+    pub(super) fn rewrite_temporary_roots(&self, session: &Session) -> Result<bool> {
+        let mut state = session.state.lock();
+        // A batch hands its objects to guards before it ends, so its packs are looked at before the guards are.
+        let is_idle = |guard: &PackGuard| Arc::strong_count(&guard.0) == 1;
+        let idle: Vec<PackName> =
+            state.packs.iter().filter(|(_, guard)| is_idle(guard)).map(|(name, _)| *name).collect();
+        let needs: HashSet<Need> = self.guards.needs().into_iter().collect();
+        // A collector must be able to read every page that the file names.
+        let is_private = |pack: &Arc<Pack>| pack.stage() == PackStage::Unsynced;
+        if session.uncommitted_tables.load(Ordering::SeqCst) > 0 || self.index.packs().iter().any(is_private) {
+            return Ok(false);
+        }
+        if needs != state.recorded || state.is_unrecorded {
+            match write_roots(&self.folder, &encode(&needs)?, true) {
+                Ok(()) if std::mem::take(&mut state.is_unrecorded) => session.locks.release(Lock::Unrecorded),
+                Ok(()) => {}
+                Err(_) => session.go_unrecorded(&mut state)?,
+            }
+            state.recorded = needs;
+            failpoint::reached("temporary-roots-written");
+        }
+        for name in idle {
+            state.packs.remove(&name);
+            session.locks.release(Lock::Pack(name));
+        }
+        Ok(true)
+    }
+
+    /// Keeps a pack for as long as the result lives. `None` if it is being removed, or has been.
+    pub(super) fn guard_pack(&self, pack: &Pack) -> Result<Option<PackGuard>> {
+        let Some(session) = &self.session else { return Ok(Some(PackGuard::default())) };
+        session.guard_pack(pack.name, || match pack.stage() {
+            PackStage::Uncommitted | PackStage::Unsynced => true,
+            PackStage::Synced => self.folder.file(PACKS, &pack.name.file_name()).exists(),
+            PackStage::Removed => false,
+        })
+    }
+
+    pub fn use_root(self: &Arc<Self>, name: &str) -> Result<RootInUse> {
+        if let Some(session) = &self.session {
+            let mut state = session.state.lock();
+            session.locks.wait_for(Lock::Root(name), LockMode::Shared)?;
+            *state.roots.entry(name.into()).or_default() += 1;
+        }
+        Ok(RootInUse(self.clone(), name.into()))
+    }
+
+    /// Whether any process has a [`RootInUse`] for this name.
+    pub fn is_root_in_use(&self, name: &str) -> Result<bool> {
+        let Some(session) = &self.session else { return Ok(false) };
+        Ok(session.state.lock().roots.contains_key(name) || session.locks.is_held_by_another(Lock::Root(name))?)
+    }
+
+    pub fn has_other_users(&self) -> Result<bool> {
+        self.session.as_ref().map_or(Ok(false), |session| session.locks.is_held_by_another(Lock::Open))
+    }
+
+    /// The descriptor that has this process's locks. While any process keeps a copy of it, all that this one needs
+    /// stays in the store, even after its death.
+    pub fn lock_descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.session.as_ref().map(|session| session.locks.file().as_fd())
+    }
+}
+
+impl Drop for RootInUse {
+    fn drop(&mut self) {
+        let Some(session) = &self.0.session else { return };
+        let mut state = session.state.lock();
+        let users = state.roots.remove(&self.1).unwrap_or(1) - 1;
+        match users {
+            0 => session.locks.release(Lock::Root(&self.1)),
+            _ => _ = state.roots.insert(self.1.clone(), users),
+        }
+    }
+}
+
+fn encode<'a>(needs: impl IntoIterator<Item = &'a Need>) -> Result<Vec<u8>> {
+    needs.into_iter().try_fold(Vec::new(), |bytes, need| postcard::to_extend(need, bytes)).map_err(Error::other)
+}
+
+/// Appends to the file of temporary roots, or replaces it. It is never synced, since it means nothing after a power cut.
+fn write_roots(folder: &Folder, bytes: &[u8], replaces: bool) -> std::io::Result<()> {
+    let path = folder.file(TMP, &folder.own_name(ROOTS_FILE));
+    if !replaces {
+        return File::options().append(true).create(true).mode(0o600).open(path)?.write_all(bytes);
+    }
+    // A supervisor may keep the file in force after this process is killed, so it must never be seen half written.
+    let replaced = folder.temporary_file(bytes).is_ok_and(|(_, new)| new.persist(&path).is_ok());
+    if replaced {
+        return Ok(());
+    }
+    // On a full disk, the blocks that the file has already may be enough.
+    match File::options().write(true).open(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound && bytes.is_empty() => Ok(()),
+        file => file.and_then(|mut file| file.write_all(bytes).and_then(|()| file.set_len(bytes.len() as u64))),
+    }
+}

@@ -1,0 +1,198 @@
+//! Keeping a collection up with its source: one step from the last draft to the next snapshot.
+
+use std::sync::Arc;
+
+use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri;
+use collectionfs_store::Locks;
+
+use super::inbox::Writing;
+use super::problems::{DiagnosticLog, objection};
+use super::saved::LastSnapshot;
+use super::shortfalls::UNSETTLED;
+use super::state::Collection;
+use super::watch::Watch;
+use crate::capture::{Capture, Captured, Draft, Scope, Trust};
+use crate::config::Definition;
+use crate::resolve::{Environment, Session};
+use crate::snapshot::{OptionsHash, Snapshot};
+use crate::uri::CollectionUri;
+
+/// Why a collection's source is scanned.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    Open,
+    Refresh(Trust),
+    /// An event, or a failure that may have passed.
+    Change,
+    Poll,
+}
+
+impl Reason {
+    /// Whether a caller waits for the result.
+    pub fn is_awaited(self) -> bool {
+        matches!(self, Self::Open | Self::Refresh(_))
+    }
+
+    fn is_refresh(self) -> bool {
+        matches!(self, Self::Refresh(_))
+    }
+
+    fn trust(self) -> Trust {
+        match self {
+            Self::Refresh(trust) => trust,
+            Self::Poll => Trust::All,
+            Self::Open | Self::Change => Trust::Strong,
+        }
+    }
+}
+
+/// How a capture that ran to its end came out.
+pub enum Conclusion {
+    Shown(Arc<Snapshot>),
+    /// `on-error=fail` objects to a member. The draft is good, so the next scan can start from it.
+    Refused(Error),
+}
+
+/// What is carried from one capture to the next. All of it is dropped when the collection's settings change.
+pub struct Scanner {
+    collection: Arc<Collection>,
+    pub last: LastSnapshot,
+    session: Arc<Session>,
+    /// What the next scan starts from.
+    pub draft: Option<Draft>,
+    pub watch: Option<Watch>,
+    log: DiagnosticLog,
+    /// Until the first capture has ended, other processes with the same source and settings wait for its result.
+    first_capture: Option<Locks>,
+}
+
+impl Scanner {
+    /// Starts from what the store has for these settings.
+    pub fn new(collection: &Arc<Collection>, uri: &CollectionUri, settings: String) -> Result<Self> {
+        let first_capture = collection.shared.store.lock_unless_stalled(&format!("capture {settings}"))?;
+        let (last, rows) = LastSnapshot::load(collection.clone(), settings)?;
+        uri.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", collection.name));
+        let (session, log) = Default::default();
+        Ok(Self {
+            collection: collection.clone(),
+            last,
+            session,
+            draft: rows.map(Draft::of_rows),
+            watch: None,
+            log,
+            first_capture,
+        })
+    }
+
+    /// Captures `scope` of the source, and makes the result current unless `on-error` objects.
+    pub fn renew(
+        &mut self,
+        (definition, uri, environment): (&Definition, &CollectionUri, &Environment),
+        reason: Reason,
+        scope: Scope,
+    ) -> Result<Conclusion> {
+        let _until_saved = self.first_capture.take();
+        self.forget_for(reason);
+        let (collection, session) = (self.collection.clone(), self.session.clone());
+        let shared = &collection.shared;
+        let pool = shared.pool.view(&shared.store, OptionsHash::of(&uri.options), collection.serial);
+        let find_pooled = |key: &[u8]| pool.find(key);
+        let capture = Capture {
+            uri,
+            environment,
+            session: &session,
+            batch: &shared.store.batch(environment.limits.min_free),
+            is_dry_run: false,
+            pool: (!reason.is_refresh() && !pool.is_empty()).then_some(&find_pooled),
+            progress: &collection.progress,
+            trust: reason.trust(),
+        };
+        let (mut draft, covered, is_settled) = self.scan(&capture, definition, scope)?;
+        if let Some(objection) = objection(&draft, uri.options.on_error)? {
+            let (processing, is_local) = (&uri.options.processing, uri.source.scheme() == "file");
+            let has_worked =
+                draft.rows.totals().members > 0 && (processing.parses() || !processing.filters.is_empty() || !is_local);
+            if reason.is_awaited() && has_worked {
+                self.last.save_draft(&draft.rows);
+            }
+            return Ok(Conclusion::Refused(objection));
+        }
+        shared.pool.offer(collection.serial, &capture, &mut draft, reason.is_refresh())?;
+        self.draft = Some(draft.clone());
+
+        let snapshot = self.assemble(&capture, &draft, &covered)?;
+        let unchanged = collection.current().filter(|current| current.is_same_as(&snapshot));
+        match reason.is_awaited() {
+            true => self.last.save(&snapshot),
+            false if unchanged.is_none() => self.last.save_later(),
+            false => {}
+        }
+        self.report(uri, &draft, &covered, is_settled, reason)?;
+        unchanged.map_or_else(|| collection.publish(snapshot, is_settled), Ok).map(Conclusion::Shown)
+    }
+
+    /// Drops what a refresh must not rely on.
+    fn forget_for(&mut self, reason: Reason) {
+        if let Reason::Refresh(trust) = reason {
+            // New watches see what a mount has covered, and may succeed where the old ones could not.
+            self.watch = None;
+            if trust == Trust::Nothing {
+                self.session = Arc::default();
+            }
+        }
+    }
+
+    /// Gives the new draft, the part of it that was scanned, and whether that held still meanwhile.
+    fn scan(&mut self, capture: &Capture, definition: &Definition, scope: Scope) -> Result<(Draft, Scope, bool)> {
+        let collection = &self.collection;
+        let watch = self.watch.get_or_insert_with(|| {
+            let (excluded, asked) =
+                (capture.environment.excluded_paths.clone(), definition.poll.map(|_| "`poll` is set".into()));
+            Watch::new(collection.inbox.clone(), excluded, uri::file_path(&capture.uri.source), asked)
+        });
+        let Captured { draft, covered, unsettled } = capture.run(self.draft.as_ref(), scope, watch)?;
+        capture.batch.commit()?;
+        let before = self.draft.replace(draft.clone()).map_or(0, |before| before.rows.len());
+        collection.shared.gc_thread.nudge_for(before.max(draft.rows.len()));
+        let is_settled = unsettled.is_empty();
+        if !is_settled && !draft.stable {
+            collection.inbox.note_change(unsettled, Writing::Unknown);
+        }
+        Ok((draft, covered, is_settled))
+    }
+
+    /// Makes a snapshot of the draft, which shares what it can with the one before.
+    fn assemble(&self, capture: &Capture, draft: &Draft, covered: &Scope) -> Result<Snapshot> {
+        let current = self.collection.current();
+        let mut earlier = current.as_deref().or(self.last.saved.as_ref());
+        if *covered == Scope::Everything && !earlier.map_or(Ok(true), Snapshot::has_sound_pages)? {
+            // Writing every page again repairs those that are damaged.
+            earlier = None;
+        }
+        let snapshot = capture.assemble(draft, earlier)?;
+        capture.batch.commit().map(|()| snapshot)
+    }
+
+    /// Logs what is wrong or doubtful in the draft, and keeps it for the commands that ask.
+    fn report(
+        &mut self,
+        uri: &CollectionUri,
+        draft: &Draft,
+        covered: &Scope,
+        is_settled: bool,
+        reason: Reason,
+    ) -> Result<()> {
+        let collection = &self.collection;
+        let warnings = self.log.report(&collection.name, draft, covered, uri.options.on_error)?;
+        if !is_settled && reason == Reason::Open {
+            log::warn!("{}: {UNSETTLED}", collection.name);
+        }
+        let mut state = collection.state.lock();
+        state.settled = is_settled;
+        if *covered == Scope::Everything {
+            state.warnings = warnings;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,52 @@
+//! Every command takes any snapshot, with no mount.
+
+use crate::support::Sandbox;
+
+const SETUP: &str = r#"remote=snapshot+file://$PWD/remote
+field() { collectionfs show --json "${@:2}" | jq -r ".$1"; }
+"#;
+
+#[test]
+fn a_source_is_read_now_and_its_pins_are_found_by_its_uri() {
+    Sandbox::with(&[("d/a", "one"), ("c.toml", "collections.docs.uri = 'd'")]).script(&format!(
+        r#"{SETUP} one=$(collectionfs pin d v1 -m $'first\nline'); printf two > d/b
+        same "$(field id 'd?snapshot=v1') $(field members d) $(field members docs --config c.toml)" "$one 2 2"
+        same "$(field message 'd?snapshot=v1')" $'first\nline'; has "$(collectionfs snapshots d)" 'first\nline'
+        same "$(collectionfs diff d v1)" $'A\tb'; same "$(collectionfs diff d 'd?snapshot=v1')" $'D\tb'
+        same "$(collectionfs diff 'd?snapshot=v1' d --json)" '{{"change":"A","path":"b"}}'
+        same "$(collectionfs push d $remote/v1 --snapshot v1) $(collectionfs pin 'd?snapshot=v1' copy)" "$one $one"
+        has "$(collectionfs pin 'd?snapshot=v1' v1 -m other 2>&1)" 'keeps its own message'
+        rm -r d; collectionfs unpin d v1; refused 'no pin `v1`' collectionfs show 'd?snapshot=v1'
+        refused 'names no snapshot: there is no such file' collectionfs show d"#
+    ));
+}
+
+#[test]
+fn a_pin_wins_over_a_directory_of_its_name_in_a_diff() {
+    Sandbox::with(&[("d/a", "one"), ("v1/other", "")]).script(
+        r#"same "$(collectionfs diff d v1)" $'D\ta\nA\tother'
+        collectionfs pin d v1; same "$(collectionfs diff d v1)" ''; same "$(collectionfs diff d ./v1)" $'D\ta\nA\tother'"#,
+    );
+}
+
+#[test]
+fn what_was_saved_is_used_with_a_warning_unless_refresh_is_given() {
+    Sandbox::with(&[("d/a.txt", "a"), ("d/left out", "")]).script(&format!(
+        r#"{SETUP} collectionfs mount 'd?select=*.txt;stable=yes' mnt; collectionfs run d --store s -- true; touch d/b.txt
+        same "$(field members mnt) $(field members mnt --refresh)" '1 2'; collectionfs unmount mnt; touch d/c.txt
+        for saved in mnt 'd --store s'; do has "$(collectionfs show $saved 2>&1)" 's ago; the source was not read'; done
+        same "$(field members mnt) $(field members mnt --refresh) $(field members mnt)" '2 3 3'
+        same "$(field members d --store s) $(field members d --store s --refresh)" '2 4'
+        same "$(field members 'd?select=c*' --store s) $(field options.select mnt)" '1 *.txt'"#
+    ));
+}
+
+#[test]
+fn a_pushed_snapshot_is_taken_by_its_uri_and_through_a_mount() {
+    Sandbox::with(&[("d/a", "one")]).script(&format!(
+        r#"{SETUP} one=$(collectionfs push d $remote/latest); collectionfs mount $remote/latest mnt
+        printf two > d/a; collectionfs push d $remote/latest --replace
+        same "$(field id mnt) $(collectionfs pin $remote/$one kept)" "$one $one"
+        same "$(collectionfs diff mnt $remote/latest)" $'M\ta'; same "$(collectionfs diff $remote/latest d)" ''"#
+    ));
+}
