@@ -63,6 +63,7 @@ def main() -> None:
     parser.add_argument("corpus", nargs="?", type=Path, help="a directory of XML files [default: a generated one]")
     parser.add_argument("--binary", type=Path, default=Path("target/release/collectionfs"))
     parser.add_argument("--schema", type=Path, help="the RELAX NG grammar of the corpus")
+    parser.add_argument("--schxslt", type=Path, help="SchXslt's pipeline-for-svrl.xsl, for the rules inside --schema")
     parser.add_argument("--cold-schema", type=Path, help="a large grammar such as tei_all, for one file of the corpus")
     parser.add_argument("--dita", type=Path, help="DITA files with their `catalog.xml`, for `processing`")
     parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
@@ -102,6 +103,9 @@ def main() -> None:
             against_tools(capturing.measure(bench, corpus))
         if "processing" in parts:
             against_tools(processing.measure(bench, corpus, arguments.schema))
+            if arguments.schema and arguments.schxslt:
+                schema, schxslt = arguments.schema.resolve(), arguments.schxslt.resolve()
+                against_tools(processing.schematron(bench, corpus, schema, schxslt))
             if arguments.cold_schema:
                 against_tools(processing.cold_start(bench, corpus, arguments.cold_schema.resolve()))
             if arguments.dita:

@@ -24,6 +24,7 @@ GRAMMAR = """<element xmlns="http://relaxng.org/ns/structure/1.0" name="doc"
 STYLESHEET = """<transform version="1.0" xmlns="http://www.w3.org/1999/XSL/Transform">
   <output method="text"/><template match="/"><value-of select="normalize-space()"/></template>
 </transform>"""
+SAXON_JAR = "/usr/share/java/Saxon-HE.jar"
 # Each of these costs a process, so a tenth of the corpus is enough.
 FILTERED = "*0.xml"
 
@@ -36,13 +37,12 @@ def measure(bench: Bench, corpus: Path, schema: Path | None) -> dict[str, Times]
     if schema is None:
         schema = bench.work / "corpus.rng"
         schema.write_text(GRAMMAR)
-    validated = f"select=*.xml;on-error=ignore;validation=strict;schema={schema.resolve().as_uri()}"
-    # jing exits with 1 if a file is invalid, which xargs turns into 123.
-    jing = f"find . -name '*.xml' -print0 | xargs -0 -s 2000000 jing {shlex.quote(str(schema.resolve()))} 2>&1"
+    grammar = schema.resolve()
+    validated = f"select=*.xml;on-error=ignore;validation=strict;schema={grammar.as_uri()}"
     xargs = f"xargs -0 -n 1 -P {os.cpu_count()} xsltproc --nonet {shlex.quote(str(stylesheet))}"
     validating = {
         "collectionfs": lambda: bench.mount_time(corpus, validated, fresh=True),
-        "jing": lambda: timed(f"{jing} || [ $? = 123 ]", corpus),
+        "jing": lambda: timed(jing_command(grammar), corpus),
     }
     filtering = {
         "collectionfs": lambda: bench.mount_time(corpus, f"select={FILTERED};filter=text", fresh=True, config=config),
@@ -52,6 +52,25 @@ def measure(bench: Bench, corpus: Path, schema: Path | None) -> dict[str, Times]
     }
     works = {"first snapshot, with RELAX NG": validating, "first snapshot, through `xsltproc`": filtering}
     return {work: paired(contenders, bench.rounds) for work, contenders in works.items()}
+
+
+def schematron(bench: Bench, corpus: Path, schema: Path, schxslt: Path) -> dict[str, Times]:
+    """A grammar and the rules inside it. `schxslt` is SchXslt's pipeline-for-svrl.xsl for XSLT 2.0."""
+    options = f"select=*.xml;on-error=ignore;validation=strict;schematron=yes;schema={schema.as_uri()}"
+    driver = Path(__file__).resolve().parent.parent / "scripts" / "SchXslt.java"
+    rules = shlex.join(["java", "-cp", SAXON_JAR, str(driver), str(schxslt), str(schema)])
+    output = shlex.quote(str(bench.work / "findings"))
+    both = f"{jing_command(schema)}; find . -name '*.xml' | {rules} > {output}"
+    contenders = {
+        "collectionfs": lambda: bench.mount_time(corpus, options, fresh=True),
+        "jing, then SchXslt on Saxon": lambda: timed(both, corpus),
+    }
+    return {"first snapshot, with RELAX NG and Schematron": paired(contenders, bench.rounds)}
+
+
+def jing_command(schema: Path) -> str:
+    """Validates the working directory. jing exits with 1 if a file is invalid, which xargs turns into 123."""
+    return f"find . -name '*.xml' -print0 | xargs -0 -s 2000000 jing {shlex.quote(str(schema))} 2>&1 || [ $? = 123 ]"
 
 
 def cold_start(bench: Bench, corpus: Path, schema: Path) -> dict[str, Times]:

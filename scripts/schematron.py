@@ -11,7 +11,8 @@ from serving import argument_parser, report
 
 EPILOG = """Without --findings, the suite's tests.tsv has a schema, an instance, `valid`, `invalid` or `error`, and
 perhaps a phase on each line. With it, the suite is a directory of documents. Each line of the table then has a
-document's path in that directory, and either a finding's message, or its flag and its id."""
+document's path, relative to that directory, and either a finding's message, or its flag and its id.
+SchXslt.java prints such a table."""
 
 
 def check(binary: str, directory: Path, options: list[str]) -> dict[str, Any]:
@@ -39,8 +40,8 @@ def verdicts(binary: str, suite: Path, minimum: int) -> int:
 
 def findings(binary: str, documents: Path, schema: Path, table: Path) -> int:
     rows = [line.split("\t") for line in table.read_text().splitlines()]
-    has_ids = len(rows[0]) == 3
-    expected = Counter((row[0], row[1] if has_ids else "", row[-1]) for row in rows)
+    has_ids = any(len(row) == 3 for row in rows)
+    expected = Counter((str(Path(row[0])), row[1] if has_ids else "", row[-1]) for row in rows)
     answer = check(binary, documents, ["recurse=yes", "select=*.xml", f"schematron={schema.as_uri()}"])
     if answer["error"] and not answer["problems"]:
         raise SystemExit(answer["error"]["message"])

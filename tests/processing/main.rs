@@ -11,6 +11,7 @@ mod persistent;
 mod relaxng;
 mod renewal;
 mod schema_options;
+mod schematron;
 mod setbacks;
 #[path = "../support/mod.rs"]
 mod support;

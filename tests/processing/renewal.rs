@@ -120,3 +120,22 @@ fn each_of_many_shared_modules_is_watched_and_outlasts_gc() {
     sandbox.write("parts/modules/57", "<!ENTITY e57 'three'>");
     sandbox.becomes("mnt/b.xml", &served("<r>three b</r>"));
 }
+
+#[test]
+fn an_edited_document_that_rules_load_renews_just_the_members_that_read_it() {
+    let rules = "<schema xmlns='http://purl.oclc.org/dsdl/schematron'><pattern><rule context='*[@code]'>
+        <assert test=\"@code = document('codes.xml')//code\"/></rule></pattern></schema>";
+    let sandbox = Sandbox::with(&[
+        ("rules/s.sch", rules),
+        ("rules/codes.xml", "<code>x</code>"),
+        ("d/first.xml", "<a code='x'/>"),
+        ("d/plain.xml", "<a/>"),
+        ("d/second.xml", "<a code='yy'/>"),
+    ]);
+    sandbox.run(&["mount", "d?schematron=rules/s.sch;on-error=ignore", "mnt"]).ok();
+    sandbox.becomes("mnt/.collection/members", "first.xml\nplain.xml\n");
+    let plain = Opens::of(&sandbox, &["d/plain.xml"]);
+    sandbox.write("rules/codes.xml", "<code>yy</code>");
+    sandbox.becomes("mnt/.collection/members", "plain.xml\nsecond.xml\n");
+    assert!(!plain.happened());
+}

@@ -39,6 +39,8 @@ impl Resource {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AttributeType {
     Id,
+    /// `IDREF` or `IDREFS`.
+    IdRefs,
     /// `ENTITY` or `ENTITIES`.
     Entities,
     #[default]

@@ -259,6 +259,7 @@ unsafe extern "C" fn attribute_decl(
 ) {
     let declared = match kind {
         sys::ATTRIBUTE_ID => AttributeType::Id,
+        sys::ATTRIBUTE_IDREF | sys::ATTRIBUTE_IDREFS => AttributeType::IdRefs,
         sys::ATTRIBUTE_ENTITY | sys::ATTRIBUTE_ENTITIES => AttributeType::Entities,
         _ => AttributeType::Other,
     };

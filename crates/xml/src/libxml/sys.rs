@@ -43,6 +43,8 @@ pub const PARTICLE_CHOICE: c_int = 4;
 pub const ELEMENT_TYPE_EMPTY: c_int = 1;
 pub const ELEMENT_TYPE_ELEMENT: c_int = 4;
 pub const ATTRIBUTE_ID: c_int = 2;
+pub const ATTRIBUTE_IDREF: c_int = 3;
+pub const ATTRIBUTE_IDREFS: c_int = 4;
 pub const ATTRIBUTE_ENTITY: c_int = 5;
 pub const ATTRIBUTE_ENTITIES: c_int = 6;
 

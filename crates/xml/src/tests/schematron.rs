@@ -158,7 +158,7 @@ fn what_is_not_understood_refuses_the_schema_by_name_and_line() {
         (test("tei:p"), &["`tei`", "`ns`"]),
         (test("unparsed-text('a')"), &["`unparsed-text()`", "filter"]),
         (test("collection('a')"), &["`collection()`"]),
-        (test("a ! b"), &["XPath 2.0", "filter"]),
+        (test("a ! b"), &["XPath 2.0", "`! b` is unexpected", "filter"]),
         (test(&format!("{}1{}", "(".repeat(5000), ")".repeat(5000))), &["nests deeper"]),
     ] {
         let site = TestSite::with(&[("s.sch", &schema(&content))]);

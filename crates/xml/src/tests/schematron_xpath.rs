@@ -72,15 +72,39 @@ fn expressions_see_the_whole_data_model() {
         ("generate-id() = generate-id(//d), generate-id() = generate-id(@n), generate-id(x)", "true false"),
         ("for $x in (1, 2) return $x * $later", "8 16"),
         ("$tree/*/@n, $typed instance of xs:integer", "9 true"),
+        ("string-join(//c/@n), head(//c)/@n, tail(//c)/@n, contains-token(('a b', 'c'), 'b')", "356 3 5 6 true"),
+        ("$text, count($text/text())", "it's 2 4 1"),
         ("ends-with(base-uri(), 'd/a.xml'), ends-with(resolve-uri('x'), 'd/x')", "true false"),
     ];
     let variables =
         "<let name='later' value='for $x in $typed return $x'/><let name='typed' value='//d/@n' as='xs:integer'/>
-        <let name='tree'> <t xmlns='' n='9'/> </let>";
+        <let name='tree'> <t xmlns='' n='9'/> </let><let name='text'>it's <xsl:value-of select='//b/@n'/> </let>";
     for (select, expected) in cases {
         let found = found(&format!("{DECLARATIONS}{variables}{}", rule("d", &value_of(select))), DOCUMENT);
         assert_eq!(found, [format!("={expected}")], "{select}");
     }
+}
+
+#[test]
+fn a_shortcut_selects_what_the_engine_does() {
+    for axis in ["following-sibling", "preceding-sibling", "following", "preceding", "descendant"] {
+        let same = |name: &&str| {
+            let (fast, slow) = (format!("{axis}::{name}[1]"), format!("{axis}::node()[self::{name}][1]"));
+            format!(
+                "<assert test='deep-equal({fast}/generate-id(), {slow}/generate-id())'/><report test='{fast}'>+</report>"
+            )
+        };
+        let tests: String = ["*", "c", "*:c", "p:*", "b"].iter().map(same).collect();
+        let found = found(&format!("{DECLARATIONS}{}", rule("/ | node() | @*", &tests)), DOCUMENT);
+        assert!(found.len() > 5 && found.iter().all(|message| message == "+"), "{found:?}");
+    }
+}
+
+#[test]
+fn a_dtd_tells_which_attributes_are_ids_and_references() {
+    let member =
+        "<!DOCTYPE a [<!ATTLIST b name ID #IMPLIED to IDREFS #IMPLIED>]><a to='x'><b name='x'/><b to='y x'/></a>";
+    assert_eq!(found(&rule("a", &value_of("id('x')/@name, idref('x')")), member), ["=x y x"]);
 }
 
 #[test]

@@ -72,8 +72,8 @@ fn holder(local: &str, origin: Origin, children: Vec<Source>) -> Source {
 
 fn binding(schema: &Source) -> Result<Binding, Diagnostic> {
     match schema.token("queryBinding").unwrap_or("xslt").to_ascii_lowercase().as_str() {
-        "xslt" | "xslt1" => Ok(Binding::Xslt1),
-        "xslt2" | "xslt3" => Ok(Binding::Xslt2),
+        "xslt" | "xslt1" | "xpath" => Ok(Binding::Xslt1),
+        "xslt2" | "xslt3" | "xpath2" | "xpath3" | "xpath31" => Ok(Binding::Xslt2),
         other => Err(unsupported(&schema.origin, &format!("the `queryBinding` `{other}`"))),
     }
 }

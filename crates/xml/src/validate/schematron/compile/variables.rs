@@ -6,8 +6,8 @@ use collectionfs_common::error::Diagnostic;
 
 use super::{Compiler, Parameters, Pattern};
 use crate::validate::schematron::source::{Source, kind_of, unsupported};
-use crate::validate::schematron::xpath::{Document, Key, MatchPattern, Origin, Scope, VariableValue};
-use crate::xml::tree::{Element, Node, elements};
+use crate::validate::schematron::xpath::{Binding, Document, Key, MatchPattern, Origin, Scope, VariableValue};
+use crate::xml::tree::{Element, Node};
 
 impl<'a> Compiler<'a> {
     /// Compiles the variables outside rules, and returns those of each pattern. They may refer to each other in any
@@ -77,9 +77,12 @@ impl<'a> Compiler<'a> {
             (None, _) if source.attribute("as").is_some() => {
                 return Err(unsupported(origin, "`as` on a variable whose value is its content"));
             }
-            (None, _) => match literal_content(&source.element, origin)?.as_slice() {
-                [] => VariableValue::Expression(self.expression("''", origin)?),
-                content => VariableValue::Tree(Document::new((*origin.file).clone(), content)),
+            (None, _) => match computed_text(source, self.environment.binding) {
+                Some(text) => VariableValue::Text(self.expression(&text, origin)?),
+                None => match literal_content(&source.element, origin)?.as_slice() {
+                    [] => VariableValue::Expression(self.expression("''", origin)?),
+                    content => VariableValue::Tree(Document::new((*origin.file).clone(), content)),
+                },
             },
         };
         self.environment.variables[index].value = value;
@@ -89,7 +92,9 @@ impl<'a> Compiler<'a> {
     pub(super) fn key(&mut self, source: &Source) -> Result<(), Diagnostic> {
         let origin = &source.origin;
         let pattern = MatchPattern::new(source.required("match")?, origin, &self.scope, &mut self.environment)?;
-        let text = source.attribute("use").map_or_else(|| key_content(source), |text| Ok(text.to_owned()))?;
+        let text =
+            source.attribute("use").map(str::to_owned).or_else(|| computed_text(source, self.environment.binding));
+        let text = text.ok_or_else(|| unsupported(origin, "this content of `xsl:key`, in place of `use`,"))?;
         let key = Key { pattern, values: self.expression(&text, origin)? };
         self.environment.keys.entry(source.required("name")?.to_owned()).or_default().push(key);
         Ok(())
@@ -134,13 +139,29 @@ fn literal_content(element: &Element, outer: &Origin) -> Result<Vec<Node>, Diagn
     Ok(content)
 }
 
-/// The expression that stands for the content of an `xsl:key`, which may be one `xsl:text` or one `xsl:value-of`.
-fn key_content(source: &Source) -> Result<String, Diagnostic> {
-    let other = || unsupported(&source.origin, "this content of `xsl:key`, in place of `use`,");
-    let [only] = elements(&source.element.children).collect::<Vec<_>>()[..] else { return Err(other()) };
-    match (kind_of(only, &source.origin)?, only.tag.attribute("", "select"), only.children.as_slice()) {
-        (Some("value-of"), Some(select), _) => Ok(format!("string-join(for $v in ({select}) return string($v), ' ')")),
-        (Some("span"), _, [Node::Text(text)]) => Ok(format!("'{}'", text.replace('\'', "''"))),
-        _ => Err(other()),
+/// An expression for the text that an element's content makes, if that content is only text, `xsl:text` and
+/// `xsl:value-of`.
+fn computed_text(source: &Source, binding: Binding) -> Option<String> {
+    let literal = |text: &str| format!("'{}'", text.replace('\'', "''"));
+    let items = if binding == Binding::Xslt1 { "[1]" } else { "" };
+    let mut parts = vec![literal("")];
+    for child in &source.element.children {
+        match child {
+            Node::Text(text) if !text.trim_ascii().is_empty() => parts.push(literal(text)),
+            Node::Element(child) => {
+                let attribute = |name| child.tag.attribute("", name);
+                parts.push(match (kind_of(child, &source.origin).ok()??, child.children.as_slice()) {
+                    ("value-of", _) => {
+                        let (select, separator) =
+                            (attribute("select")?, literal(attribute("separator").unwrap_or(" ")));
+                        format!("string-join(for $v in ({select}){items} return string($v), {separator})")
+                    }
+                    ("span", [Node::Text(text)]) => literal(text),
+                    _ => return None,
+                });
+            }
+            _ => {}
+        }
     }
+    (parts.len() > 1).then(|| format!("concat({})", parts.join(", ")))
 }

@@ -1,12 +1,8 @@
-//! Questions about the syntax tree of an expression, and the rewriting that makes `//name` cheap.
+//! Questions about the syntax tree of an expression.
 
 use xsd_schema::namespace::NameTable;
 use xsd_schema::types::NameTest;
-use xsd_schema::xpath::ast::{
-    AstNode, Axis, BinaryOpKind, FilterExprNode, FunctionCallNode, KindTest, NodeTest, PathStepNode, TypeExprKind,
-    ValueNode,
-};
-use xsd_schema::xpath::functions::FunctionHandle;
+use xsd_schema::xpath::ast::{AstNode, BinaryOpKind, PathStepNode, TypeExprKind};
 use xsd_schema::xpath::{AstArena, AstNodeId};
 
 /// The functions that are common in predicates and never return a number.
@@ -99,40 +95,4 @@ pub fn name_test(step: &PathStepNode, names: &NameTable) -> Option<(Option<Strin
             (Some(namespace), Some(names.resolve(name.local_name)))
         }
     })
-}
-
-/// The engine evaluates `//name` by listing every node of the document and then the children of each. This turns it
-/// into a call of `descendants`, which looks the name up in the document's index.
-pub fn index_descendants(arena: &mut AstArena, names: &NameTable, descendants: FunctionHandle) {
-    (0..arena.len() as AstNodeId).for_each(|id| merge_double_slashes(arena, id));
-    for id in 0..arena.len() as AstNodeId {
-        let Some(step) = step(arena, id).filter(|step| step.axis == Axis::Descendant).cloned() else { continue };
-        let Some((namespace, Some(local))) = name_test(&step, names) else { continue };
-        let texts = [local].into_iter().chain(namespace);
-        let arguments = texts.map(|text| arena.add(AstNode::Value(ValueNode::String(text)))).collect();
-        let mut call = FunctionCallNode::new(String::new(), String::new(), arguments, step.span);
-        call.function_handle = Some(descendants);
-        let call = arena.add(AstNode::FunctionCall(call));
-        *arena.get_mut(id) = AstNode::FilterExpr(FilterExprNode::new(call, step.predicates, step.span));
-    }
-}
-
-/// Turns `//a[b]` into `/descendant::a[b]`, which means the same unless a predicate counts positions.
-fn merge_double_slashes(arena: &mut AstArena, id: AstNodeId) {
-    let AstNode::PathExpr(mut path) = arena.get(id).clone() else { return };
-    for index in (1..path.steps.len()).rev() {
-        let steps = step(arena, path.steps[index - 1]).zip(step(arena, path.steps[index]));
-        let Some((slashes, next)) = steps else { continue };
-        if slashes.axis == Axis::DescendantOrSelf
-            && matches!(slashes.test, NodeTest::Kind(KindTest::AnyKind))
-            && slashes.predicates.is_empty()
-            && next.axis == Axis::Child
-            && !next.predicates.iter().any(|&predicate| is_positional(arena, predicate))
-        {
-            let merged = PathStepNode { axis: Axis::Descendant, ..next.clone() };
-            path.steps.remove(index);
-            path.steps[index - 1] = arena.add(AstNode::PathStep(merged));
-        }
-    }
-    *arena.get_mut(id) = AstNode::PathExpr(path);
 }

@@ -63,15 +63,16 @@ pub struct Document {
     /// By the name of the key. `None` while that index is being built.
     pub keys: RefCell<HashMap<String, Option<Rc<KeyIndex>>>>,
     ids: OnceCell<HashMap<String, usize>>,
+    references: OnceCell<KeyIndex>,
     elements_by_local_name: OnceCell<HashMap<String, Vec<usize>>>,
 }
 
 impl Document {
     pub fn new(url: Url, children: &[tree::Node]) -> Rc<Self> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let (keys, ids, elements_by_local_name) = Default::default();
+        let (keys, ids, references, elements_by_local_name) = Default::default();
         let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-        let mut document = Self { url, serial, entries: Vec::new(), keys, ids, elements_by_local_name };
+        let mut document = Self { url, serial, entries: Vec::new(), keys, ids, references, elements_by_local_name };
         document.push(Content::Root, 0, 0);
         document.push_children(children, 0);
         Rc::new(document)
@@ -85,6 +86,21 @@ impl Document {
             ids.map(|(attribute, owner)| (attribute.value.trim().to_owned(), owner)).collect()
         });
         ids.get(id).copied()
+    }
+
+    /// The attributes that refer to this id, going by the DTD.
+    pub fn references_to(&self, id: &str) -> &[usize] {
+        let references = self.references.get_or_init(|| {
+            let mut references = KeyIndex::new();
+            for (index, entry) in self.entries.iter().enumerate() {
+                let list = entry.attribute().filter(|attribute| attribute.declared == AttributeType::IdRefs);
+                for id in list.iter().flat_map(|list| list.value.split_ascii_whitespace()) {
+                    references.entry(id.to_owned()).or_default().push(index);
+                }
+            }
+            references
+        });
+        references.get(id).map_or(&[], Vec::as_slice)
     }
 
     /// The elements in `range` that have this local name.

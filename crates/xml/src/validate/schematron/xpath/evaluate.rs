@@ -15,6 +15,7 @@ use super::functions::string_of;
 use super::node::Node;
 use crate::loader::{LoadFailure, Loader, Obstacle};
 use crate::reference;
+use crate::xml::tree;
 
 pub type Value = XPathValue<Node>;
 
@@ -127,10 +128,13 @@ impl<'a, 'l> Evaluator<'a, 'l> {
         let variable = &self.environment.variables[index];
         self.variables.borrow_mut()[index] = VariableState::Evaluating;
         context.variables.clear_slot(variable.slot);
+        let focus = if variable.is_global { &self.root } else { node };
         let value = match &variable.value {
-            VariableValue::Expression(expression) => {
-                self.evaluate(expression, if variable.is_global { &self.root } else { node }, context)
-            }
+            VariableValue::Expression(expression) => self.evaluate(expression, focus, context),
+            VariableValue::Text(expression) => self.evaluate(expression, focus, context).map(|value| {
+                let text = tree::Node::Text(value.as_slice().iter().map(string_of).collect::<String>().into());
+                Value::from_node(Node::root_of(Document::new((*expression.origin.file).clone(), &[text])))
+            }),
             VariableValue::Tree(document) => Ok(Value::from_node(Node::root_of(document.clone()))),
             VariableValue::Pending => Err("it has no value".to_owned()),
         };

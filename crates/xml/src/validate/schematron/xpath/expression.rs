@@ -13,11 +13,11 @@ use xsd_schema::xpath::{
     AstArena, AstNodeId, NameBinder, ParseError, RegexCache, VarSlotId, XPathContext, XPathError, bind_node, parse,
 };
 
-use super::ast;
 use super::cache::DocumentCache;
 use super::document::Document;
 use super::functions::{Function, Functions};
 use super::pattern::MatchPattern;
+use super::{ast, shortcuts};
 use crate::reach::Reach;
 
 /// How many characters of an expression a message quotes.
@@ -73,6 +73,8 @@ pub enum VariableValue {
     Expression(Expression),
     /// The content of the `let` element.
     Tree(Rc<Document>),
+    /// Gives the text that the content of the `let` element computes. The value is a document with that text.
+    Text(Expression),
     /// It is declared, so that others can refer to it, and its value is still to be compiled.
     Pending,
 }
@@ -156,8 +158,8 @@ impl Environment {
     }
 
     pub(super) fn optimize(&self, expression: &mut Expression) {
-        if let Some(descendants) = self.functions.handle(Function::Descendants) {
-            ast::index_descendants(&mut expression.arena, &self.names, descendants);
+        if let Some(function) = self.functions.handle(Function::Shortcut) {
+            shortcuts::insert(&mut expression.arena, &self.names, function);
         }
     }
 
@@ -227,13 +229,15 @@ fn quote(text: &str) -> String {
 }
 
 fn explain_syntax(error: &ParseError, text: &str) -> String {
+    let unexpected = |rest: &str| match rest.trim() {
+        "" => "it ends too soon".to_owned(),
+        rest => format!("{} is unexpected", quote(rest)),
+    };
     let what = match error {
         ParseError::LimitExceeded { max, .. } => return format!("it nests deeper than {max} levels"),
-        ParseError::UnexpectedEof => "it ends too soon".to_owned(),
-        ParseError::Parser { location: Some(offset), .. } => match text.get(*offset..).map(str::trim) {
-            None | Some("") => "it ends too soon".to_owned(),
-            Some(rest) => format!("{} is unexpected", quote(rest)),
-        },
+        ParseError::UnexpectedEof => unexpected(""),
+        ParseError::Parser { location: Some(offset), .. } => unexpected(text.get(*offset..).unwrap_or_default()),
+        ParseError::Lexer(error) => unexpected(&text.chars().skip(error.position).collect::<String>()),
         other => other.to_string(),
     };
     format!("this is not XPath 2.0: {what}; rules that need a later XPath can run as a filter")

@@ -1,4 +1,5 @@
-//! The functions that XSLT adds to XPath, and those that load documents.
+//! The functions that XSLT adds to XPath, and those that load documents. A few of XPath 3 are here too, because Saxon
+//! allows them under `xslt2`, and so published schemas use them.
 
 use collectionfs_common::text::count;
 use url::Url;
@@ -13,6 +14,7 @@ use xsd_schema::xpath::{DomNavigator, XPathError, XmlItem};
 use super::evaluate::{Context, Evaluator, Value};
 use super::expression::{Binding, qualified};
 use super::node::Node;
+use super::shortcuts;
 use crate::loader::Obstacle;
 use crate::reference::join;
 use crate::warning::Warning;
@@ -26,20 +28,28 @@ pub enum Function {
     Doc,
     DocAvailable,
     Document,
-    /// Takes a local name and perhaps a namespace, and stands for the step `descendant::name`.
-    Descendants,
+    StringJoin,
+    Head,
+    Tail,
+    ContainsToken,
+    /// Stands for a step; see [`shortcuts`].
+    Shortcut,
 }
 
 /// Each with its name, and the least and the most arguments that it takes.
-const FUNCTIONS: [(Function, &str, usize, usize); 7] = [
+const FUNCTIONS: [(Function, &str, usize, usize); 11] = [
     (Function::Current, "current", 0, 0),
     (Function::GenerateId, "generate-id", 0, 1),
     (Function::Key, "key", 2, 3),
     (Function::Doc, "doc", 1, 1),
     (Function::DocAvailable, "doc-available", 1, 1),
     (Function::Document, "document", 1, 2),
+    (Function::StringJoin, "string-join", 1, 1),
+    (Function::Head, "head", 1, 1),
+    (Function::Tail, "tail", 1, 1),
+    (Function::ContainsToken, "contains-token", 2, 2),
     // No expression can spell this name.
-    (Function::Descendants, "descendant::", 1, 2),
+    (Function::Shortcut, "::", 3, 3),
 ];
 
 pub struct Functions {
@@ -64,12 +74,10 @@ impl Functions {
         self.handles.iter().find(|(_, known)| *known == function).map(|(handle, _)| *handle)
     }
 
-    /// Refuses the functions that the engine knows but would always answer with nothing.
+    /// Refuses `collection()`, which the engine knows but would always answer with nothing.
     pub fn check(call: &FunctionCallNode) -> Result<(), String> {
         match call.local_name.as_str() {
-            "collection" | "idref" => {
-                Err(Self::unsupported(&qualified(&call.prefix, &call.local_name), call.args.len()))
-            }
+            "collection" => Err(Self::unsupported(&qualified(&call.prefix, &call.local_name), call.args.len())),
             _ => Ok(()),
         }
     }
@@ -126,6 +134,7 @@ impl Evaluator<'_, '_> {
     fn call(&self, function: Function, arguments: &[Value], context: &mut Context) -> Result<Value, String> {
         let text = |index: usize| Ok::<_, String>(self.single(arguments.get(index))?.map(string_of));
         let focus = |context: &Context| context.require_context_node().cloned().map_err(|error| error.to_string());
+        let items = |index: usize| arguments.get(index).into_iter().flat_map(Value::as_slice);
         Ok(match function {
             Function::Current => Value::from_node(self.current.borrow().clone()),
             Function::GenerateId => {
@@ -136,8 +145,7 @@ impl Evaluator<'_, '_> {
                 let top = self.node(arguments.get(2))?.map_or_else(|| focus(context).map(|node| node.at(0)), Ok)?;
                 let index = self.key_index(&text(0)?.unwrap_or_default(), &top, context)?;
                 let below = top.index..top.document.entries[top.index].end;
-                let values = arguments.get(1).into_iter().flat_map(Value::as_slice);
-                let found = values.filter_map(|value| index.get(&string_of(value))).flatten();
+                let found = items(1).filter_map(|value| index.get(&string_of(value))).flatten();
                 in_document_order(found.filter(|index| below.contains(index)).map(|&index| top.at(index)).collect())
             }
             Function::Doc => {
@@ -147,18 +155,24 @@ impl Evaluator<'_, '_> {
             Function::DocAvailable => Value::boolean(text(0)?.map_or(Ok(false), |uri| self.is_available(&uri))?),
             Function::Document => {
                 let given = self.node(arguments.get(1))?;
-                let roots = arguments.iter().take(1).flat_map(Value::as_slice).map(|reference| {
+                let roots = items(0).map(|reference| {
                     let holder = given.as_ref().or(if let XmlItem::Node(node) = reference { Some(node) } else { None });
                     let base = holder.map_or_else(|| self.static_base().clone(), base_of);
                     self.load(&string_of(reference), &base).map_err(|failure| failure.message)
                 });
                 in_document_order(roots.collect::<Result<_, _>>()?)
             }
-            Function::Descendants => {
-                let (node, local, namespace) = (focus(context)?, text(0)?.unwrap_or_default(), text(1)?);
-                let below = node.index + 1..node.document.entries[node.index].end;
-                let named = node.document.elements_named(&local, below).iter().map(|&index| node.at(index));
-                sequence(named.filter(|found| namespace.as_ref().is_none_or(|wanted| wanted == found.namespace_uri())))
+            Function::StringJoin => Value::string(items(0).map(string_of).collect::<String>()),
+            Function::Head => Value::from_sequence(items(0).take(1).cloned().collect()),
+            Function::Tail => Value::from_sequence(items(0).skip(1).cloned().collect()),
+            Function::ContainsToken => {
+                let token = text(1)?.unwrap_or_default();
+                let has_token = |list: String| list.split_ascii_whitespace().any(|one| one == token.trim_ascii());
+                Value::boolean(items(0).map(string_of).any(has_token))
+            }
+            Function::Shortcut => {
+                let (axis, namespace, local) = (text(0)?.unwrap_or_default(), text(1)?, text(2)?);
+                sequence(shortcuts::take(&focus(context)?, &axis, namespace.as_deref(), local.as_deref()).into_iter())
             }
         })
     }

@@ -8,6 +8,7 @@ mod expression;
 mod functions;
 mod node;
 mod pattern;
+mod shortcuts;
 
 pub use document::Document;
 pub use evaluate::{Context, Evaluator};

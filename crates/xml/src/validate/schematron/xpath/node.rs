@@ -234,4 +234,8 @@ impl DomNavigator for Node {
     fn find_element_by_id(&self, id: &str) -> Result<Option<Self>, NavigatorError> {
         Ok(self.document.element_with_id(id).map(|index| self.at(index)))
     }
+
+    fn find_nodes_by_idref(&self, id: &str) -> Result<Vec<Self>, NavigatorError> {
+        Ok(self.document.references_to(id).iter().map(|&index| self.at(index)).collect())
+    }
 }
