@@ -197,6 +197,14 @@ impl Place {
                 redact(text)
             )));
         }
+        let is_empty = self.path.read_dir().is_ok_and(|mut entries| entries.next().is_none());
+        if is_empty && config.find(text).is_none() && matches!(wanted, Wanted::Current { .. }) {
+            // A script whose mount has failed must not pin or publish nothing in its place.
+            let path = show_path(&self.path);
+            return Err(Error::other(format!(
+                "{path} is not in a collectionfs mount, and is empty; mount it, or for an empty snapshot write `{path}?`"
+            )));
+        }
         let address = self.given_store(&config).map_or_else(|| self.address_of(text, &config), Ok)?;
         Target::source(&address, config, text)
     }

@@ -71,7 +71,7 @@ fn in_mount(target: &Target, path: &Path, arguments: &RunArguments) -> Result<u8
     let mut hold = target.connect()?;
     let directory = target.reach(&hold.ask::<String>(&ControlRequest::Hold { path: target.path.clone() })?)?;
     let code = execute(&arguments.command, &directory, |_| ())?;
-    let was_served = hold.is_open() && target.is_mounted();
+    let was_served = hold.is_open() && target.is_served();
     hold.finish();
     Ok(exit_code(code, was_served))
 }

@@ -100,7 +100,7 @@ impl Collection {
                 "{} was taken with `copy=no`, so its bytes are not kept",
                 describe(id, root)
             ))),
-            Some(snapshot) if snapshot.id()? == id => snapshot.for_pin(),
+            Some(snapshot) if snapshot.id()? == id => snapshot.check_every_part().and_then(|()| snapshot.for_pin()),
             _ => Err(Error::unavailable(format!("{} has just been let go", describe(id, root)))),
         }
     }

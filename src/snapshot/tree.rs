@@ -271,9 +271,11 @@ impl Snapshot {
     /// Fails if the store is known to lack any part of the snapshot. This takes a pass over it only if the store has
     /// seen damage.
     pub fn check_whole(&self) -> Result<()> {
-        if !self.store().has_seen_damage() {
-            return Ok(());
-        }
+        if self.store().has_seen_damage() { self.check_every_part() } else { Ok(()) }
+    }
+
+    /// Fails if the store lacks any page or object of the snapshot. No member is read.
+    pub fn check_every_part(&self) -> Result<()> {
         match self.damage()? {
             (paths, gaps) if paths.is_empty() && gaps.is_empty() => Ok(()),
             _ => Err(self.store().lacks("part of this snapshot, which `collectionfs refresh` may repair")),

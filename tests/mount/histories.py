@@ -3,12 +3,12 @@
 It runs as root in a directory that has an ext4 image at `disk`, and needs the shell function `power_cut`.
 """
 
+import contextlib
 import json
 import os
 import random
 import signal
 import subprocess
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -69,7 +69,8 @@ class User:
 
     def end(self):
         for descriptor, _ in self.open_files:
-            os.close(descriptor)
+            with contextlib.suppress(OSError):
+                os.close(descriptor)
         self.open_files = []
         if self.daemon:
             self.daemon.kill()
@@ -148,7 +149,7 @@ def main():
         with ThreadPoolExecutor() as pool:
             lives = [pool.submit(user.live, until) for user in users]
             while counts["steps"] < until and not any(life.done() for life in lives):
-                threading.Event().wait(chance.random() * 0.2)
+                time.sleep(chance.random() * 0.2)
                 chance.choice(users).disturb(chance)
             for user in users:
                 user.was_killed = True

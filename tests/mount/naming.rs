@@ -17,7 +17,8 @@ fn a_source_is_read_now_and_its_pins_are_found_by_its_uri() {
         same "$(collectionfs push d $remote/v1 --snapshot v1) $(collectionfs pin 'd?snapshot=v1' copy)" "$one $one"
         has "$(collectionfs pin 'd?snapshot=v1' v1 -m other 2>&1)" 'keeps its own message'
         rm -r d; collectionfs unpin d v1; refused 'no pin `v1`' collectionfs show 'd?snapshot=v1'
-        refused 'names no snapshot: there is no such file' collectionfs show d"#
+        refused 'names no snapshot: there is no such file' collectionfs show d
+        mkdir d; refused 'is not in a collectionfs mount' collectionfs push d $remote/v2; same $(field members 'd?') 0"#
     ));
 }
 

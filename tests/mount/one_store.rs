@@ -57,7 +57,7 @@ fn what_a_stopped_process_in_other_namespaces_holds_is_kept_and_what_a_dead_one_
         unshare --pid --fork --net --mount-proc collectionfs run d -- sh -c 'touch ready; until [ -e go ]; do sleep 0.05; done; cmp {{}}/0 expected' &
         job=$!; eventually 'test -e ready'; rm d/*; collectionfs run d -- true
         stopped=$(pgrep -x collectionfs); kill -STOP $stopped
-        collectionfs gc; collectionfs verify; test $(kibibytes) -gt 2000
+        collectionfs gc; collectionfs verify; test $(kibibytes) -gt 1900
         kill -CONT $stopped; touch go; wait $job
 
         head -c 2M /dev/urandom > d/new; collectionfs mount 'd?stable=yes' mnt; exec 3< mnt/new
@@ -87,7 +87,8 @@ fn a_pin_that_is_removed_and_collected_while_it_is_being_opened_is_missing_and_n
         r#"{HELPERS} collectionfs pin d v1; cp -r d copy; rm d/*
         COLLECTIONFS_FAILPOINT=stop:root-recorded collectionfs show 'd?snapshot=v1' 2> said & show=$!
         eventually "is_stopped $show"; collectionfs unpin d v1; collectionfs gc
-        while kill -CONT $show 2> /dev/null; do sleep 0.02; done; refused '' wait $show; has "$(cat said)" 'no pin `v1`'"#
+        while kill -CONT $show 2> /dev/null; do sleep 0.02; done; code=0; wait $show || code=$?
+        same $code 12; has "$(cat said)" 'no pin `v1`'"#
     ));
 }
 

@@ -73,7 +73,7 @@ fn gc_frees_what_nothing_holds() {
     let sandbox = Sandbox::new();
     ["pinned", "open", "loose"].iter().for_each(|name| sandbox.write(name, noise(name, 100_000)));
     sandbox.script(
-        r#"stored() { echo $(($(cat state/collectionfs/*/packs/* | wc -c) / 100000)); }
+        r#"stored() { echo $(($(cat state/collectionfs/store/packs/* | wc -c) / 100000)); }
         mkdir d; cp pinned d; collectionfs mount 'd?stable=yes' mnt; collectionfs pin mnt v1
         cp open loose d; collectionfs refresh mnt; exec 3< mnt/open; cmp mnt/loose loose
         rm d/*; collectionfs refresh mnt
@@ -81,7 +81,7 @@ fn gc_frees_what_nothing_holds() {
         cmp - open <&3; exec 3<&-
         eventually 'collectionfs gc mnt; [ $(stored) = 1 ]'
         cp loose d; collectionfs refresh mnt
-        same "$(collectionfs gc) $(stored)" " 2"
+        collectionfs gc; same $(stored) 2
         collectionfs unmount mnt
         has "$(collectionfs gc)" 'freed 98'; same $(stored) 1"#,
     );

@@ -112,9 +112,14 @@ impl Target {
             && stored::former_mount(path).is_ok_and(|found| found.is_some())
     }
 
-    /// Whether the target's mount is still there, and served. That of a `run` may go at any moment.
+    /// Whether the target's mount is still there. That of a `run` may go at any moment.
     pub fn is_mounted(&self) -> bool {
-        matches!(&self.answerer, Answerer::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)) && !is_dead(mount))
+        matches!(&self.answerer, Answerer::Mount(mount) if table::all().is_ok_and(|all| all.contains(mount)))
+    }
+
+    /// Whether the target's mount is still there, and its daemon lives.
+    pub fn is_served(&self) -> bool {
+        self.is_mounted() && matches!(&self.answerer, Answerer::Mount(mount) if !is_dead(mount))
     }
 
     /// Whether it has a current snapshot to give. A collection that is not served needs a saved one.
