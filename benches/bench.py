@@ -15,6 +15,7 @@ import capturing
 import chart
 import checking
 import keeping
+import one_store
 import processing
 import reading
 import scaling
@@ -25,7 +26,7 @@ from harness import Bench, Times, generate, ratio
 
 PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
-    "growth", "storing", "sharing", "keeping", "checking",
+    "growth", "storing", "one-store", "sharing", "keeping", "checking",
 ]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
@@ -123,7 +124,8 @@ def main() -> None:
             table(["Work", "Measured"], counts)
         if "growth" in parts:
             table(["Work", "Measured"], scaling.growth(bench, arguments.members))
-        for part, measure in {"storing": storing.measure, "sharing": sharing.measure}.items():
+        with_many = {"storing": storing.measure, "one-store": one_store.measure, "sharing": sharing.measure}
+        for part, measure in with_many.items():
             if part in parts:
                 table(["Work", "Measured"], measure(bench, corpus, bench.many(arguments.members), arguments.members))
         if "keeping" in parts:

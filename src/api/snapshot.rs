@@ -69,6 +69,34 @@ impl Snapshot {
         self.stored.taken.to_system_time()
     }
 
+    /// The source that it was taken from, without credentials or a query. A pushed snapshot has none, and neither has one
+    /// that an earlier release took.
+    pub fn source(&self) -> Option<&str> {
+        self.stored.about.source.as_deref()
+    }
+
+    /// The options that it was taken with, defaults included, as keywords and values. A pushed snapshot lacks those that
+    /// name a local file.
+    pub fn options(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.stored.about.options.iter().map(|(keyword, value)| (keyword.as_str(), value.as_str()))
+    }
+
+    /// The id of the commit, if its source is a git revision.
+    pub fn commit(&self) -> Option<&str> {
+        self.stored.about.commit.as_deref()
+    }
+
+    /// What was said of it when it was pinned or pushed.
+    pub fn message(&self) -> Option<&str> {
+        self.stored.about.message.as_deref()
+    }
+
+    /// The same snapshot with a message, which [`pin`](Self::pin) and [`push`](Self::push) then keep.
+    #[must_use]
+    pub fn with_message(&self, message: &str) -> Self {
+        Self { stored: Arc::new(self.stored.with_message(Some(message))), ..self.clone() }
+    }
+
     /// The number of its items.
     pub fn len(&self) -> u64 {
         self.stored.size().0
@@ -119,6 +147,18 @@ impl Snapshot {
     /// Keeps it under a name, durably, until [`Context::unpin`](crate::Context::unpin). A later context with the same
     /// [`store`](crate::ContextBuilder::store) gets it from [`Context::pinned`](crate::Context::pinned).
     ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let plays = directory.path().to_str().ok_or("no text")?;
+    /// let context = collectionfs::Context::builder().build()?;
+    /// context.snapshot(Some(&format!("{plays}?select=*.xml")))?.with_message("As printed").pin("v1")?;
+    ///
+    /// let kept = context.snapshot(Some(&format!("{plays}?snapshot=v1")))?;
+    /// assert_eq!((kept.source(), kept.message(), kept.commit()), (Some(plays), Some("As printed"), None));
+    /// assert!(kept.options().any(|option| option == ("select", "*.xml")));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// The name is invalid or has another snapshot, `copy=no` has kept no bytes, or the disk is full.
@@ -135,8 +175,7 @@ impl Snapshot {
     ///
     /// # Errors
     ///
-    /// The name has another snapshot, or the remote cannot be written to. A snapshot that is itself in a remote must
-    /// be pinned first, and the pinned one pushed.
+    /// The name has another snapshot, or the remote cannot be written to.
     pub fn push(&self, uri: &str) -> Result<u64> {
         self.send(uri, false)
     }
