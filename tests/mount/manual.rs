@@ -52,6 +52,11 @@ fn recipes() {
 }
 
 #[test]
+fn validation() {
+    run_page(include_str!("../../docs/validation.md"));
+}
+
+#[test]
 fn checking() {
     run_page(include_str!("../../docs/checking.md"));
 }
