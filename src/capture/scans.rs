@@ -114,7 +114,7 @@ impl Capture<'_> {
         self.with_context(None, false, self.trust, make)?.ok_or_else(|| Error::unavailable("it has gone"))
     }
 
-    /// Processes some entries of a listing. `home` is the directory from which they may load other files.
+    /// A row for each of some entries of a listing. `home` is the directory from which they may load other files.
     pub fn rows_of(&self, entries: &[Entry], home: Option<&Path>) -> Result<Vec<Row>> {
         self.progress.begin(entries.len() as u64);
         let rows = self.with_context(home, false, self.trust, |context| {

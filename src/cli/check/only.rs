@@ -3,7 +3,7 @@
 //! Only a member's processing tells which other files it reads. So unless a stored scan has that answer, or the named
 //! files are of a kind that no other member reads, every member is parsed to find out. Filters are spared even then.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
@@ -47,8 +47,8 @@ pub fn select(draft: &Draft, uri: &CollectionUri, files: &NamedFiles) -> Result<
 pub fn check(capture: &Capture, files: &NamedFiles) -> Result<Checked> {
     let (uri, processing) = (capture.uri, &capture.uri.options.processing);
     let (listed, rows) = match check_named_members(capture, files)? {
-        Some(found) => found,
-        None => search(capture, files)?,
+        Some((listed, rows)) if !rules_load_documents(processing, &rows, capture.batch.store())? => (listed, rows),
+        named => search(capture, files, named.map(|(_, rows)| rows).unwrap_or_default())?,
     };
     let warnings = listed.warnings.iter().cloned().chain(uri.options.warning_if_ineffective()).chain(not_local(uri));
     let mut checked = Checked::new(listed.layout(&uri.options), listed.is_stable(&uri.options), warnings);
@@ -60,7 +60,7 @@ pub fn check(capture: &Capture, files: &NamedFiles) -> Result<Checked> {
 }
 
 /// Checks the named files without listing the directory that they are in. `None` unless each is a member of it that no
-/// other member can depend on.
+/// other member includes or has as its schema.
 fn check_named_members(capture: &Capture, files: &NamedFiles) -> Result<Option<(Resolved, Vec<Row>)>> {
     let (options, processing) = (&capture.uri.options, &capture.uri.options.processing);
     let Some(top) = file_path(&capture.uri.source).filter(|top| top.is_dir()).map(|top| files.resolved(&top)) else {
@@ -88,12 +88,11 @@ fn check_named_members(capture: &Capture, files: &NamedFiles) -> Result<Option<(
         return Ok(None);
     }
     let rows = capture.rows_of(&entries(&listed)?, listed.home.as_deref())?;
-    let may_be_loaded = processing.runs_schematron() && rules_load_documents(processing, &rows, capture.batch.store())?;
-    Ok((!may_be_loaded).then_some((listed, rows)))
+    Ok(Some((listed, rows)))
 }
 
-/// Lists the whole source, and checks the members that need it.
-fn search(capture: &Capture, files: &NamedFiles) -> Result<(Resolved, Vec<Row>)> {
+/// Lists the whole source, and checks the members that need it, but for those that are `done`.
+fn search(capture: &Capture, files: &NamedFiles, done: Vec<Row>) -> Result<(Resolved, Vec<Row>)> {
     let listed = resolve::resolve(capture.uri, capture.environment, capture.session, None)?;
     let (processing, home, mut entries) = (&capture.uri.options.processing, listed.home.as_deref(), entries(&listed)?);
     let locator = |entry: &Entry| Locator::of(&entry.origin);
@@ -115,7 +114,10 @@ fn search(capture: &Capture, files: &NamedFiles) -> Result<(Resolved, Vec<Row>)>
     } else {
         entries.retain(|entry| locator(entry).path().is_some_and(|path| files.cover(path)));
     }
-    let rows = capture.rows_of(&entries, home)?;
+    let done: HashMap<_, _> = done.into_iter().map(|row| (row.name.clone(), row)).collect();
+    let to_do: Vec<_> = entries.iter().filter(|entry| !done.contains_key(&entry.name)).cloned().collect();
+    let mut made = capture.rows_of(&to_do, home)?.into_iter();
+    let rows = entries.iter().filter_map(|entry| done.get(&entry.name).cloned().or_else(|| made.next())).collect();
     Ok((listed, rows))
 }
 
@@ -150,6 +152,9 @@ fn members_may_read(files: &NamedFiles, processing: &Processing) -> bool {
 /// Whether a Schematron rule may load one member while it checks another. This errs on the safe side: it looks for the
 /// names of XPath's functions in every file that `rows` were made from.
 fn rules_load_documents(processing: &Processing, rows: &[Row], store: &Store) -> Result<bool> {
+    if !processing.runs_schematron() {
+        return Ok(false);
+    }
     let calls_doc = |path: &Path| {
         let mut text = Vec::new();
         let read = open_regular(path).and_then(|(mut file, _)| file.read_to_end(&mut text));
