@@ -19,7 +19,7 @@ LOADING_RULES = """<schema xmlns="http://purl.oclc.org/dsdl/schematron" queryBin
   <pattern><rule context="/*"><assert test="document(@list)/list">It has no list.</assert></rule></pattern>
 </schema>"""
 STYLESHEET = """<xsl:stylesheet version="3.0" xmlns:xsl="http://www.w3.org/1999/XSL/Transform" expand-text="yes">
-  <xsl:output method="html" html-version="5"/>
+  <xsl:output method="xml"/>
   <xsl:template match="/"><html><title>{document-uri(.)}</title><xsl:apply-templates/></html></xsl:template>
   <xsl:template match="*"><div class="{local-name()}"><xsl:apply-templates/></div></xsl:template>
 </xsl:stylesheet>"""

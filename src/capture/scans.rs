@@ -106,6 +106,13 @@ impl Capture<'_> {
         }
     }
 
+    /// Scans everything, with no recheck. Each row is right for its own files as they were when it was made, but if the
+    /// sources change meanwhile, the rows together may be of no one moment.
+    pub fn scan_once(&self, basis: Option<&Draft>) -> Result<Draft> {
+        let empty = Draft::of_rows(Table::new(self.batch.store(), None));
+        self.scan(basis.unwrap_or(&empty), Scope::Everything, self.trust, &mut Unwatched).map(|(draft, _)| draft)
+    }
+
     /// Loads one source by itself, as `doc` does.
     pub fn single(&self, entry: &Entry) -> Result<Row> {
         let entry = &if self.uri.options.processing.decompress { entry.clone().unpacked() } else { entry.clone() };

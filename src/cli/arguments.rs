@@ -487,6 +487,12 @@ pub struct CheckArguments {
     /// Check again after each change, until interrupted
     #[arg(long)]
     pub watch: bool,
+    /// Keep the results in the store, so that the next check repeats only the work that an edit touched
+    #[arg(long)]
+    pub cache: bool,
+    /// Keep them in this store; implies --cache [default: under $XDG_STATE_HOME/collectionfs]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub store: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

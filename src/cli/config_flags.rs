@@ -67,7 +67,13 @@ impl ConfigFlags {
     /// The configuration and environment for a command that mounts nothing. The configured mount point and the
     /// store are excluded, so that the command sees the same members as a mount would.
     pub fn load(&self) -> Result<(Config, Environment)> {
-        let config = Config::load(&self.sources()?)?;
+        self.load_with_store(None)
+    }
+
+    /// [`ConfigFlags::load`], with a `--store` that wins over the configuration's.
+    pub fn load_with_store(&self, store: Option<&Path>) -> Result<(Config, Environment)> {
+        let mut config = Config::load(&self.sources()?)?;
+        config.store = store.map(absolute).transpose()?.or(config.store);
         let mountpoint = config.mountpoint.as_deref().map(canonical).transpose()?;
         let store = config.store.as_deref().map(StoreAddress::given).or_else(|| StoreAddress::default_store().ok());
         let store = store.map(|store| ExcludedPaths::default().trace(&store.directory).target);

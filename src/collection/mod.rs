@@ -1,6 +1,8 @@
 //! Which snapshot is current: stability, the document pool, watching, and what is kept.
 
 mod audit;
+#[cfg(feature = "cli")]
+mod check_cache;
 mod compare;
 #[cfg(feature = "cli")]
 mod follower;
@@ -31,13 +33,14 @@ mod watch;
 
 pub use audit::verify;
 #[cfg(feature = "cli")]
+pub use check_cache::CheckCache;
+#[cfg(feature = "cli")]
 pub use follower::Follower;
 pub use history::{DiffLine, differences};
 pub use kept::{Kept, RunHold};
 pub use pins::CURRENT;
 pub use registry::{Registry, environment};
 pub use roots::{SavedRoot, StoredCollection, key_of_source};
-pub use saved::{drop_last_snapshots, load_draft, save_draft, settings_hash};
 pub use shared::{LOG_WARNING, Observer, Warn};
 pub use state::{Collection, Shown};
 pub use status::CollectionStatus;

@@ -172,3 +172,52 @@ fn wait_returns_when_the_errors_change() {
         has "$(collectionfs wait mnt --errors --timeout 30)" "$changed"; kill $!"#,
     );
 }
+
+#[test]
+fn a_cache_repeats_only_the_work_that_an_edit_touched() {
+    corpus().script(&format!(
+        r#"{CHECKED} sleep 0.1; checked > /dev/null; [ ! -e state ]
+        cached() {{ checked --cache "$@"; mv report cached; checked "$@" > /dev/null; diff cached report >&2; }}
+        same "$(cached)" '12 3 good.xml sub/café.xml'; same "$(cached)" '12 3'
+        strace -f -o trace -e trace=openat collectionfs check --config c.toml --cache || true
+        same "$(grep -c -e bad.xml -e s.rnc trace || true)" 0
+        echo '<a>new</a>' > d/good.xml; same "$(cached)" '12 3 good.xml'
+        same "$(cached --only d/good.xml README)" '0 1'; same "$(cached --only s/more.rnc)" '12 3'
+        rm d/sub/*; echo '<a/>' > d/new.xml; same "$(cached --only d/new.xml)" '0 1 new.xml'; same "$(cached)" '12 3'
+        echo 'a = element * {{ (text | a)* }}' > s/more.rnc; same "$(cached)" '0 3 bad.xml good.xml new.xml'
+        touch rules/new; same "$(cached)" '0 3 bad.xml good.xml new.xml'
+        same "$(cached -o validation=strip)" '0 3 bad.xml good.xml new.xml'; same "$(cached)" '0 3'
+        same "$(collectionfs run --config c.toml d -- cat {{}}/good.xml)" '<a>new</a>'; same "$(cached)" '0 3'
+        collectionfs gc; same "$(cached)" '0 3 bad.xml good.xml new.xml'"#
+    ));
+}
+
+#[test]
+fn a_cache_may_lie_in_the_source_be_shared_and_be_damaged() {
+    corpus().script(&format!(
+        r#"{CHECKED} sleep 0.1; in_source() {{ checked 'd?select=*;exclude=(bad|x).xml' --store d/.cache; }}
+        same "$(in_source)" '0 3 good.xml notes.txt sub/café.xml'; same "$(in_source)" '0 3'; [ ! -e state ]
+        for n in 1 2 3 4; do collectionfs check --config c.toml --json --store s4 > report$n || true & done; wait
+        for n in 2 3 4; do cmp report1 report$n; done; same "$(checked --store s4)" '12 3'; collectionfs verify --store s4
+        for part in packs roots; do
+            find s4/$part -type f -exec sh -c 'for file; do printf damaged | dd of="$file" bs=1 seek=20 conv=notrunc; done' - {{}} +
+            checked --store s4 > /dev/null; cmp report report1; same "$(checked --store s4)" '12 3'
+        done
+        refused 'c.toml' collectionfs check d --store c.toml"#
+    ));
+}
+
+#[test]
+fn editing_a_file_that_a_rule_loads_rechecks_the_members_that_read_it() {
+    let sandbox = corpus();
+    let rules = "<schema xmlns='http://purl.oclc.org/dsdl/schematron' queryBinding='xslt2'><pattern><rule context='a'>
+        <report role='warning' test='document(@cast)/cast/@odd'>Odd.</report></rule></pattern></schema>";
+    sandbox.write("r.sch", rules);
+    sandbox.script(&format!(
+        r#"{CHECKED} mkdir e; for n in 1 2 3 4; do echo "<a cast='$((n % 2)).list'/>" > e/$n.xml; echo '<cast/>' > e/$((n % 2)).list; done
+        cached() {{ checked 'e?select=*.xml;schematron=r.sch;filter=log' --cache --strict; }}
+        same "$(cached)" '0 4 1.xml 2.xml 3.xml 4.xml'
+        echo '<cast odd=""/>' > e/1.list; same "$(cached)" '12 4 1.xml 3.xml'
+        same "$(cached)" '12 4'; same "$(jq '.findings | length' report)" 2"#
+    ));
+}

@@ -9,81 +9,122 @@ use collectionfs_store::Store;
 use super::named_files::NamedFiles;
 use super::only;
 use super::report::{CheckReport, Checked};
-use crate::capture::{Capture, Captured, Draft, Progress, Scope, Trust, Unwatched, Watcher};
+use crate::capture::{Capture, Captured, Draft, Progress, Scope, Trust, Unwatched};
 use crate::cli::progress::Bar;
-use crate::collection::Follower;
+use crate::collection::stores::StoreAddress;
+use crate::collection::{CheckCache, Follower};
 use crate::config::Definition;
 use crate::resolve::{Environment, Session};
 use crate::snapshot::RowTotals;
 use crate::uri::CollectionUri;
 
+/// What the command line asks of every collection.
+pub struct Settings {
+    pub environment: Environment,
+    pub only: Option<NamedFiles>,
+    pub is_strict: bool,
+    pub is_cached: bool,
+    /// The store of the cache, unless that is the default one.
+    pub store: Option<StoreAddress>,
+}
+
 pub struct Checker<'a> {
     name: String,
     definition: Definition,
-    environment: &'a Environment,
-    only: Option<&'a NamedFiles>,
-    is_strict: bool,
-    store: Arc<Store>,
+    settings: &'a Settings,
     session: Session,
-    progress: Progress,
     /// The last scan, which the next one starts from.
     draft: Option<Draft>,
+    /// The cache's store, or else one in memory.
+    store: Arc<Store>,
+    cache: Option<CheckCache>,
 }
 
 impl<'a> Checker<'a> {
-    pub fn new(
-        name: String,
-        definition: Definition,
-        environment: &'a Environment,
-        only: Option<&'a NamedFiles>,
-        is_strict: bool,
-    ) -> Self {
-        let (store, session, progress) = (Store::in_memory(), Session::default(), Progress::default());
-        Self { name, definition, environment, only, is_strict, store, session, progress, draft: None }
+    pub fn new(name: String, definition: Definition, settings: &'a Settings) -> Self {
+        let (store, session) = (Store::in_memory(), Session::default());
+        Self { name, definition, settings, session, draft: None, store, cache: None }
     }
 
     pub fn check_once(&mut self) -> CheckReport {
-        let checked = self.source().and_then(|uri| match (uri, self.only) {
-            (None, _) => Ok(None),
-            (Some(uri), Some(files)) => self.with_capture(&uri, Trust::Strong, |it| only::check(it, files)).map(Some),
-            (Some(uri), None) => self.scan(&uri, Scope::Everything, Trust::Strong, &mut Unwatched).map(|it| Some(it.0)),
-        });
+        let checked = self.open().and_then(|uri| uri.map(|uri| self.check(&uri)).transpose());
+        self.save();
         self.report(checked)
     }
 
     /// Gives a report at once, and another after each change to a member or a finding, until `deliver` returns false.
     pub fn follow(mut self, deliver: impl Fn(Arc<CheckReport>) -> bool) {
-        let Ok(Some(mut uri)) = self.source() else {
-            deliver(Arc::new(self.check_once()));
-            return;
+        let mut uri = match self.open() {
+            Ok(Some(uri)) => uri,
+            no_source => {
+                deliver(Arc::new(self.report(no_source.map(|_| None))));
+                return;
+            }
         };
-        let mut follower = Follower::new(&self.definition, &uri, self.environment);
+        let mut follower = Follower::new(&self.definition, &uri, &self.settings.environment);
         // A stable collection would not be watched.
         uri.options.stable = Some(false);
         let (mut scope, mut trust, mut last) = (Scope::Everything, Trust::Strong, None);
         loop {
-            let started = Instant::now();
-            let (checked, outcome) = match self.scan(&uri, scope, trust, follower.watcher()) {
-                Ok((checked, unsettled)) => (Ok(Some(checked)), Ok(unsettled)),
-                Err(error) => (Err(error.clone()), Err(error)),
-            };
-            let now = (Arc::new(self.report(checked)), self.draft.as_ref().map(|draft| draft.rows.clone()));
+            let (started, mut unsettled) = (Instant::now(), Scope::default());
+            let checked = self.scan(&uri, trust, |capture, basis| {
+                let Captured { draft, unsettled: still_changing, .. } =
+                    capture.run(basis, scope, follower.watcher())?;
+                unsettled = still_changing;
+                Ok(draft)
+            });
+            let outcome = checked.as_ref().map(|_| unsettled).map_err(Error::clone);
+            let now = (Arc::new(self.report(checked.map(Some))), self.draft.as_ref().map(|draft| draft.rows.clone()));
             if last.as_ref() != Some(&now) && !deliver(last.insert(now).0.clone()) {
                 return;
             }
+            self.save();
             (scope, trust) = follower.next_change(self.draft.as_ref(), outcome, started.elapsed());
         }
     }
 
-    /// The collection's URI, or `None` if it serves a pin, and so has no source to check.
-    fn source(&self) -> Result<Option<CollectionUri>> {
+    /// Loads the cache, if there is to be one. Gives `None` if the collection serves a pin, and so has nothing to check.
+    fn open(&mut self) -> Result<Option<CollectionUri>> {
         let uri = self.definition.uri.as_ref().map_err(Error::clone)?;
         uri.options.validate()?;
-        Ok(self.definition.snapshot.is_none().then(|| uri.clone()))
+        if self.definition.snapshot.is_some() {
+            return Ok(None);
+        }
+        if self.settings.is_cached {
+            let cache = CheckCache::open(self.settings.store.as_ref(), &self.definition, &self.settings.environment)?;
+            (self.store, self.draft) = (cache.store.clone(), cache.rows.clone().map(Draft::of_rows));
+            self.cache = Some(cache);
+        }
+        Ok(Some(uri.clone()))
     }
 
-    fn report(&self, checked: Result<Option<Checked>>) -> CheckReport {
-        CheckReport::new(&self.name, &self.definition, checked, self.is_strict)
+    fn check(&mut self, uri: &CollectionUri) -> Result<Checked> {
+        match (&self.cache, &self.settings.only) {
+            (Some(_), _) => self.scan(uri, Trust::Strong, |capture, basis| capture.scan_once(basis)),
+            (None, Some(files)) => self.with_capture(uri, Trust::Strong, |capture| only::check(capture, files)),
+            (None, None) => self.scan(uri, Trust::Strong, |capture, basis| {
+                capture.run(basis, Scope::Everything, &mut Unwatched).map(|captured| captured.draft)
+            }),
+        }
+    }
+
+    /// Replaces the draft by the one that `update` makes of it, and gives what now holds.
+    fn scan(
+        &mut self,
+        uri: &CollectionUri,
+        trust: Trust,
+        update: impl FnOnce(&Capture, Option<&Draft>) -> Result<Draft>,
+    ) -> Result<Checked> {
+        let (draft, checked) = self.with_capture(uri, trust, |capture| {
+            let draft = update(capture, self.draft.as_ref())?;
+            let checked = match &self.settings.only {
+                Some(files) => only::select(&draft, uri, files)?,
+                None => whole(capture, &draft)?,
+            };
+            Ok((draft, checked))
+        })?;
+        self.draft = Some(draft);
+        Ok(checked)
     }
 
     fn with_capture<T>(
@@ -92,32 +133,21 @@ impl<'a> Checker<'a> {
         trust: Trust,
         work: impl FnOnce(&Capture) -> Result<T>,
     ) -> Result<T> {
-        let Self { environment, session, progress, .. } = self;
+        let (environment, session, progress) = (&self.settings.environment, &self.session, &Progress::default());
         let batch = &self.store.batch(environment.limits.min_free);
         let capture = Capture { uri, environment, session, batch, is_dry_run: true, pool: None, progress, trust };
         let result = Bar::during(|| Some(progress.get()), || work(&capture))?;
-        batch.commit()?;
-        Ok(result)
+        batch.commit().map(|()| result)
     }
 
-    /// Scans `scope` again. Gives what now holds for the whole collection, and the part that was still changing.
-    fn scan(
-        &mut self,
-        uri: &CollectionUri,
-        scope: Scope,
-        trust: Trust,
-        watcher: &mut dyn Watcher,
-    ) -> Result<(Checked, Scope)> {
-        let (draft, scanned) = self.with_capture(uri, trust, |capture| {
-            let Captured { draft, unsettled, .. } = capture.run(self.draft.as_ref(), scope, watcher)?;
-            let checked = match self.only {
-                Some(files) => only::select(&draft, uri, files)?,
-                None => whole(capture, &draft)?,
-            };
-            Ok((draft, (checked, unsettled)))
-        })?;
-        self.draft = Some(draft);
-        Ok(scanned)
+    fn save(&mut self) {
+        if let (Some(cache), Some(draft)) = (&mut self.cache, &self.draft) {
+            cache.save(&draft.rows);
+        }
+    }
+
+    fn report(&self, checked: Result<Option<Checked>>) -> CheckReport {
+        CheckReport::new(&self.name, &self.definition, checked, self.settings.is_strict)
     }
 }
 

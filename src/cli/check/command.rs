@@ -2,25 +2,27 @@
 
 use collectionfs_common::error::Result;
 
-use super::checker::Checker;
+use super::checker::{Checker, Settings};
 use super::named_files::NamedFiles;
 use super::printer::Printer;
 use super::watch::watch;
 use crate::cli::arguments::{CheckArguments, uri_text};
 use crate::cli::output::Out;
+use crate::collection::stores::StoreAddress;
 
 /// Returns the exit code of the first collection that fails, or 0.
 pub fn check(arguments: &CheckArguments, out: &mut Out) -> Result<u8> {
-    let (config, environment) = arguments.config_flags.load()?;
+    let (config, environment) = arguments.config_flags.load_with_store(arguments.store.as_deref())?;
+    let store = config.store.as_deref().map(StoreAddress::given);
     let collections = match arguments.uri.as_deref().map(uri_text) {
         None if arguments.config_flags.config.is_some() => config.collections.into_iter().collect(),
         uri => vec![config.select(uri.as_deref())?],
     };
     let only =
         arguments.only.as_deref().map(|names| NamedFiles::new(names, &environment.excluded_paths)).transpose()?;
-    let checkers = collections
-        .into_iter()
-        .map(|(name, definition)| Checker::new(name, definition, &environment, only.as_ref(), arguments.strict));
+    let is_cached = arguments.cache || arguments.store.is_some();
+    let settings = &Settings { environment, only, is_strict: arguments.strict, is_cached, store };
+    let checkers = collections.into_iter().map(|(name, definition)| Checker::new(name, definition, settings));
     let mut printer = Printer::new(arguments, out);
     if arguments.watch {
         return watch(checkers.collect(), &mut printer);
