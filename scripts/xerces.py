@@ -11,7 +11,24 @@ from xml.dom import minidom
 
 from serving import argument_parser, report
 
-VALUES = ["", " ", "x", "0", "-1", "+1", "1.5", "1e3", " 7 ", "7\u00a0", "a b", "a:b", "#a #b", "100%", "\u00e9", "TRUE"]
+VALUES = [
+    "",
+    " ",
+    "x",
+    "0",
+    "-1",
+    "+1",
+    "1.5",
+    "1e3",
+    " 7 ",
+    "7\u00a0",
+    "a b",
+    "a:b",
+    "#a #b",
+    "100%",
+    "\u00e9",
+    "TRUE",
+]
 VALUES += ["true", "2020-02-30", "2020-01-01", "2020-01-01T24:00:00Z", "P1D", "INF", "en-GB", "YWJj\nYQ==", "9" * 30]
 
 Errors = dict[str, list[tuple[int, str]]]
@@ -30,7 +47,7 @@ def mutate(text: bytes, chance: random.Random) -> bytes:
     elif kind == 1:
         parent.removeChild(element)
     elif kind == 2:
-        parent.insertBefore(element.cloneNode(True), element)
+        parent.insertBefore(element.cloneNode(True) or element, element)
     elif kind == 3:
         parent.appendChild(element)
     elif kind == 4:
@@ -101,7 +118,9 @@ def compare(binary: str, suite: Path, cases: dict[Path, Path], expected: Errors)
 
 def main() -> int:
     parser = argument_parser(__doc__, minimum=0)
-    parser.epilog = "Each line of the suite's list.tsv has a schema and any number of instances, with tabs between them."
+    parser.epilog = (
+        "Each line of the suite's list.tsv has a schema and any number of instances, with tabs between them."
+    )
     parser.add_argument("--mutations", type=int, default=10, help="for each instance (default: %(default)s)")
     parser.add_argument("--jar", default="/usr/share/java/xercesImpl.jar", help="default: %(default)s")
     parser.add_argument("--keep", type=Path, help="write the instances to this directory, and leave them there")

@@ -186,7 +186,10 @@ fn the_older_xlink_schema_is_built_in() {
         &(import.to_owned() + &root("<xs:attributeGroup ref='l:simpleLink'/>")),
         &[
             (&link("l:type='simple' l:href='a.tif' l:role=''"), &[]),
-            (&link("l:type='arc' l:show='all'"), &[(1, "`l:type`"), (1, "`l:show`")]),
+            (
+                &link("l:type='arc' l:show='all'"),
+                &[(1, "`l:type`"), (1, "expected `embed`, `new`, `none`, `other` or `replace`")],
+            ),
         ],
     );
 }

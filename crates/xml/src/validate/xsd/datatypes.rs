@@ -107,6 +107,21 @@ pub fn attribute_type(set: &SchemaSet, owner: TypeKey, local: NameId) -> Option<
     found.or_else(|| attribute_type(set, complex.resolved_base_type.filter(|base| *base != owner)?, local))
 }
 
+/// The values that a type, or the nearest type that it restricts, enumerates.
+pub fn enumeration(set: &SchemaSet, key: TypeKey) -> Option<&HashSet<String>> {
+    let (facets, base) = match key {
+        TypeKey::Simple(key) => {
+            set.arenas.simple_types.get(key).map(|simple| (&simple.facets, simple.resolved_base_type))?
+        }
+        TypeKey::Complex(key) => {
+            let complex = set.arenas.complex_types.get(key)?;
+            let ComplexContentResult::Simple(content) = &complex.content else { return None };
+            (&content.facets, complex.resolved_simple_content_type.or(complex.resolved_base_type))
+        }
+    };
+    facets.enumeration.as_ref().map(|own| &own.values).or_else(|| enumeration(set, base.filter(|base| *base != key)?))
+}
+
 /// The crate has refused circular and too deep definitions, so the recursion ends.
 fn values(set: &SchemaSet, key: TypeKey, checks_uris: bool) -> Option<Values> {
     let of = |key| values(set, key, checks_uris);

@@ -1,6 +1,6 @@
 //! The wording of errors in a document.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use xsd_schema::SchemaSet;
 use xsd_schema::validation::ValidationError;
@@ -61,6 +61,12 @@ pub fn unknown_attribute(set: &SchemaSet, attribute: &QName, element: &Tag, expe
 
 pub fn malformed(element: &Tag, attribute: Option<&QName>, (value, why): (&str, &str)) -> String {
     shortened(format!("{}: `{value}` {why}", subject(element, attribute.map(ToString::to_string))))
+}
+
+/// "; expected `a` or `b`" for the values of an enumeration.
+pub fn expecting_values(values: &HashSet<String>) -> String {
+    let sorted: BTreeSet<String> = values.iter().map(|value| format!("`{value}`")).collect();
+    format!("; expected {}", alternatives(sorted.into_iter().collect()))
 }
 
 /// One of the crate's own errors. `skipped` says why a part of the schema is missing.

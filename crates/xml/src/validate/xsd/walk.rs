@@ -15,7 +15,7 @@ use xsd_schema::validation::{
 use xsd_schema::{SchemaSet, TypeKey};
 
 use super::compile::Xsd;
-use super::datatypes::attribute_type;
+use super::datatypes::{attribute_type, enumeration};
 use super::messages;
 use super::recovery::{Name, Repair};
 use crate::findings::{Findings, Location};
@@ -112,6 +112,13 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// Adds the allowed values to the latest errors, if they are about an enumeration of the type that `key` gives.
+    fn name_allowed_values(&self, key: impl Fn() -> Option<TypeKey>) {
+        for error in self.errors.borrow_mut().iter_mut().filter(|error| error.message.starts_with("enumeration")) {
+            error.message.extend(key().and_then(|key| enumeration(self.set, key)).map(messages::expecting_values));
+        }
+    }
+
     fn name(&self, QName { local, namespace, .. }: &QName) -> Name {
         (self.set.name_table.add(local), (!namespace.is_empty()).then(|| self.set.name_table.add(namespace)))
     }
@@ -160,6 +167,7 @@ impl<'a> Walk<'a> {
         }
         self.point_at(index);
         let is_valid = self.runtime.validate_end_element_novalue() == SchemaValidity::Valid;
+        self.name_allowed_values(|| info.schema_type);
         self.take_errors(|error| has_repairs && is_about_children(error));
         if let Some(key) = info.schema_type.filter(|key| is_valid && self.xsd.datatypes.needs_check(*key)) {
             let text: String = element
@@ -206,6 +214,7 @@ impl<'a> Walk<'a> {
         {
             self.report(location, messages::malformed(tag, Some(name), malformed));
         }
+        self.name_allowed_values(|| attribute_type(self.set, owner?, self.name(name).0));
         self.take_errors(is_unknown);
     }
 
