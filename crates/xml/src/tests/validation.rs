@@ -86,7 +86,7 @@ fn a_bad_schema_option_fails_the_collection() {
     for (name, words) in [
         ("gone", "No such file"),
         ("type.xsd", "type.xsd:1:"),
-        ("g.rng", "neither XSD nor RELAX NG"),
+        ("g.rng", "is not XSD, RELAX NG or Schematron"),
         ("far.xsd", "--allow"),
     ] {
         let processor = site.processor(&format!("validation=lax;schema=s/{name}"));
