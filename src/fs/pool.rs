@@ -11,7 +11,7 @@ use std::time::Duration;
 use collectionfs_common::files::DaemonThreads;
 use parking_lot::{Condvar, Mutex};
 
-/// How many jobs of one queue run at once. docs/semantics.md gives this number.
+/// How many jobs of one queue run at once. docs/contributing/edge-cases.md gives this number.
 const MAX_RUNNING: usize = 64;
 /// A thread that has had no job for this long ends.
 const IDLE: Duration = Duration::from_secs(5);
