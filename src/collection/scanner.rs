@@ -196,3 +196,96 @@ impl Scanner {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use collectionfs_common::files::ExcludedPaths;
+    use collectionfs_store::Store;
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::collection::{Registry, environment, saved};
+    use crate::config::Config;
+
+    /// A collection of the directory `d`, whose scanners the test drives itself.
+    struct Fixture(TempDir, Arc<Collection>);
+
+    impl Fixture {
+        fn new(query: &str) -> Self {
+            let (top, config) = (tempfile::tempdir().unwrap(), Config::default());
+            fs::create_dir(top.path().join("d")).unwrap();
+            let environment = environment(&config, ExcludedPaths::default(), false);
+            let registry = Registry::new(Store::open(&top.path().join("store")).unwrap(), "", config, environment);
+            let uri = format!("{}?stable=yes;{query}", uri::file_uri(&top.path().join("d")));
+            Self(top, registry.unwrap().select(Some(&uri)).unwrap())
+        }
+
+        fn write(&self, name: &str, text: &str) {
+            fs::write(self.0.path().join("d").join(name), text).unwrap();
+        }
+
+        fn scanner(&self) -> Scanner {
+            let definition = self.1.definition();
+            let settings = saved::settings_hash(&definition, &self.1.shared.environment());
+            Scanner::new(&self.1, definition.uri.as_ref().unwrap(), settings).unwrap()
+        }
+
+        fn renew(&self, scanner: &mut Scanner, reason: Reason) -> Result<Arc<Snapshot>> {
+            let (definition, environment) = (self.1.definition(), self.1.shared.environment());
+            let settings = (&*definition, definition.uri.as_ref().unwrap(), &*environment);
+            match scanner.renew(settings, reason, Scope::Everything).unwrap() {
+                Conclusion::Shown(snapshot) => Ok(snapshot),
+                Conclusion::Refused(error) => Err(error),
+            }
+        }
+    }
+
+    #[test]
+    fn a_scan_that_finds_nothing_new_keeps_the_current_snapshot() {
+        let fixture = Fixture::new("");
+        fixture.write("a", "one");
+        let scanner = &mut fixture.scanner();
+        let first = fixture.renew(scanner, Reason::Open).unwrap();
+        assert!(Arc::ptr_eq(&first, &fixture.renew(scanner, Reason::Poll).unwrap()));
+        assert_eq!(scanner.last.due, None);
+    }
+
+    #[test]
+    fn an_awaited_snapshot_is_saved_at_once_and_any_other_later() {
+        let fixture = Fixture::new("");
+        fixture.write("a", "one");
+        let scanner = &mut fixture.scanner();
+        fixture.renew(scanner, Reason::Open).unwrap();
+        fixture.write("b", "two");
+        assert_eq!(fixture.renew(scanner, Reason::Change).unwrap().size().0, 2);
+        assert!(scanner.last.due.is_some());
+        assert_eq!(fixture.scanner().draft.unwrap().rows.len(), 1);
+    }
+
+    #[test]
+    fn a_refused_draft_is_saved_and_the_snapshot_before_it_stays_current() {
+        let fixture = Fixture::new("on-error=fail");
+        fixture.write("a.xml", "<a/>");
+        let scanner = &mut fixture.scanner();
+        let first = fixture.renew(scanner, Reason::Open).unwrap();
+        fixture.write("b.xml", "<b>");
+        let refusal = fixture.renew(scanner, Reason::Refresh(Trust::Strong)).err().unwrap();
+        assert!(refusal.message().contains("b.xml"));
+        assert!(Arc::ptr_eq(&first, &fixture.1.current().unwrap()));
+        assert_eq!(fixture.scanner().draft.unwrap().rows.totals().dropped, 1);
+    }
+
+    #[test]
+    fn a_warning_is_kept_for_commands_for_as_long_as_it_holds() {
+        let fixture = Fixture::new("select=*.xml");
+        fixture.write("a.txt", "");
+        let scanner = &mut fixture.scanner();
+        fixture.renew(scanner, Reason::Open).unwrap();
+        assert!(fixture.1.state.lock().warnings[0].contains("matches nothing"));
+        fixture.write("a.xml", "");
+        fixture.renew(scanner, Reason::Poll).unwrap();
+        assert_eq!(fixture.1.state.lock().warnings, [""; 0]);
+    }
+}

@@ -18,6 +18,8 @@ pub fn reached(step: &str) {
         }
         if chosen.strip_prefix("stop:") == Some(step) {
             let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::STOP);
+            // Another thread may take the signal, and this one would run on for a moment.
+            std::thread::sleep(std::time::Duration::from_millis(50));
         }
         let (chosen, visit) = chosen.split_once('@').unwrap_or((&chosen, "1"));
         if chosen == step && visit.parse() == Ok(VISITS.fetch_add(1, Ordering::Relaxed) + 1) {
