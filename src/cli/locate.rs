@@ -7,6 +7,7 @@
 //! 3. a configured name or a URI, whose snapshot is taken now. That includes `URI?snapshot=PIN` and a remote's URI.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::show_path;
@@ -51,7 +52,7 @@ pub fn locate_as(argument: &SnapshotArgument, label: &str) -> Result<Located> {
     let wanted = if label == CURRENT { Wanted::Current { refresh: argument.refresh } } else { Wanted::Kept(label) };
     let target = argument.place.target(wanted)?;
     let (snapshot, _loan) = match Bar::during(|| target.progress(), || target.borrow(label))? {
-        Borrowed::Readable(snapshot, loan) => (snapshot, loan),
+        Borrowed::Readable(snapshot, loan) => (Arc::unwrap_or_clone(snapshot), loan),
         Borrowed::InRemote(uri, id) => return argument.place.pushed(&uri, &id),
     };
     argument.place.check_options(&snapshot, label)?;

@@ -47,7 +47,9 @@ pub trait Listener: Send + Sync {
 
 /// The listeners of each watched path.
 #[derive(Default)]
-struct Subscribers(Mutex<BTreeMap<Arc<Path>, Vec<Weak<dyn Listener>>>>);
+struct Subscribers(Mutex<BTreeMap<Arc<Path>, Listeners>>);
+
+type Listeners = Vec<Weak<dyn Listener>>;
 
 /// One listener's interest in one path, which ends when this is dropped.
 pub struct Subscription {

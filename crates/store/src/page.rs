@@ -147,6 +147,7 @@ impl Page {
         self.ends.last().copied().unwrap_or(self.offsets.len() as u64)
     }
 
+    #[expect(clippy::len_without_is_empty, reason = "a page always has a slot")]
     pub fn len(&self) -> usize {
         self.offsets.len()
     }

@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use super::frame::FrameKind;
 use super::guard::{Guard, Need};
 use super::index::Frame;
-use super::mark::{Marks, ReadRoots};
+use super::mark::Marks;
 use super::object::{MAX_CHUNK_SIZE, Object, Prefix};
 use super::open::Store;
 
@@ -33,7 +33,8 @@ impl Store {
     pub fn verify(&self) -> Result<Audit> {
         self.close_packs();
         self.load_all_packs()?;
-        let (_own, (roots, needs)) = self.guard_everything()?;
+        let (_guards, needs) = self.guard_own_needs();
+        let roots = self.read_roots(self.root_names()?);
         let marks = self.mark(Marks::default(), &roots, &needs)?;
 
         let mut audit = Audit::default();
@@ -65,13 +66,11 @@ impl Store {
         Ok(audit)
     }
 
-    /// Every root and what this process needs besides, with guards that keep it all while it is checked.
-    fn guard_everything(&self) -> Result<(Vec<Guard>, (ReadRoots, Vec<Need>))> {
-        let not_while_renewing = self.collecting.lock();
+    /// What this process needs, with guards that keep it all while it is checked.
+    fn guard_own_needs(&self) -> (Vec<Guard>, Vec<Need>) {
+        let _not_while_renewing = self.collecting.lock();
         let needs = self.guards.needs();
-        let own = needs.iter().map(|need| self.guards.guard(need.clone())).collect();
-        drop(not_while_renewing);
-        Ok((own, (self.read_roots(self.root_names()?), needs)))
+        (needs.iter().map(|need| self.guards.guard(need.clone())).collect(), needs)
     }
 
     /// Checks each frame that has a needed object. If compaction moves some meanwhile, their new frames are checked.

@@ -54,7 +54,7 @@ struct OwnRegistry {
 /// A snapshot that this process can read.
 pub enum Borrowed {
     /// The daemon keeps it for as long as the connection, if there is one, stays open.
-    Readable(Snapshot, Option<Connection>),
+    Readable(Arc<Snapshot>, Option<Connection>),
     /// It is in the remote with this URI, and has this id.
     InRemote(String, String),
 }
@@ -175,7 +175,7 @@ impl Target {
     pub fn borrow(&self, label: &str) -> Result<Borrowed> {
         if let Answerer::Here(own) = &self.answerer {
             let (snapshot, _) = own.control.snapshot("", label, self.about.as_ref(), LOG_WARNING)?;
-            return Ok(Borrowed::Readable(Snapshot::clone(&snapshot), None));
+            return Ok(Borrowed::Readable(snapshot, None));
         }
         let mut connection = self.connect()?;
         let request = self.addressed(ControlRequest::Borrow { path: self.path.clone(), label: label.into() });
@@ -185,7 +185,7 @@ impl Target {
         }
         // The store may be another user's, or an earlier release's, so nothing is written to it.
         let store = Store::open_read_only(Path::new(OsStr::from_bytes(&store)))?;
-        Ok(Borrowed::Readable(Snapshot::decode(&store, label, &manifest, false)?.0, Some(connection)))
+        Ok(Borrowed::Readable(Snapshot::decode(&store, label, &manifest, false)?.0.into(), Some(connection)))
     }
 
     /// Turns a path that is relative to the mount's root into one that can be opened, allowing for a bind mount.

@@ -69,6 +69,7 @@ pub struct JobReply {
 }
 
 #[derive(Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "nearly every message is the large one, and none is kept")]
 pub enum WorkerMessage {
     /// The time and memory from here on go to this schema or, if there is none, to the member again.
     Compiling(Option<String>),

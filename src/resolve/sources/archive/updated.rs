@@ -57,8 +57,7 @@ pub fn warn(archive: &Archive, chosen: &[ChosenItem], listing: &mut Listing<'_>)
             let is_predictable = keeps_names
                 && copies == newest
                 && (2..=newest).all(|number| !members.contains_key(&numbered(name, number)[..]));
-            let place =
-                if is_predictable { show(&numbered(name, newest)) } else { jar_uri(&archive.uri, name, newest) };
+            let place = if is_predictable { show(numbered(name, newest)) } else { jar_uri(&archive.uri, name, newest) };
             listing.resolved.warnings.push(warning(name, &place));
         }
     }

@@ -71,7 +71,8 @@ impl Datatypes {
             Values::Base64 => None,
             // Unlike jing, Xerces allows an empty host, as in the placeholder `http://`.
             Values::Uri => {
-                (!is_uri(text) && !(text.ends_with("//") && is_uri(&format!("{text}host")))).then_some((text, NO_URI))
+                let is_valid = is_uri(text) || text.ends_with("//") && is_uri(&format!("{text}host"));
+                (!is_valid).then_some((text, NO_URI))
             }
             Values::Integer => text.contains('_').then_some((text, "is not an integer")),
             Values::List(item) => text.split_ascii_whitespace().find_map(|text| self.malformed(set, *item, text)),

@@ -71,7 +71,7 @@ pub fn expecting_values(values: &HashSet<String>) -> String {
 
 /// One of the crate's own errors. `skipped` says why a part of the schema is missing.
 pub fn reworded(error: &ValidationError, element: &Tag, skipped: Option<&str>) -> String {
-    let last_step = error.instance_path().and_then(|path| path.steps().into_iter().last());
+    let last_step = error.instance_path().and_then(|path| path.steps().last());
     let attribute = last_step.filter(|step| step.position().is_none()).map(|step| {
         let (namespace, local) = (step.name().namespace_uri(), step.name().local_name());
         let written = element.attributes.iter().find(|attribute| attribute.name.is(namespace, local));
