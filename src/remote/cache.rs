@@ -170,7 +170,8 @@ impl ExtentCache {
     pub(super) fn put(&self, pack: PackName, start: u64, bytes: Vec<u8>, limits: &Limits) {
         let len = bytes.len() as u64;
         let written = self.with_room(len, limits).map(|directory| directory.write(pack, start, &bytes));
-        let is_written = written.is_some_and(|it| it.inspect_err(|error| log::debug!("cannot cache: {error}")).is_ok());
+        let is_written = written
+            .is_some_and(|it| it.inspect_err(|error| log::debug!("cannot cache what was fetched: {error}")).is_ok());
         self.is_disk_full.store(!is_written, Ordering::Relaxed);
         // A very small cache would drop what was fetched ahead before it is read.
         if !is_written || limits.cache_size < MAX_IN_MEMORY {

@@ -57,12 +57,8 @@ impl CacheDirectory {
         fs::create_dir_all(self.pack_directory(pack))?;
         self.count(bytes.len() as u64)?;
         // The file is not emptied, since another process may be reading it.
-        File::options()
-            .create(true)
-            .write(true)
-            .truncate(false)
-            .open(self.extent_file(pack, start))?
-            .write_all(bytes)?;
+        let mut file = File::options().create(true).write(true).truncate(false).open(self.extent_file(pack, start))?;
+        file.write_all(bytes).inspect_err(|_| self.remove(pack, start))?;
         let is_covered = |other: &Range<u64>| other.start > start && other.end <= start + bytes.len() as u64;
         self.extents(pack).into_iter().filter(is_covered).for_each(|other| self.remove(pack, other.start));
         Ok(())

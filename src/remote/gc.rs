@@ -5,8 +5,12 @@ use std::time::Duration;
 use collectionfs_common::error::{Error, Result};
 
 use super::address::Remote;
+use super::live_roots::LiveRoots;
 use super::sweep::Sweeper;
 use super::upload::Uploaded;
+
+/// A remote with little room is rewritten in steps. This many in a row may free nothing.
+const MAX_IDLE_STEPS: u32 = 4;
 
 pub struct GcOptions {
     /// What was written, or lost its name, within this time is spared.
@@ -15,40 +19,72 @@ pub struct GcOptions {
     pub max_unused: f64,
 }
 
+struct Collector<'a> {
+    sweeper: Sweeper<'a>,
+    uploaded: Uploaded,
+}
+
 impl Remote {
     /// Returns by how many bytes the packs and their indexes have shrunk.
     pub fn collect_garbage(&self, &GcOptions { grace, max_unused }: &GcOptions) -> Result<u64> {
         if !self.exists()? {
             return Ok(0);
         }
-        let mut sweeper = Sweeper { remote: self, clock: self.clock()?, grace, freed: 0 };
-        let (mut uploaded, mut max_packs, mut is_done) = (Uploaded::default(), usize::MAX, max_unused >= 1.0);
-        while let Some(mut live) = sweeper.sweep(&uploaded.packs)? {
-            let may_rewrite = |pack, files: &_| uploaded.packs.contains(&pack) || sweeper.is_old(files);
-            let plan = if is_done { None } else { Some(self.plan_repack(&live, max_unused, may_rewrite)?) };
-            let Some(mut plan) = plan.filter(|plan| !plan.packs.is_empty()) else {
-                if sweeper.freed > 0 {
-                    // This merges the indexes again, which the next push would otherwise have to.
-                    self.indexes(&mut live.packs)?;
-                }
-                break;
-            };
-            let (wanted, freed_before) = (plan.packs.len(), sweeper.freed);
+        let sweeper = Sweeper { remote: self, clock: self.clock()?, grace, freed: 0 };
+        let mut collector = Collector { sweeper, uploaded: Uploaded::default() };
+        let left = match collector.sweep()? {
+            Some(live) if max_unused < 1.0 => collector.repack(live, max_unused)?,
+            left => left,
+        };
+        if let Some(mut live) = left.filter(|_| collector.sweeper.freed > 0) {
+            // This merges the indexes again, which the next push would otherwise have to.
+            self.indexes(&mut live.packs)?;
+        }
+        Ok(collector.freed())
+    }
+}
+
+impl Collector<'_> {
+    fn sweep(&mut self) -> Result<Option<LiveRoots>> {
+        self.sweeper.sweep(&self.uploaded.packs)
+    }
+
+    fn freed(&self) -> u64 {
+        self.sweeper.freed.saturating_sub(self.uploaded.pack_bytes + self.uploaded.index_bytes)
+    }
+
+    /// Rewrites the wasteful packs all at once or, if the remote has no room for that, a few at a time. Gives what the
+    /// last sweep did.
+    fn repack(&mut self, mut live: LiveRoots, max_unused: f64) -> Result<Option<LiveRoots>> {
+        let (remote, mut max_packs) = (self.sweeper.remote, usize::MAX);
+        let (mut most_freed, mut idle_steps) = (self.freed(), 0);
+        loop {
+            let may_rewrite = |pack, files: &_| self.uploaded.packs.contains(&pack) || self.sweeper.is_old(files);
+            let mut plan = remote.plan_repack(&live, max_unused, may_rewrite)?;
+            if plan.packs.is_empty() {
+                return Ok(Some(live));
+            }
+            let is_whole = plan.packs.len() <= max_packs;
             plan.packs.truncate(max_packs);
-            match self.repack(&plan, &mut uploaded) {
-                Ok(()) if plan.packs.len() == wanted => is_done = true,
-                // A round that frees nothing would be followed by the same round.
-                Ok(()) => is_done = sweeper.sweep(&uploaded.packs)?.is_none() || sweeper.freed == freed_before,
-                // The remote may be too full for so many new packs. The next sweep deletes those that did arrive.
-                Err(error) if plan.packs.len() > 1 && may_lack_room(&error) => max_packs = plan.packs.len() / 2,
+            let repacked = remote.repack(&plan, &mut self.uploaded);
+            // After a failure, this deletes the new packs that did arrive.
+            let swept = self.sweep();
+            idle_steps = if self.freed() > most_freed { 0 } else { idle_steps + u32::from(repacked.is_ok()) };
+            most_freed = most_freed.max(self.freed());
+            max_packs = match repacked {
+                Ok(()) if is_whole => return swept,
+                Ok(()) => 2 * plan.packs.len(),
+                Err(error) if plan.packs.len() > 1 && idle_steps < MAX_IDLE_STEPS && may_lack_room(&error) => {
+                    plan.packs.len() / 2
+                }
                 Err(error) => {
-                    let _ = sweeper.sweep(&uploaded.packs).inspect_err(|error| log::debug!("{}", error.message()));
-                    let message = format!("{}; packs that are partly in use were not rewritten", error.message());
+                    let message = format!("{}; some packs that are partly in use were not rewritten", error.message());
                     return Err(error.reworded(message));
                 }
-            }
+            };
+            let Some(left) = swept? else { return Ok(None) };
+            live = left;
         }
-        Ok(sweeper.freed.saturating_sub(uploaded.bytes))
     }
 }
 

@@ -59,9 +59,8 @@ impl Remote {
         }
         let listed = self.list(&probe)?;
         self.storage.delete(&probe)?;
-        let unlisted =
-            || Error::other(format!("{}: the server does not list a file that was just written", self.shown()));
-        listed.first().map(|file| StorageClock(file.modified)).ok_or_else(unlisted)
+        // Another `gc` may have deleted the file.
+        Ok(StorageClock(listed.first().map_or_else(SystemTime::now, |file| file.modified)))
     }
 
     /// The roots that have a name or had one within the grace, and those of their ids. An id that is missing or

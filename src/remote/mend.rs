@@ -24,7 +24,7 @@ pub struct Pushed<'a> {
 }
 
 impl Remote {
-    /// Gives a new placement to the `broken` roots, and to every other root that needs a pack which is not sound.
+    /// Gives a new placement to the `broken` roots, and to every other root that needs a lost or damaged pack.
     /// Returns the keys of those for which some bytes are still lost. The caller must have a lease.
     pub(super) fn mend(
         &self,
@@ -38,7 +38,9 @@ impl Remote {
         let indexes = self.indexes(&mut packs)?;
         let mut roots: BTreeMap<_, _> = broken.into_iter().map(|root| (root.placement.key(), root)).collect();
         let all = Vec::from_iter(all);
-        let is_sound = |root| self.placement_where(root, |it| Ok(packs.all_of(it, PackFiles::is_sound)));
+        // A pack that has only lost its index is one that `gc` is deleting, along with the roots that need it.
+        let is_whole = |it: &PackFiles| it.pack.is_some() && it.damage_mark.is_none() && !it.is_rejected;
+        let is_sound = |root| self.placement_where(root, |it| Ok(packs.all_of(it, is_whole)));
         let sound = for_each(&Vec::from_iter(&all), |(_, root)| Ok(is_sound(root)?.is_some()))?;
         roots.extend(all.iter().zip(sound).filter(|(_, is_sound)| !is_sound).map(|(entry, _)| entry.clone()));
 

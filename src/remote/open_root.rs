@@ -32,10 +32,10 @@ impl OpenRoot {
 
     /// Asks the remote where the objects are now, and returns whether that is news.
     pub fn renew_placement(&self, fetcher: &Fetcher) -> Result<bool> {
-        let Some(newer) = fetcher.remote.newer_placement(&self.root)? else { return Ok(false) };
-        let newer = Arc::new(newer);
-        let is_news = std::mem::replace(&mut *self.placement.lock(), newer.clone()) != newer;
-        if is_news {
+        let newer = fetcher.remote.newer_placement(&self.root)?;
+        let (has_moved, now) = (newer.is_some(), Arc::new(newer.unwrap_or_else(|| self.root.placement.clone())));
+        let is_news = std::mem::replace(&mut *self.placement.lock(), now.clone()) != now;
+        if is_news && has_moved {
             self.cache(fetcher);
         }
         Ok(is_news)
@@ -50,9 +50,18 @@ impl OpenRoot {
     }
 }
 
+fn cached(fetcher: &Fetcher, id: Hash) -> Option<(PushedRoot, Placement)> {
+    unseal(&fetcher.extents.root(&cache_name(fetcher, id))?).ok()
+}
+
+/// Where an earlier reader found the objects of a root. Starting there spares finding out again that they have moved.
+pub fn cached_placement(fetcher: &Fetcher, root: &PushedRoot) -> Option<Placement> {
+    cached(fetcher, root.outline.id).filter(|(same, _)| same.placement == root.placement).map(|(_, it)| it)
+}
+
 /// The root of an id, with a placement, if every page and every byte that this leads to is in the cache.
 pub fn wholly_cached(fetcher: &Fetcher, id: Hash) -> Option<(PushedRoot, Placement)> {
-    let (root, placement): (PushedRoot, Placement) = unseal(&fetcher.extents.root(&cache_name(fetcher, id))?).ok()?;
+    let (root, placement) = cached(fetcher, id)?;
     fetcher.extents.forget_listings();
     let offline = fetcher.offline();
     offline.earlier_copies.lock().set_current(&placement.packs);

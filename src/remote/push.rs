@@ -65,7 +65,7 @@ impl Remote {
                 renew_lease()?;
                 let packs = if sent.maps.is_some() { self.packs()? } else { self.packs_of(&sent.placement)? };
                 if packs.all_of(&sent.placement, PackFiles::is_usable) {
-                    return push.publish(&sent, &packs, old.as_ref(), same_id).map(|()| push.uploaded.bytes);
+                    return push.publish(&sent, &packs, old.as_ref(), same_id).map(|()| push.uploaded.pack_bytes);
                 }
             }
             Err(Error::other(format!("{}: `gc` keeps taking packs that this push needs; push again", self.shown())))

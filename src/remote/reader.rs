@@ -12,7 +12,7 @@ use super::cache::ExtentCache;
 use super::fetch::Fetcher;
 use super::format::{IDS, NAMES, PACKS, Placement, PushedRoot};
 use super::names::FoundRoot;
-use super::open_root::wholly_cached;
+use super::open_root::{cached_placement, wholly_cached};
 use super::read_stats::ReadStats;
 use super::supply::RemoteSupplier;
 use crate::local::{Access, PermissionMask};
@@ -59,7 +59,8 @@ impl RemoteReader {
         self.supplier.fetcher.stats.note_fetched(file_size);
         let label = id.map_or(label.into(), |id| id.to_string());
         let private = environment.shared && !self.is_public(&label, environment)?;
-        self.checked(self.take_in(root, None, id.is_some(), private, environment)?, id, known)
+        let placement = cached_placement(&self.supplier.fetcher, &root);
+        self.checked(self.take_in(root, placement, id.is_some(), private, environment)?, id, known)
     }
 
     /// The snapshot of a root, to be read from `placement` if that is given.

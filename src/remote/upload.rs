@@ -21,7 +21,8 @@ const UPLOADS_AT_ONCE: usize = 4;
 pub struct Uploaded {
     /// These include any pack whose upload failed.
     pub packs: BTreeSet<PackName>,
-    pub bytes: u64,
+    pub pack_bytes: u64,
+    pub index_bytes: u64,
 }
 
 impl Remote {
@@ -38,11 +39,13 @@ impl Remote {
         let upload = |FullPack { name, bytes, index }| {
             uploaded.lock().packs.insert(name);
             // The index goes first. `gc` rejects a pack by deleting its index, which must not come back after that.
-            self.write(&index_file(name), &seal(Version::One, &index))?;
+            let index = seal(Version::One, &index);
+            self.write(&index_file(name), &index)?;
+            uploaded.lock().index_bytes += index.len() as u64;
             failpoint::reached("index-pushed");
             self.write(&pack_file(name), &bytes)?;
             failpoint::reached("pack-pushed");
-            uploaded.lock().bytes += index.size;
+            uploaded.lock().pack_bytes += bytes.len() as u64;
             Ok(())
         };
         let result = std::thread::scope(|scope| {

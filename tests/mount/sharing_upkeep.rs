@@ -188,8 +188,13 @@ fn a_name_is_promoted_without_its_members_and_another_remote_gets_what_it_lacks(
     let traffic = proxy.traffic();
     assert!(traffic.bytes_sent + traffic.bytes_fetched < 64 << 10);
     assert!(!traffic.requests.iter().any(|request| request.contains("/packs/")), "{:?}", traffic.requests);
+    sandbox.script(&format!("{setting}echo new > d/s/200; rm d/run.sh; publish near"));
+    proxy.traffic();
+    sandbox
+        .script(&format!(r#"{setting}same "$(collectionfs diff $remote/kept $remote/near)" $'D\trun.sh\nM\ts/200'"#));
+    assert!(proxy.traffic().bytes_fetched < 100_000);
     sandbox.script(&format!(
-        r#"{setting}collectionfs unpin $remote/kept; squeeze; serves stable d
+        r#"{setting}publish stable --replace -m tested; collectionfs unpin $remote/kept; squeeze; serves stable d
         collectionfs push $remote/stable snapshot+file:mirror/stable; echo new > d/s/9; publish stable --replace
         has "$(collectionfs push $remote/stable snapshot+file:mirror/next 2>&1)" KiB
         remote=snapshot+file:mirror; serves next d; has "$(collectionfs snapshots $remote/stable)" tested"#

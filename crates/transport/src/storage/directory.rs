@@ -60,6 +60,10 @@ impl Storage for DirectoryStorage {
         };
         drop(lock);
         let is_placed = match placed {
+            // A garbage collector has taken the scratch file for one that a killed process left.
+            Err(refused) if refused.error.kind() == ErrorKind::NotFound && !refused.file.path().exists() => {
+                return self.put(name, bytes, condition);
+            }
             Err(refused) if condition == PutIf::Absent && refused.error.kind() == ErrorKind::AlreadyExists => false,
             placed => placed.map(|_| true).cannot("write", &path)?,
         };
