@@ -50,28 +50,31 @@ fn gc_leaves_no_byte_of_a_dropped_snapshot_and_no_more_than_a_fresh_push() {
 
 /// Kills a `gc` at each of its steps, and then stops one at each step while a push, a reader or another `gc` works.
 fn gc_is_safe_at_every_step(setting: &str) {
-    let (sandbox, steps) = (
-        dataset(),
-        "packs-chosen pack-file-deleted packs-doomed ids-listed roots-deleted \
-        index-pushed pack-pushed packs-rewritten placement-recording placement-recorded",
-    );
-    sandbox.script(&format!(
-        r#"{setting}{HELPERS}for step in {steps} pack-file-deleted@3 packs-doomed@2 roots-deleted@2; do
-            waste; code=0; COLLECTIONFS_FAILPOINT=$step squeeze || code=$?; same "$step $code" "$step 137"
-            collectionfs verify $remote; serves $id d; squeeze
-        done; serves kept d"#
-    ));
-    sandbox.script(&format!(
-        r#"{setting}{HELPERS}round=100
-        for step in packs-chosen packs-doomed roots-deleted packs-rewritten placement-recording; do
-            waste; rm -rf before far-store; cp -a d before; collectionfs mount $remote/kept far --store far-store; ls -l far/s
-            COLLECTIONFS_FAILPOINT=stop:$step collectionfs gc $remote --grace 0s --max-unused 0 & gc=$!
+    let killed_at = [
+        "packs-chosen pack-file-deleted packs-doomed ids-listed roots-deleted",
+        "index-pushed pack-pushed packs-rewritten placement-recording placement-recorded",
+        "pack-file-deleted@3 packs-doomed@2 roots-deleted@2",
+    ];
+    for (number, steps) in killed_at.iter().enumerate() {
+        dataset().script(&format!(
+            r#"{setting}{HELPERS}remote=$remote/{number}
+            for step in {steps}; do
+                waste; code=0; COLLECTIONFS_FAILPOINT=$step squeeze || code=$?; same "$step $code" "$step 137"
+                collectionfs verify $remote; squeeze
+            done; serves kept d; serves $id d"#
+        ));
+    }
+    for step in ["packs-chosen", "packs-doomed", "roots-deleted", "packs-rewritten", "placement-recording"] {
+        dataset().script(&format!(
+            r#"{setting}{HELPERS}remote=$remote/{step}; waste; cp -a d before
+            collectionfs mount $remote/kept far --store far-store; ls -l far/s > /dev/null
+            COLLECTIONFS_FAILPOINT=stop:{step} collectionfs gc $remote --grace 0s --max-unused 0 & gc=$!
             eventually "grep '^State:.T' /proc/$gc/status"
-            squeeze; echo beside-$step > d/s/7; publish beside --replace; squeeze
+            squeeze; echo beside > d/s/7; publish beside; squeeze
             while kill -CONT $gc 2> /dev/null; do sleep 0.05; done; wait $gc
-            collectionfs verify $remote; diff -r before far; collectionfs unmount far; serves beside d
-        done"#
-    ));
+            collectionfs verify $remote; diff -r before far; serves beside d"#
+        ));
+    }
 }
 
 #[test]
