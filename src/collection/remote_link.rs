@@ -51,10 +51,8 @@ impl RemoteLink {
 
     /// If the remote's snapshot is asked for by its id, a copy that is pinned here can stand in for it.
     fn kept_here(&self, collection: &Collection, error: Error) -> Result<Snapshot> {
-        let may_stand_in = Hash::from_hex(&self.name).is_ok() && !error.is_damage();
-        let Some(kept) = may_stand_in.then(|| collection.seek(&self.name).ok()).flatten() else {
-            return Err(error);
-        };
+        let id = Hash::from_hex(&self.name).ok().filter(|_| !error.is_damage());
+        let Some(kept) = id.and_then(|id| collection.seek_pinned(id)) else { return Err(error) };
         let instead = "serving the copy that is kept here, with its own times and modes";
         log::warn!("{}: {instead}, because {}", collection.name, error.message());
         Ok(kept)

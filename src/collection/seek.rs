@@ -23,6 +23,16 @@ impl Collection {
         self.find_kept(label)?.map_err(|pins| self.not_found(label, &pins))
     }
 
+    /// The snapshot with this id, if it is pinned in this store or a default one.
+    pub(super) fn seek_pinned(&self, id: Hash) -> Option<Snapshot> {
+        let mut addresses = stores::defaults();
+        addresses
+            .insert(0, StoreAddress { directory: self.shared.store.directory().into(), scope: self.scope.clone() });
+        let roots = SavedRoot::all_at(&addresses).0;
+        let is_pinned = roots.iter().filter(|root| root.pin.is_some()).filter_map(with_id).any(|(own, _)| own == id);
+        is_pinned.then(|| self.seek(&id.to_hex()).ok())?
+    }
+
     /// The snapshot that a pin's name or an id stands for, or else all the pins that there are.
     pub(super) fn find_kept(&self, label: &str) -> Result<Result<Snapshot, Vec<SavedRoot>>> {
         if let Some(own) = self.pinned(label)? {

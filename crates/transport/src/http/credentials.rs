@@ -60,13 +60,13 @@ impl Credentials {
 }
 
 fn from_environment(name: &str, variable: &str) -> Result<(HeaderName, HeaderValue)> {
-    let fault = |fault: &str| Error::unavailable(one_line(&format!("the header `{name}` {fault}")));
-    let header = HeaderName::try_from(name).map_err(|_| fault("has a name that HTTP forbids"))?;
+    let invalid = |why: &str| Error::unavailable(one_line(&format!("the header `{name}` {why}")));
+    let header = HeaderName::try_from(name).map_err(|_| invalid("has a name that HTTP forbids"))?;
     let value = std::env::var_os(variable).filter(|value| !value.is_empty());
-    let value =
-        value.ok_or_else(|| fault(&format!("comes from ${variable}, which is not set; export it before mounting")))?;
+    let value = value
+        .ok_or_else(|| invalid(&format!("comes from ${variable}, which is not set; export it before mounting")))?;
     let value = secret(value.as_encoded_bytes().trim_ascii());
-    Ok((header, value.ok_or_else(|| fault(&format!("comes from ${variable}, which holds a control character")))?))
+    Ok((header, value.ok_or_else(|| invalid(&format!("comes from ${variable}, which holds a control character")))?))
 }
 
 /// The header value for `user:password`.

@@ -26,18 +26,18 @@ pub fn asking_for(range: Option<&Range<u64>>) -> HeaderMap {
     headers
 }
 
-/// The error for a file of more than `most` bytes.
-pub fn too_large(most: u64) -> Error {
-    Error::unavailable(format!("it is larger than {}, the most that such a file can be", show_size(most)))
+/// The error for a file of more than `max_size` bytes.
+pub fn too_large(max_size: u64) -> Error {
+    Error::unavailable(format!("it is larger than {}, the most that such a file can be", show_size(max_size)))
 }
 
-/// The whole body, unless it has more than `most` bytes.
-pub fn whole(answer: HttpAnswer, most: u64, timeout: Duration) -> Result<Vec<u8>, HttpFailure> {
-    if answer.body().content_length().is_some_and(|length| length > most) {
-        return Err(too_large(most).into());
+/// The whole body, unless it has more than `max_size` bytes.
+pub fn whole(answer: HttpAnswer, max_size: u64, timeout: Duration) -> Result<Vec<u8>, HttpFailure> {
+    if answer.body().content_length().is_some_and(|length| length > max_size) {
+        return Err(too_large(max_size).into());
     }
-    let bytes = up_to(most.saturating_add(1), &mut answer.into_body().into_reader(), timeout)?;
-    if bytes.len() as u64 > most { Err(too_large(most).into()) } else { Ok(bytes) }
+    let bytes = up_to(max_size.saturating_add(1), &mut answer.into_body().into_reader(), timeout)?;
+    if bytes.len() as u64 > max_size { Err(too_large(max_size).into()) } else { Ok(bytes) }
 }
 
 /// As much of `range` as the file has, from the answer to a request for it.
@@ -82,9 +82,9 @@ pub fn explanation(answer: &mut HttpAnswer) -> Vec<u8> {
     up_to(64 << 10, &mut answer.body_mut().as_reader(), Duration::ZERO).unwrap_or_default()
 }
 
-fn up_to(most: u64, body: &mut impl Read, timeout: Duration) -> Result<Vec<u8>, HttpFailure> {
+fn up_to(max_size: u64, body: &mut impl Read, timeout: Duration) -> Result<Vec<u8>, HttpFailure> {
     let mut bytes = Vec::new();
-    body.take(most).read_to_end(&mut bytes).map_err(|error| broken(error, timeout))?;
+    body.take(max_size).read_to_end(&mut bytes).map_err(|error| broken(error, timeout))?;
     Ok(bytes)
 }
 

@@ -55,7 +55,7 @@ impl ServerCertVerifier for TrustedRoots {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         match self.usual.verify_server_cert(certificate, intermediates, host, ocsp, now) {
-            Err(Error::InvalidCertificate(fault)) if is_forgivable(&fault) && self.trusted.contains(certificate) => {
+            Err(Error::InvalidCertificate(reason)) if is_forgivable(&reason) && self.trusted.contains(certificate) => {
                 check_host(certificate, host).map(|()| ServerCertVerified::assertion())
             }
             verdict => verdict,
@@ -85,9 +85,9 @@ impl ServerCertVerifier for TrustedRoots {
     }
 }
 
-/// Whether this is one of the two faults that [`TrustedRoots`] forgives. `rustls` checks the dates before either.
-fn is_forgivable(fault: &CertificateError) -> bool {
-    match fault {
+/// Whether this is one of the two errors that [`TrustedRoots`] forgives. `rustls` checks the dates before either.
+fn is_forgivable(reason: &CertificateError) -> bool {
+    match reason {
         CertificateError::Other(other) => matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)),
         other => matches!(other, CertificateError::NotValidForNameContext { .. }),
     }

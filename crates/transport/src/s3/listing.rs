@@ -60,9 +60,9 @@ struct CommonPrefix {
 
 /// A page of the keys that start with `prefix`, and the token of the next page if there is one.
 pub(super) fn parse(xml: &[u8], prefix: &str) -> Result<(S3Page, Option<String>)> {
-    let invalid = |fault: &str| {
+    let invalid = |reason: &str| {
         Error::unavailable(one_line(&format!(
-            "the server's listing {fault}; check that AWS_ENDPOINT_URL is an S3 server"
+            "the server's listing {reason}; check that AWS_ENDPOINT_URL is an S3 server"
         )))
     };
     let result: ListBucketResult = quick_xml::de::from_reader(xml).map_err(|_| invalid("is not valid"))?;

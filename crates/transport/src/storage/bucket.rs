@@ -133,7 +133,7 @@ impl BucketStorage {
 }
 
 impl Storage for BucketStorage {
-    fn get(&self, name: &str, most: u64, freshness: Freshness) -> Result<Option<WholeFile>> {
+    fn get(&self, name: &str, max_size: u64, freshness: Freshness) -> Result<Option<WholeFile>> {
         let mut headers = download::asking_for(None);
         if freshness == Freshness::Current {
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
@@ -141,7 +141,7 @@ impl Storage for BucketStorage {
         Ok(self.exchange(S3Request::Get, name, &headers, |answer, left| {
             let S3Answer::Done(answer) = answer? else { return Ok(None) };
             let version = header(answer.headers(), "etag").map(str::to_owned);
-            Ok(Some(WholeFile { bytes: download::whole(answer, most, left)?, version }))
+            Ok(Some(WholeFile { bytes: download::whole(answer, max_size, left)?, version }))
         })?)
     }
 

@@ -21,10 +21,10 @@ pub struct DirectoryStorage {
 }
 
 impl Storage for DirectoryStorage {
-    fn get(&self, name: &str, most: u64, _: Freshness) -> Result<Option<WholeFile>> {
-        let Some(bytes) = self.get_range(name, 0..most.saturating_add(1))? else { return Ok(None) };
-        if bytes.len() as u64 > most {
-            return Err(too_large(most).at(show_path(&self.top.join(name))));
+    fn get(&self, name: &str, max_size: u64, _: Freshness) -> Result<Option<WholeFile>> {
+        let Some(bytes) = self.get_range(name, 0..max_size.saturating_add(1))? else { return Ok(None) };
+        if bytes.len() as u64 > max_size {
+            return Err(too_large(max_size).at(show_path(&self.top.join(name))));
         }
         Ok(Some(WholeFile { version: Some(blake3::hash(&bytes).to_string()), bytes }))
     }

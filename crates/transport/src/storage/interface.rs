@@ -15,8 +15,8 @@ pub const SCRATCH: &str = "scratch/";
 /// An error names the file. A server's failure that may pass has been tried again already,
 /// and is marked with [`Error::may_pass`].
 pub trait Storage: Send + Sync {
-    /// A whole file, or `None` if it is absent. One of more than `most` bytes is an error.
-    fn get(&self, name: &str, most: u64, freshness: Freshness) -> Result<Option<WholeFile>>;
+    /// A whole file, or `None` if it is absent. One of more than `max_size` bytes is an error.
+    fn get(&self, name: &str, max_size: u64, freshness: Freshness) -> Result<Option<WholeFile>>;
 
     /// A range of a file that never changes, or `None` if it is absent. There are fewer bytes only
     /// if the file ends first. A silent server makes it fail within `http-timeout`.

@@ -84,10 +84,10 @@ impl WebStorage {
 }
 
 impl Storage for WebStorage {
-    fn get(&self, name: &str, most: u64, freshness: Freshness) -> Result<Option<WholeFile>> {
+    fn get(&self, name: &str, max_size: u64, freshness: Freshness) -> Result<Option<WholeFile>> {
         self.fetch(name, None, freshness, |answer, left| {
             let version = header(answer.headers(), "etag").map(str::to_owned);
-            Ok(WholeFile { bytes: download::whole(answer, most, left)?, version })
+            Ok(WholeFile { bytes: download::whole(answer, max_size, left)?, version })
         })
     }
 
