@@ -10,20 +10,26 @@ use parking_lot::Mutex;
 use super::fetch::Fetcher;
 use super::format::{Placement, PushedRoot, Version, seal, unseal};
 
+/// How a root was opened. A name's root may have another date and message than its id's.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OpenedBy {
+    Id,
+    Name,
+}
+
 pub struct OpenRoot {
     pub root: PushedRoot,
     /// The top page of each table.
     pub tops: Vec<Object>,
-    /// Whether the root serves just what its id does.
-    is_like_id: bool,
+    opened_by: OpenedBy,
     /// Where its objects are, as far as is known.
     placement: Mutex<Arc<Placement>>,
 }
 
 impl OpenRoot {
-    pub fn new(root: PushedRoot, placement: Arc<Placement>, is_by_id: bool) -> Self {
+    pub fn new(root: PushedRoot, placement: Arc<Placement>, opened_by: OpenedBy) -> Self {
         let tops = root.placement.tops.iter().map(|top| Object::of(&top.page)).collect();
-        Self { tops, is_like_id: is_by_id || root.is_like_id(), root, placement: placement.into() }
+        Self { tops, opened_by, root, placement: placement.into() }
     }
 
     pub fn placement(&self) -> Arc<Placement> {
@@ -41,27 +47,31 @@ impl OpenRoot {
         Ok(is_news)
     }
 
-    /// Keeps the root in the cache under its id, with the placement that is being read.
+    /// Keeps the root in the cache with the placement that is being read, if it serves the members that its id does.
     pub fn cache(&self, fetcher: &Fetcher) {
-        if self.is_like_id {
-            let copy = seal(Version::Two, &(&self.root, self.placement()));
-            fetcher.extents.put_root(&cache_name(fetcher, self.root.outline.id), &copy, &fetcher.remote.limits);
+        if self.opened_by == OpenedBy::Id || self.root.is_like_id() {
+            let name = cache_name(fetcher, self.root.outline.id, self.opened_by);
+            fetcher.extents.put_root(
+                &name,
+                &seal(Version::Two, &(&self.root, self.placement())),
+                &fetcher.remote.limits,
+            );
         }
     }
 }
 
-fn cached(fetcher: &Fetcher, id: Hash) -> Option<(PushedRoot, Placement)> {
-    unseal(&fetcher.extents.root(&cache_name(fetcher, id))?).ok()
+fn cached(fetcher: &Fetcher, id: Hash, opened_by: OpenedBy) -> Option<(PushedRoot, Placement)> {
+    unseal(&fetcher.extents.root(&cache_name(fetcher, id, opened_by))?).ok()
 }
 
 /// Where an earlier reader found the objects of a root. Starting there spares finding out again that they have moved.
-pub fn cached_placement(fetcher: &Fetcher, root: &PushedRoot) -> Option<Placement> {
-    cached(fetcher, root.outline.id).filter(|(same, _)| same.placement == root.placement).map(|(_, it)| it)
+pub fn cached_placement(fetcher: &Fetcher, root: &PushedRoot, opened_by: OpenedBy) -> Option<Placement> {
+    cached(fetcher, root.outline.id, opened_by).filter(|(same, _)| same.placement == root.placement).map(|(_, it)| it)
 }
 
-/// The root of an id, with a placement, if every page and every byte that this leads to is in the cache.
-pub fn wholly_cached(fetcher: &Fetcher, id: Hash) -> Option<(PushedRoot, Placement)> {
-    let (root, placement) = cached(fetcher, id)?;
+/// A root with this id, and its placement, if every page and every byte that this leads to is in the cache.
+pub fn wholly_cached(fetcher: &Fetcher, id: Hash, opened_by: OpenedBy) -> Option<(PushedRoot, Placement)> {
+    let (root, placement) = cached(fetcher, id, opened_by)?;
     fetcher.extents.forget_listings();
     let offline = fetcher.offline();
     offline.earlier_copies.lock().set_current(&placement.packs);
@@ -70,6 +80,6 @@ pub fn wholly_cached(fetcher: &Fetcher, id: Hash) -> Option<(PushedRoot, Placeme
 }
 
 /// Two remotes may serve one id with different times or execute bits, so the name has the remote in it.
-fn cache_name(fetcher: &Fetcher, id: Hash) -> String {
-    format!("{id}.{}", fetcher.remote.tag())
+fn cache_name(fetcher: &Fetcher, id: Hash, opened_by: OpenedBy) -> String {
+    format!("{id}.{}.{}", if opened_by == OpenedBy::Id { "id" } else { "name" }, fetcher.remote.tag())
 }

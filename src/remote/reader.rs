@@ -12,7 +12,7 @@ use super::cache::ExtentCache;
 use super::fetch::Fetcher;
 use super::format::{IDS, NAMES, PACKS, Placement, PushedRoot};
 use super::names::FoundRoot;
-use super::open_root::{cached_placement, wholly_cached};
+use super::open_root::{OpenedBy, cached_placement, wholly_cached};
 use super::read_stats::ReadStats;
 use super::supply::RemoteSupplier;
 use crate::local::{Access, PermissionMask};
@@ -41,17 +41,20 @@ impl RemoteReader {
     /// The snapshot that a name, an id or a unique prefix of an id stands for now. For an id, the whole member list is
     /// fetched and checked against that, unless `known` is that very snapshot.
     pub fn open(&self, label: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
-        // An id never changes what it serves, so the server is needed only to learn whether other users may read it.
-        let from_cache = || {
+        let from_cache = |opened_by| {
             let id = Hash::from_hex(label).ok()?;
-            let (root, placement) = wholly_cached(&self.supplier.fetcher, id)?;
-            let snapshot = self.take_in(root, Some(placement), true, environment.shared, environment).ok()?;
+            let (root, placement) = wholly_cached(&self.supplier.fetcher, id, opened_by)?;
+            let snapshot = self.take_in(root, Some(placement), opened_by, environment.shared, environment).ok()?;
             self.checked(snapshot, Some(id), known).ok()
         };
-        match environment.shared {
-            false => from_cache().map_or_else(|| self.open_from_server(label, known, environment), Ok),
-            true => self.open_from_server(label, known, environment).or_else(|error| from_cache().ok_or(error)),
+        // An id never changes what it serves, so the server is needed only to learn whether other users may read it.
+        if !environment.shared
+            && let Some(cached) = from_cache(OpenedBy::Id)
+        {
+            return Ok(cached);
         }
+        let from_server = self.open_from_server(label, known, environment);
+        from_server.or_else(|error| [OpenedBy::Id, OpenedBy::Name].into_iter().find_map(from_cache).ok_or(error))
     }
 
     fn open_from_server(&self, label: &str, known: Option<&Snapshot>, environment: &Environment) -> Result<Snapshot> {
@@ -59,8 +62,9 @@ impl RemoteReader {
         self.supplier.fetcher.stats.note_fetched(file_size);
         let label = id.map_or(label.into(), |id| id.to_string());
         let private = environment.shared && !self.is_public(&label, environment)?;
-        let placement = cached_placement(&self.supplier.fetcher, &root);
-        self.checked(self.take_in(root, placement, id.is_some(), private, environment)?, id, known)
+        let opened_by = if id.is_some() { OpenedBy::Id } else { OpenedBy::Name };
+        let placement = cached_placement(&self.supplier.fetcher, &root, opened_by);
+        self.checked(self.take_in(root, placement, opened_by, private, environment)?, id, known)
     }
 
     /// The snapshot of a root, to be read from `placement` if that is given.
@@ -68,7 +72,7 @@ impl RemoteReader {
         &self,
         root: PushedRoot,
         placement: Option<Placement>,
-        is_by_id: bool,
+        opened_by: OpenedBy,
         private: bool,
         environment: &Environment,
     ) -> Result<Snapshot> {
@@ -76,7 +80,7 @@ impl RemoteReader {
         let mut snapshot = Snapshot::of_outline(&self.store, root.outline.clone(), private);
         snapshot.about = root.description().into_about().into();
         let _opening = self.opening.lock();
-        self.supplier.learn_root(root, placement, is_by_id, snapshot.size().1);
+        self.supplier.learn_root(root, placement, opened_by, snapshot.size().1);
         let held = self.store.guarded_objects();
         // A page that an earlier snapshot had too may have a new location table, which is learnt only by loading it again.
         // This comes after `held` is taken, so that no page stays cached whose locations are pruned.

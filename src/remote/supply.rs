@@ -16,7 +16,7 @@ use super::fetch::Fetcher;
 use super::format::{ChunkMap, Location, Placement, PushedRoot};
 use super::locations::{HashPrefix, Locations, prefix};
 use super::objects::LocatedPage;
-use super::open_root::OpenRoot;
+use super::open_root::{OpenRoot, OpenedBy};
 use crate::snapshot::Snapshot;
 use crate::snapshot::path::is_member_path;
 
@@ -62,7 +62,7 @@ impl RemoteSupplier {
 
     /// Takes in a root that was just opened, whose members have `bytes`. With no `placement`, it is read from where it
     /// was last found.
-    pub fn learn_root(&self, root: PushedRoot, placement: Option<Placement>, is_by_id: bool, bytes: u64) {
+    pub fn learn_root(&self, root: PushedRoot, placement: Option<Placement>, opened_by: OpenedBy, bytes: u64) {
         let mut roots = self.roots.lock();
         let known = roots.iter().position(|open| open.root.placement == root.placement).map(|it| roots.remove(it));
         if known.is_none() {
@@ -70,7 +70,7 @@ impl RemoteSupplier {
         }
         let placement = placement.map(Arc::new).or(known.map(|known| known.placement()));
         let placement = placement.unwrap_or_else(|| root.placement.clone().into());
-        let open = Arc::new(OpenRoot::new(root, placement.clone(), is_by_id));
+        let open = Arc::new(OpenRoot::new(root, placement.clone(), opened_by));
         roots.insert(0, open.clone());
         drop(roots);
         placement.tops.iter().for_each(|top| self.locations.lock().insert(&blake3::hash(&top.page), top.location));

@@ -11,6 +11,7 @@ use collectionfs_store::{Audit, Object, PackName};
 use super::address::Remote;
 use super::format::{IDS, Location, PACKS, to_bytes};
 use super::names::FoundRoot;
+use super::open_root::OpenedBy;
 use super::reader::RemoteReader;
 use crate::resolve::Environment;
 use crate::snapshot::Snapshot;
@@ -96,7 +97,7 @@ impl<'a> Verifier<'a> {
         {
             newer = None;
         }
-        let snapshot = self.reader.take_in(root, newer, false, false, self.environment)?;
+        let snapshot = self.reader.take_in(root, newer, OpenedBy::Name, false, self.environment)?;
         self.check_members(&snapshot)?;
         snapshot.check_pages()?;
         self.reader.check_list(&snapshot, id)
