@@ -3,11 +3,10 @@
 //! They are kept in the store's `cache/`. What the disk has no room for stays in memory for a while.
 
 use std::collections::{HashMap, VecDeque};
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::time::{Duration, Instant};
 
 use collectionfs_common::error::Result;
 use collectionfs_common::limits::Limits;
@@ -28,14 +27,6 @@ struct Extent {
     range: Range<u64>,
     /// The bytes, if they are not on disk.
     in_memory: Option<Arc<Vec<u8>>>,
-}
-
-/// What came of waiting for another process that is fetching from a pack.
-pub enum FetchLock {
-    /// Other processes wait a little while this lives, so that they need not fetch the same bytes.
-    Held { _directory: Option<File> },
-    /// The other process is slow or stopped.
-    TimedOut,
 }
 
 /// Keeps fetched extents, and drops the least recently used. The default one keeps them only in memory.
@@ -202,18 +193,9 @@ impl ExtentCache {
         store.has_room(len, limits.min_free).then_some(directory)
     }
 
-    /// Waits, for at most `patience`, while another process fetches from this pack.
-    pub(super) fn lock_for_fetch(&self, pack: PackName, patience: Duration) -> FetchLock {
-        let started = Instant::now();
-        let has_disk = !self.is_disk_full.load(Ordering::Relaxed);
-        let directory = self.directory().filter(|_| has_disk).and_then(|it| it.open_pack_directory(pack).ok());
-        while directory.as_ref().is_some_and(|it| matches!(it.try_lock(), Err(TryLockError::WouldBlock))) {
-            if started.elapsed() >= patience {
-                return FetchLock::TimedOut;
-            }
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        FetchLock::Held { _directory: directory }
+    /// The file that a process locks while it fetches from a pack. `None` if others would not get what this one fetches.
+    pub(super) fn lock_file(&self, pack: PackName) -> Option<File> {
+        self.directory().filter(|_| !self.is_disk_full.load(Ordering::Relaxed))?.lock_file(pack).ok()
     }
 
     pub(super) fn root(&self, name: &str) -> Option<Vec<u8>> {

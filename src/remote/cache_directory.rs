@@ -17,6 +17,7 @@ use collectionfs_store::PackName;
 /// update. The count may drift, and each [`CacheDirectory::trim`] sets it right.
 const COUNTER: &str = "size";
 const BLOCK: u64 = 4096;
+const LOCK: &str = "lock";
 const ROOTS: &str = "roots";
 /// A file's modification time says when it was last used, to within this time.
 const USE_PRECISION: Duration = Duration::from_secs(10);
@@ -68,10 +69,9 @@ impl CacheDirectory {
         let _ = fs::remove_file(self.extent_file(pack, start));
     }
 
-    /// The directory of a pack's extents, which a process locks to say that it is fetching from that pack.
-    pub fn open_pack_directory(&self, pack: PackName) -> io::Result<File> {
+    pub fn lock_file(&self, pack: PackName) -> io::Result<File> {
         fs::create_dir_all(self.pack_directory(pack))?;
-        File::open(self.pack_directory(pack))
+        File::options().create(true).append(true).open(self.pack_directory(pack).join(LOCK))
     }
 
     pub fn read_root(&self, name: &str) -> Option<Vec<u8>> {

@@ -12,8 +12,9 @@ use collectionfs_store::{Cache, FrameHeader, PackName, Weighed, cache_of_size};
 use parking_lot::Mutex;
 
 use super::address::Remote;
-use super::cache::{ExtentCache, FetchLock};
+use super::cache::ExtentCache;
 use super::earlier_copies::{EarlierCopies, Wanted};
+use super::fetch_lock::with_fetch_lock;
 use super::format::{FramePlace, Location, pack_file};
 use super::read_stats::ReadStats;
 
@@ -26,8 +27,6 @@ const MAX_SCATTERED: u32 = 8;
 const MIN_BULK: u64 = 1 << 20;
 /// A request stops short of a cached extent of this size. Fetching a smaller one again is cheaper than another request.
 const MIN_AVOIDED_EXTENT: u64 = 256 << 10;
-/// The longest wait for another process that may be fetching the same bytes.
-const MAX_WAIT_FOR_OTHER: Duration = Duration::from_secs(1);
 /// The kernel repeats a failed read-ahead as a plain read. After a long wait, the failure stands for this long, so that
 /// the reader does not wait twice.
 const REPEAT_WINDOW: Duration = Duration::from_secs(1);
@@ -56,8 +55,6 @@ pub struct Fetcher {
     failed: Mutex<BTreeSet<PackName>>,
     /// Whether the last large request reached the end of its pack. The next pack is then likely to be read whole.
     is_streaming: AtomicBool,
-    /// Set once waiting for another process has been in vain, so that a stopped one costs only one wait.
-    is_impatient: AtomicBool,
     /// The size of the snapshot that was opened last, and the bytes that have been decoded and fetched since.
     snapshot_bytes: AtomicU64,
     decoded_bytes: AtomicU64,
@@ -112,7 +109,6 @@ impl Fetcher {
             current_packs: Mutex::default(),
             failed: Mutex::default(),
             is_streaming: false.into(),
-            is_impatient: false.into(),
             snapshot_bytes: u64::MAX.into(),
             decoded_bytes: 0.into(),
             fetched_bytes: 0.into(),
@@ -204,11 +200,19 @@ impl Fetcher {
             return Err(Error::unavailable(format!("{} is not cached", pack_file(pack))));
         }
         let (asked, traffic) = (Instant::now(), self.packs.lock().entry(pack).or_default().clone());
-        let (mut traffic, limits) = (traffic.lock(), &self.remote.limits);
-        let is_impatient = self.is_impatient.load(Ordering::Relaxed);
-        let patience = if is_impatient { Duration::ZERO } else { MAX_WAIT_FOR_OTHER.min(limits.http_timeout / 8) };
-        let lock = self.extents.lock_for_fetch(pack, patience);
-        self.is_impatient.fetch_or(matches!(lock, FetchLock::TimedOut), Ordering::Relaxed);
+        let (mut traffic, patience) = (traffic.lock(), self.remote.limits.http_timeout / 4);
+        with_fetch_lock(self.extents.lock_file(pack), patience, || self.request(pack, range, kind, asked, &mut traffic))
+    }
+
+    fn request(
+        &self,
+        pack: PackName,
+        range: Range<u64>,
+        kind: ObjectKind,
+        asked: Instant,
+        traffic: &mut PackTraffic,
+    ) -> Result<Vec<u8>> {
+        let limits = &self.remote.limits;
         if let Some(bytes) = self.extents.get(pack, &range) {
             return Ok(bytes);
         } else if let Some((_, error)) = traffic.failure.as_ref().filter(|(until, _)| *until > asked) {
@@ -218,7 +222,7 @@ impl Fetcher {
             return Err(self.lost(pack, "missing"));
         }
 
-        let wanted = self.without_cached(pack, &range, self.widen(&range, kind, &traffic));
+        let wanted = self.without_cached(pack, &range, self.widen(&range, kind, traffic));
         log::debug!("fetching bytes {wanted:?} of {}", pack_file(pack));
         let fetched = self.remote.storage.get_range(&pack_file(pack), wanted.clone());
         let stands_for = if asked.elapsed() > limits.http_timeout / 2 { REPEAT_WINDOW } else { Duration::ZERO };

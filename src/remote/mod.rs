@@ -17,6 +17,7 @@ mod cache_directory;
 mod earlier_copies;
 mod export;
 mod fetch;
+mod fetch_lock;
 mod files;
 mod format;
 mod gc;

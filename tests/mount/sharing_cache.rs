@@ -30,7 +30,7 @@ impl Published {
             r#"remote=snapshot+file://{}; web=snapshot+{}; id=$(cat id 2> /dev/null || true)
             printf '[limits]\nhttp-timeout = "2s"\nmin-free = 0\n' > c.toml
             publish() {{ collectionfs run d --store publisher -- collectionfs push {{}} $remote/n --replace > id; id=$(cat id); }}
-            job() {{ collectionfs run --config c.toml --store store "$web/$1" -- diff -r d {{}}; }}
+            job() {{ collectionfs run --store store "$web/$1" "${{@:2}}" -- diff -r d {{}}; }}
             {script}"#,
             self.server.files().display(),
             self.proxy.url()
@@ -57,7 +57,7 @@ fn jobs_beside_and_after_each_other_fetch_each_byte_once() {
 fn a_stopped_job_holds_up_no_other() {
     let published = Published::with_members(3);
     let script =
-        r#"job n; for pack in store/cache/*.pack; do rm $pack/*; exec {held}< $pack; flock $held; done; job n"#;
+        r#"job n; for pack in store/cache/*.pack; do rm $pack/*; exec {held}> $pack/lock; flock $held; done; job n"#;
     assert!(published.fetched_by(script) > 6.0);
 }
 
@@ -69,7 +69,7 @@ fn an_id_that_is_wholly_cached_or_pinned_needs_no_server() {
         .fetched_by("collectionfs run --store pins $web/n -- collectionfs pin {} kept; collectionfs gc --store pins");
     published.proxy.always(Treatment::status(503));
     published.fetched_by(
-        r#"same "$(job $id 2>&1)" ''; refused 503 job n
+        r#"same "$(job $id --config c.toml 2>&1)" ''; refused 503 job n --config c.toml
         refused 503 collectionfs run --config c.toml --store part $web/$id -- true
         has "$(collectionfs run --config c.toml --store pins $web/$id -- diff -r d {} 2>&1)" 'kept here'"#,
     );

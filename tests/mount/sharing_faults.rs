@@ -24,7 +24,7 @@ fn while_the_server_is_away_what_is_cached_reads_on_and_the_rest_fails_or_can_be
         sandbox.script("refused 'Input/output error' dd if=far/large of=/dev/null iflag=direct bs=64k count=1; cmp far/s0/102.xml d/s0/102.xml");
     }
     // Only a signal ends these, since the server never answers and the time-out is long.
-    sandbox.script(&format!("collectionfs mount snapshot+{}/v1 patient", {
+    sandbox.script(&format!("collectionfs mount snapshot+{}/v1 patient --store uncached", {
         proxy.always(Treatment::Pass);
         proxy.url()
     }));
