@@ -177,7 +177,7 @@ impl Watch {
             let subscription = events.subscribe(path, Arc::downgrade(&self.relay) as Weak<dyn Listener>);
             interests.watched.insert(path.clone(), subscription);
         }
-        let Ok(failures) = events.watch(wanted.keys()) else {
+        let Ok(failures) = events.watch(&Vec::from_iter(wanted.keys().map(PathBuf::as_path))) else {
             self.relay.on_overflow();
             return Ok(true);
         };

@@ -100,13 +100,19 @@ impl Events {
 
     /// Watches the inodes that subscribed paths now lead to, and returns the paths that failed.
     /// Listeners are called meanwhile, so the caller must hold none of their locks.
-    pub fn watch<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<(PathBuf, io::Error)>, Stalled> {
-        // The request is queued under the lock, so that it keeps its order with those of dropped subscriptions.
-        let subscribers = self.subscribers.0.lock();
-        let paths = paths.filter_map(|path| Some(subscribers.get_key_value(path.as_path())?.0.clone()));
-        let pending = self.watcher.watch(paths.collect())?;
-        drop(subscribers);
-        pending.wait()
+    pub fn watch(&self, paths: &[&Path]) -> Result<Vec<(PathBuf, io::Error)>, Stalled> {
+        // Requests are kept short, so that a large collection does not keep the others waiting.
+        const PATHS_AT_ONCE: usize = 16;
+        let mut failures = Vec::new();
+        for paths in paths.chunks(PATHS_AT_ONCE) {
+            // The request is queued under the lock, so that it keeps its order with those of dropped subscriptions.
+            let subscribers = self.subscribers.0.lock();
+            let subscribed = paths.iter().filter_map(|&path| Some(subscribers.get_key_value(path)?.0.clone()));
+            let pending = self.watcher.watch(subscribed.collect())?;
+            drop(subscribers);
+            failures.extend(pending.wait()?);
+        }
+        Ok(failures)
     }
 
     /// Every mount point, as of the last call of [`Events::catch_up`] or later.

@@ -13,7 +13,7 @@ use notify::event::EventKindMask;
 use notify::{Config, ErrorKind, EventHandler, INotifyWatcher, RecursiveMode, WatchPathConfig, Watcher};
 use parking_lot::Mutex;
 
-/// The watcher counts as stalled once a single call has taken this long.
+/// The watcher counts as stalled once a request has gone unanswered for this long.
 const STALL: Duration = Duration::from_millis(500);
 
 /// The watcher is not keeping up, so events may be missing, as after an overflow of the kernel's queue.
@@ -28,9 +28,10 @@ enum Request {
 }
 
 pub struct WatcherThread {
-    requests: Sender<Request>,
-    /// When the call that is under way began.
-    call_began: Arc<Mutex<Option<Instant>>>,
+    /// Each request has the time when it was queued.
+    requests: Sender<(Instant, Request)>,
+    /// That time, for the request that is being served.
+    oldest: Arc<Mutex<Option<Instant>>>,
 }
 
 /// A request that has been queued.
@@ -50,23 +51,23 @@ impl WatcherThread {
             }
             error => error,
         })?;
-        let ((requests, queue), call_began) = (channel(), Arc::<Mutex<_>>::default());
-        let shared = call_began.clone();
+        let ((requests, queue), oldest) = (channel(), Arc::<Mutex<_>>::default());
+        let shared = oldest.clone();
         std::thread::Builder::new().name("watches".into()).spawn(move || serve(watcher, queue, &shared))?;
-        Ok(Self { requests, call_began })
+        Ok(Self { requests, oldest })
     }
 
     /// Queues a request to watch `paths`, without following a link that one of them ends in.
     pub fn watch(&self, paths: Vec<Arc<Path>>) -> Result<Pending<'_>, Stalled> {
         self.check_progress()?;
         let (reply, answer) = channel();
-        self.requests.send(Request::Watch(paths, reply)).map_err(|_| Stalled)?;
+        self.requests.send((Instant::now(), Request::Watch(paths, reply))).map_err(|_| Stalled)?;
         Ok(Pending { thread: self, answer })
     }
 
     /// Queues the end of a watch. It does not wait, so the handler may call it.
     pub fn unwatch(&self, path: Arc<Path>) {
-        let _ = self.requests.send(Request::Unwatch(path));
+        let _ = self.requests.send((Instant::now(), Request::Unwatch(path)));
     }
 
     /// Returns when the handler has had every event that the kernel had queued before the call.
@@ -78,7 +79,7 @@ impl WatcherThread {
     }
 
     fn check_progress(&self) -> Result<(), Stalled> {
-        if self.call_began.lock().is_some_and(|began| began.elapsed() >= STALL) { Err(Stalled) } else { Ok(()) }
+        if self.oldest.lock().is_some_and(|queued| queued.elapsed() >= STALL) { Err(Stalled) } else { Ok(()) }
     }
 }
 
@@ -95,26 +96,22 @@ impl Pending<'_> {
     }
 }
 
-fn serve(mut watcher: INotifyWatcher, requests: Receiver<Request>, call_began: &Mutex<Option<Instant>>) {
+fn serve(mut watcher: INotifyWatcher, requests: Receiver<(Instant, Request)>, oldest: &Mutex<Option<Instant>>) {
     let config = WatchPathConfig::new(RecursiveMode::NonRecursive).with_dereference_symlinks(false);
-    let mut timed = |call: &dyn Fn(&mut INotifyWatcher) -> notify::Result<()>| {
-        *call_began.lock() = Some(Instant::now());
-        let result = call(&mut watcher);
-        *call_began.lock() = None;
-        result
-    };
-    for request in requests {
+    for (queued, request) in requests {
+        *oldest.lock() = Some(queued);
         match request {
             Request::Watch(paths, reply) => {
                 let failures = paths.iter().filter_map(|path| {
-                    let error = timed(&|watcher| watcher.watch_with(path, config.clone())).err()?;
+                    let error = watcher.watch_with(path, config.clone()).err()?;
                     Some((path.to_path_buf(), io_error(error)))
                 });
                 let _ = reply.send(failures.collect());
             }
             // This fails if the watch has gone with its inode, or was never set.
-            Request::Unwatch(path) => _ = timed(&|watcher| watcher.unwatch(&path)),
+            Request::Unwatch(path) => _ = watcher.unwatch(&path),
         }
+        *oldest.lock() = None;
     }
 }
 
