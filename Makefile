@@ -27,11 +27,10 @@ build:
 	@scripts/packages.sh build
 	$(CARGO) build --release --locked
 
-# The demo is not optimised, since that would more than double the time that a newcomer waits for it.
 demo:
 	@scripts/packages.sh build
-	$(CARGO) build --locked
-	@scripts/demo.sh $(TARGET)/debug/collectionfs $(DEMO)
+	$(CARGO) build --profile demo --locked
+	@scripts/demo.sh $(TARGET)/demo/collectionfs $(DEMO)
 
 # The S3 and web servers that the tests start on loopback.
 servers: $(SERVERS)/bin/weed
