@@ -14,6 +14,7 @@ from pathlib import Path
 import capturing
 import chart
 import checking
+import exporting
 import keeping
 import one_store
 import processing
@@ -26,7 +27,7 @@ from harness import Bench, Times, generate, ratio
 
 PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
-    "growth", "storing", "one-store", "sharing", "keeping", "checking",
+    "growth", "exporting", "storing", "one-store", "sharing", "keeping", "checking",
 ]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
@@ -122,6 +123,8 @@ def main() -> None:
             times, counts = sources.measure(bench, corpus)
             against_tools(times)
             table(["Work", "Measured"], counts)
+        if "exporting" in parts:
+            table(["Work", "Measured"], exporting.measure(bench, corpus))
         if "growth" in parts:
             table(["Work", "Measured"], scaling.growth(bench, arguments.members))
         with_many = {"storing": storing.measure, "one-store": one_store.measure, "sharing": sharing.measure}

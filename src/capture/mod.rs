@@ -9,6 +9,7 @@ mod dependencies;
 mod draft;
 mod fetched_member;
 mod local_member;
+mod mtime;
 mod permission_check;
 mod processing;
 mod progress;

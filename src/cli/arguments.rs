@@ -26,7 +26,7 @@ Exit status:
 
 Environment:
   XDG_STATE_HOME           The default store is in its collectionfs/ [default: ~/.local/state]
-  TMPDIR                   `run` mounts below it [default: /tmp]
+  TMPDIR                   `run` mounts or copies below it [default: /tmp]
   COLLECTIONFS_LOG         The log level: error, warn, info or debug [default: info]
   XML_CATALOG_FILES        The XML catalogs [default: /etc/xml/catalog]
   NO_COLOR                 No colour, even on a terminal
@@ -48,7 +48,7 @@ with options after a `?`, separated by `;`:
   strip-space=yes|ignorable  validation=lax|strict  schema=URI  xml-model=yes  ids=no
   schematron=yes|URI  phase=NAME
   dtd-validation=yes  filter=A,B  parser=xml|html  snapshot=PIN-OR-ID
-  decompress=yes  rev=REV  dir=PATH  lfs=yes  metadata=yes
+  decompress=yes  rev=REV  dir=PATH  lfs=yes  mtime=changed  metadata=yes
   unparsed=yes  encoding=LABEL  content-type=TYPE  name-encoding=LABEL
 With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
   name-encoding  xml-model  ids  schematron  phase  dtd-validation  filter  snapshot  decompress
@@ -186,6 +186,27 @@ pub enum Command {
         /// Print a JSON object
         #[arg(long)]
         json: bool,
+    },
+    /// Print members of a snapshot
+    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExample:\n  collectionfs cat 'plays?snapshot=v1' hamlet.xml"))]
+    Cat {
+        #[command(flatten)]
+        snapshot: SnapshotArgument,
+        /// A member's path in the collection
+        #[arg(value_name = "MEMBER", required = true)]
+        members: Vec<PathBuf>,
+    },
+    /// Write a snapshot's members as ordinary files, in a directory or an archive
+    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs export 'git+file:repo?rev=v1;recurse=yes' v1.tar.gz\n  collectionfs export snapshot+s3://bucket/plays/latest plays --replace"))]
+    Export {
+        #[command(flatten)]
+        snapshot: SnapshotArgument,
+        /// A directory; an archive, if it ends in .tar, .tar.gz, .tar.zst or .zip; or `-` for tar on standard output
+        #[arg(value_hint = ValueHint::AnyPath)]
+        target: PathBuf,
+        /// Make a target that is not empty equal to the snapshot, deleting all that is no member
+        #[arg(long)]
+        replace: bool,
     },
     /// Run a command on one snapshot of a collection, which is mounted just for it unless it is in a mount
     #[command(after_help = format!("{URI_HELP}\n\n{RUN_EXAMPLES}"))]
@@ -439,6 +460,12 @@ pub struct RunArguments {
     /// Let other users read what they could read at the source
     #[arg(long)]
     pub allow_other: bool,
+    /// Give the command a private, read-only copy in place of a mount, as is done anyway where mounting fails
+    #[arg(long, conflicts_with = "allow_other")]
+    pub copy: bool,
+    /// Leave {} in the command alone
+    #[arg(long)]
+    pub no_replace: bool,
     /// Accepted as `mount` does; a run is always in the foreground
     #[arg(long, short, hide = true)]
     pub foreground: bool,

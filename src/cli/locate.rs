@@ -2,7 +2,7 @@
 //!
 //! The argument is tried as each of these, in this order:
 //!
-//! 1. a path in a mount, which means what that mount shows;
+//! 1. a path in a mount, which means what that mount shows, or in the copy that a `run` made in place of a mount;
 //! 2. a former mount point, or with `--store` a collection that the store has saved, which means what was saved last;
 //! 3. a configured name or a URI, whose snapshot is taken now. That includes `URI?snapshot=PIN` and a remote's URI.
 
@@ -21,6 +21,7 @@ use crate::config::Config;
 use crate::daemon::program::stored::{Saved, former_mount};
 use crate::daemon::program::{Borrowed, Connection, Target};
 use crate::daemon::protocol::{ControlRequest, Refreshed};
+use crate::export::PrivateCopy;
 use crate::snapshot::Snapshot;
 use crate::uri::Override;
 
@@ -28,7 +29,7 @@ use crate::uri::Override;
 pub struct Located {
     pub snapshot: Snapshot,
     _loan: Option<Connection>,
-    _target: Target,
+    pub target: Target,
 }
 
 /// What a command wants of a collection.
@@ -56,7 +57,7 @@ pub fn locate_as(argument: &SnapshotArgument, label: &str) -> Result<Located> {
         Borrowed::InRemote(uri, id) => return argument.place.pushed(&uri, &id),
     };
     argument.place.check_options(&snapshot, label)?;
-    Ok(Located { snapshot, _loan, _target: target })
+    Ok(Located { snapshot, _loan, target })
 }
 
 impl SnapshotArgument {
@@ -73,6 +74,9 @@ impl Place {
         let may_be_path = self.store.is_none() && (self.path.exists() || !is_configured && !is_only_a_uri(&self.path));
         if may_be_path && let Some(target) = Target::locate(&self.path)? {
             return self.in_mount(target, wanted);
+        }
+        if may_be_path && let Some(copy) = PrivateCopy::around(&self.path) {
+            return self.in_mount(Target::of_copy(copy)?, wanted);
         }
         if may_be_path && let Some(target) = self.at_former_mount(wanted)? {
             return Ok(target);

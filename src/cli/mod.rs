@@ -6,6 +6,7 @@ mod config_flags;
 mod control;
 mod diff;
 mod exit;
+mod export;
 mod helper;
 mod list;
 mod locate;
@@ -76,6 +77,8 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
             control::wait(&collection.path, since, timeout, errors, out)
         }
         Command::Doc { mount, uri } => control::doc(&mount.mountpoint, uri_text(&uri), out),
+        Command::Export { snapshot, target, replace } => export::export(&snapshot, &target, replace),
+        Command::Cat { snapshot, members } => export::cat(&snapshot, &members, out),
         Command::Completions { shell } => manual::completions(shell, out),
         Command::Man { directory } => manual::man_pages(&directory),
     }

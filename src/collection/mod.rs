@@ -11,6 +11,7 @@ mod history;
 mod inbox;
 mod interests;
 mod kept;
+mod latest;
 mod opening;
 mod pins;
 mod pool;

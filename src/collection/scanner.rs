@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::files::Timestamp;
 use collectionfs_common::uri;
 use collectionfs_store::Locks;
 
@@ -16,7 +17,7 @@ use crate::capture::{Capture, Captured, Draft, Scope, Trust};
 use crate::config::Definition;
 use crate::resolve::{Environment, Session};
 use crate::snapshot::{OptionsHash, Snapshot};
-use crate::uri::CollectionUri;
+use crate::uri::{CollectionUri, Mtime};
 
 /// Why a collection's source is scanned.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -170,8 +171,18 @@ impl Scanner {
             // Writing every page again repairs those that are damaged.
             earlier = None;
         }
-        let snapshot = capture.assemble(draft, earlier)?;
-        capture.batch.commit().map(|()| snapshot)
+        if capture.uri.options.mtime == Mtime::Source {
+            let snapshot = capture.assemble(draft, earlier)?;
+            return capture.batch.commit().map(|()| snapshot);
+        }
+        let (last, now) = (self.collection.last_of_source(capture.uri)?, Timestamp::now());
+        let mut snapshot = capture.assemble(&draft.retimed(capture.batch, last.as_deref(), now)?, earlier)?;
+        snapshot.taken = now;
+        capture.batch.commit()?;
+        if current.as_ref().is_none_or(|current| !current.is_same_as(&snapshot)) {
+            self.collection.save_as_latest(capture.uri, &snapshot)?;
+        }
+        Ok(snapshot)
     }
 
     /// Logs what is wrong or doubtful in the draft, and keeps it for the commands that ask.

@@ -7,9 +7,11 @@
 mod archive;
 mod directory;
 mod open_directory;
+mod private_copy;
 mod reading;
 mod staging;
 mod target;
 mod to_target;
 
+pub use private_copy::PrivateCopy;
 pub use to_target::Export;

@@ -32,8 +32,8 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    /// `source` is the URI that the snapshot was taken or fetched from.
-    pub fn check(given: &'a Path, source: Option<&Url>) -> Result<Self> {
+    /// `sources` are the URIs that the snapshot was taken or fetched from.
+    pub fn check<'u>(given: &'a Path, sources: impl Iterator<Item = &'u Url>) -> Result<Self> {
         // The last part is not resolved, so that a link there is seen.
         let canonical = match (given.parent(), given.file_name()) {
             (Some(parent), Some(name)) => table::canonical(&Path::new(".").join(parent))?.join(name),
@@ -54,7 +54,7 @@ impl<'a> Target<'a> {
         if target.found.as_ref().is_some_and(Metadata::is_symlink) {
             return Err(target.error("it is a symbolic link, which is never followed; give the path that it leads to"));
         }
-        source.and_then(local_path).map_or(Ok(()), |source| target.check_apart_from(&source))?;
+        sources.filter_map(local_path).try_for_each(|source| target.check_apart_from(&source))?;
         Ok(target)
     }
 

@@ -21,7 +21,8 @@ const NEEDS_REPLACE: &str =
 /// What to export, and how.
 pub struct Export<'a> {
     pub snapshot: &'a Snapshot,
-    /// The URI that the snapshot was taken or fetched from. The target must lie apart from it.
+    /// The URI that the snapshot was asked for by, if any. The target must lie apart from that, and from the source
+    /// that the snapshot records.
     pub source: Option<&'a Url>,
     /// A target that is not empty is made equal to the snapshot, and not refused.
     pub replace: bool,
@@ -37,12 +38,18 @@ impl Export<'_> {
         } else if target.as_os_str().is_empty() {
             return Err(Error::usage("the target of the export is empty; give a directory, an archive or `-`"));
         }
-        let checked = Target::check(target, self.source)?;
+        let checked = Target::check(target, self.source.into_iter().chain(&self.recorded_source()))?;
         match Format::of(target) {
             Some(format) => self.write_archive(&checked, format),
             None if checked.found.is_none() => self.make_directory(&checked),
             None => self.update_directory(&checked),
         }
+    }
+
+    /// A local source is recorded as a path, and any other as a URI.
+    fn recorded_source(&self) -> Option<Url> {
+        let source = self.snapshot.about.source.as_deref()?;
+        if source.starts_with('/') { Url::from_file_path(source).ok() } else { Url::parse(source).ok() }
     }
 
     fn print_tar(&self) -> Result<()> {

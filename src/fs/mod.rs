@@ -21,4 +21,5 @@ mod signals;
 mod tree;
 mod windows;
 
+pub use info::{FILES as INFO_FILES, InfoKind};
 pub use tree::Filesystem;

@@ -17,7 +17,7 @@ use collectionfs_xml::{Kind, Processing};
 use super::block_hashes;
 use crate::local::Access;
 use crate::resolve::Origin;
-use crate::uri::Options;
+use crate::uri::{Mtime, Options};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Document {
@@ -70,7 +70,8 @@ impl OptionsHash {
     pub fn of(options: &Options) -> Self {
         // If another option has members parsed anyway, `on-error` changes no member's bytes, so it must not count.
         let processing = Processing { checked: options.processing.parses(), ..options.processing.clone() };
-        Self(blake3::hash(format!("{processing:?} {}", options.copy).as_bytes()).as_bytes().as_chunks().0[0])
+        let mtime = if options.mtime == Mtime::Changed { " mtime=changed" } else { "" };
+        Self(blake3::hash(format!("{processing:?} {}{mtime}", options.copy).as_bytes()).as_bytes().as_chunks().0[0])
     }
 }
 

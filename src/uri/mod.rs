@@ -12,7 +12,7 @@ use collectionfs_common::text::{one_line, shell_word};
 use collectionfs_common::uri::{file_path, file_uri, redact, resolve, set_query, show_url, spelled};
 use collectionfs_xml::Processing;
 pub use name_encoding::NameEncoding;
-pub use options::{KEYWORDS, Layout, OnError, Options, Override, REMOTE_KEYWORDS, parse_flag};
+pub use options::{KEYWORDS, Layout, Mtime, OnError, Options, Override, REMOTE_KEYWORDS, parse_flag};
 pub use pattern::Pattern;
 use query::Query;
 use url::Url;

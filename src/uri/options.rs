@@ -13,7 +13,7 @@ use super::name_encoding::NameEncoding;
 use super::pattern::Pattern;
 
 /// Every keyword that [`Options::set`] takes.
-pub const KEYWORDS: [&str; 29] = [
+pub const KEYWORDS: [&str; 30] = [
     "select",
     "match",
     "exclude",
@@ -43,6 +43,7 @@ pub const KEYWORDS: [&str; 29] = [
     "rev",
     "dir",
     "lfs",
+    "mtime",
 ];
 
 /// The keywords that are taken out of the query of a server's or a resolver's URI. This list never
@@ -101,6 +102,18 @@ impl Choice for OnError {
     const OFFERED: usize = 3;
 }
 
+/// Where members' modification times come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mtime {
+    Source,
+    /// The time of the snapshot in which a member's bytes last changed.
+    Changed,
+}
+
+impl Choice for Mtime {
+    const WORDS: &[(&str, Self)] = &[("source", Self::Source), ("changed", Self::Changed)];
+}
+
 /// All options. `None` leaves the choice to the source.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Options {
@@ -121,6 +134,7 @@ pub struct Options {
     pub dir: Option<String>,
     /// Git LFS pointers are served as their content, and not skipped.
     pub lfs: bool,
+    pub mtime: Mtime,
     pub processing: Processing,
 }
 
@@ -139,6 +153,7 @@ impl Default for Options {
             rev: None,
             dir: None,
             lfs: false,
+            mtime: Mtime::Source,
             processing: Processing::default(),
         }
     }
@@ -166,6 +181,7 @@ impl Options {
             "name-encoding" => self.name_encoding = Some(name_encoding(value)?),
             "rev" => self.rev = Some(revision(value)?),
             "dir" => self.dir = Some(value.to_owned()),
+            "mtime" => self.mtime = Choice::parse(keyword, value)?,
             "lfs" => self.lfs = Choice::parse(keyword, value)?,
             // The manifest always has the metadata, so only the value is checked.
             "metadata" => _ = bool::parse(keyword, value)?,
@@ -239,6 +255,7 @@ impl Options {
             ("rev", self.rev.clone()),
             ("dir", self.dir.clone()),
             ("lfs", self.lfs.then(|| self.lfs.word())),
+            ("mtime", (self.mtime != Mtime::Source).then(|| self.mtime.word())),
         ];
         let given = rest.into_iter().filter_map(|(keyword, value)| Some((keyword, value?)));
         patterns.map(Pattern::as_option).chain(given).chain(self.processing.describe()).collect()

@@ -16,6 +16,7 @@ mod library;
 mod lifecycle;
 mod live;
 mod manual;
+mod mtime;
 mod naming;
 mod one_store;
 mod passing;
@@ -37,6 +38,7 @@ mod trust;
 mod unmounted;
 mod upgrade;
 mod waiting;
+mod without_fuse;
 
 use support::Sandbox;
 

@@ -47,6 +47,11 @@ fn commands() {
 }
 
 #[test]
+fn export() {
+    run_page(include_str!("../../docs/export.md"));
+}
+
+#[test]
 fn recipes() {
     run_page_after(&with_saxon(), include_str!("../../docs/recipes.md"));
 }

@@ -14,12 +14,17 @@ use rustix::process::{Pid, Signal, WaitOptions, set_parent_process_death_signal,
 
 use super::logging;
 
+/// The first byte of a daemon's answer that is a reason for not mounting. No path starts with it.
+const CANNOT_MOUNT: u8 = 0;
+
 /// Which of the two processes returns from [`fork_daemon`].
 pub enum ForkSide {
     /// The command that the user ran, once the mount answers.
     Command { daemon: Pid, mountpoint: PathBuf },
     /// The command, if the daemon has failed and printed why. The command only has to exit with this code.
     Failed(u8),
+    /// The command, if the daemon could not mount and has left it to the command to report the reason.
+    CannotMount(String),
     /// The new daemon.
     Daemon(WaitingCommand),
 }
@@ -38,7 +43,11 @@ pub fn fork_daemon() -> io::Result<ForkSide> {
     };
     drop(ready);
     let mut mountpoint = Vec::new();
-    if wait.read_to_end(&mut mountpoint)? > 0 {
+    wait.read_to_end(&mut mountpoint)?;
+    if let Some((&CANNOT_MOUNT, reason)) = mountpoint.split_first() {
+        waitpid(Some(daemon), WaitOptions::empty())?;
+        return Ok(ForkSide::CannotMount(String::from_utf8_lossy(reason).into()));
+    } else if !mountpoint.is_empty() {
         return Ok(ForkSide::Command { daemon, mountpoint: OsString::from_vec(mountpoint).into() });
     }
     match waitpid(Some(daemon), WaitOptions::empty())?
@@ -51,6 +60,11 @@ pub fn fork_daemon() -> io::Result<ForkSide> {
 }
 
 impl WaitingCommand {
+    /// Tells the command why there is no mount. The daemon prints nothing after this, and must end.
+    pub fn decline(mut self, reason: &str) -> io::Result<()> {
+        self.0.write_all(&[&[CANNOT_MOUNT], reason.as_bytes()].concat()).and_then(|()| close_terminal())
+    }
+
     /// Lets the command go on. The daemon still ends with it, but no longer gets the terminal's signals.
     pub fn release(mut self, mountpoint: &Path) -> io::Result<()> {
         rustix::process::setsid()?;

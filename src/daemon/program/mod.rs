@@ -4,7 +4,7 @@ mod background;
 mod client;
 pub mod logging;
 mod private;
-mod run_mounts;
+pub mod run_mounts;
 pub mod service;
 mod site;
 pub mod stored;
@@ -13,6 +13,6 @@ mod unmount;
 mod watchdog;
 
 pub use client::Connection;
-pub use private::PrivateMount;
+pub use private::{PrivateMount, Started};
 pub use target::{Borrowed, Target};
 pub use unmount::{is_served, unmount};

@@ -3,7 +3,6 @@
 //! Whichever process is killed, another unmounts: the daemon when the run dies, and the watchdog
 //! when the daemon does. If all die at once, the next run does.
 
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use collectionfs_common::error::{IoContext, Result};
@@ -22,10 +21,18 @@ pub struct PrivateMount {
     pub point: PathBuf,
 }
 
+/// How starting a private mount came out, in the process that is given this.
+pub enum Started {
+    Mounted(PrivateMount),
+    /// The snapshot was taken, but mounting failed for this reason, which has not been printed.
+    CannotMount(String),
+    /// This process is to exit with the code: it is the daemon and has finished, or the daemon has failed and said why.
+    Exit(u8),
+}
+
 impl PrivateMount {
-    /// Forks a daemon, and so returns in two processes. The caller gets `Continue` with the mount, or `Break` with
-    /// an exit code if the daemon failed. The daemon gets `Break` when it has finished.
-    pub fn start(mut plan: Plan, progress: impl FnMut(Option<(u64, u64)>)) -> Result<ControlFlow<u8, Self>> {
+    /// Forks a daemon, and so returns in two processes.
+    pub fn start(mut plan: Plan, progress: impl FnMut(Option<(u64, u64)>)) -> Result<Started> {
         plan.config.make_all_stable();
         let (name, definition) = plan.config.select(plan.uri.as_deref())?;
         let source = definition.uri.map_err(|error| error.at(name))?.identity();
@@ -34,15 +41,15 @@ impl PrivateMount {
         let store = address.directory.clone();
         let mut command = match background::fork_daemon().cannot("start a daemon for", &store)? {
             ForkSide::Command { daemon, mountpoint } => {
-                return Ok(ControlFlow::Continue(Self { daemon, point: mountpoint }));
+                return Ok(Started::Mounted(Self { daemon, point: mountpoint }));
             }
-            ForkSide::Failed(code) => return Ok(ControlFlow::Break(code)),
+            ForkSide::Failed(code) => return Ok(Started::Exit(code)),
+            ForkSide::CannotMount(reason) => return Ok(Started::CannotMount(reason)),
             ForkSide::Daemon(command) => Some(command),
         };
         let watchdog =
             Watchdog::start(&mut command, Some(run_mounts::clear_dead)).cannot("start a daemon for", &store)?;
-        service::run_daemon(plan, || Site::private(address), watchdog, command, progress)
-            .map(|()| ControlFlow::Break(0))
+        service::run_daemon(plan, || Site::private(address), watchdog, command, progress).map(|()| Started::Exit(0))
     }
 }
 

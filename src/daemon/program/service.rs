@@ -59,6 +59,7 @@ pub fn run(plan: Plan, mountpoint: &Path, foreground: bool, progress: impl FnMut
         match background::fork_daemon().cannot("start a daemon for", mountpoint)? {
             ForkSide::Command { .. } => return Ok(0),
             ForkSide::Failed(code) => return Ok(code),
+            ForkSide::CannotMount(reason) => return Err(Error::other(reason)),
             ForkSide::Daemon(own) => command = Some(own),
         }
     }
@@ -157,7 +158,14 @@ impl Daemon {
         let (registry, sender, mountpoint) = (&self.setup.registry, self.sender.clone(), &self.site.mountpoint.path());
         let setup = Setup { mountpoint: mountpoint.into(), ..self.setup.clone() };
         let ended = Arc::new(move |result| _ = sender.send(DaemonEvent::Ended(result)));
-        let serving = Serving::start(setup, ended, |connection, device| watchdog.guard(connection, device))?;
+        let serving = match Serving::start(setup, ended, |connection, device| watchdog.guard(connection, device)) {
+            Err(error) if self.site.is_private() => {
+                // A `run` may go on with a copy.
+                let _ = command.map(|command| command.decline(error.message()));
+                return Err(error);
+            }
+            started => started?,
+        };
         if !self.site.is_private() {
             self.setup.stray_pins().iter().for_each(|notice| log::warn!("{notice}"));
         }

@@ -1,9 +1,11 @@
 //! What a command is about, and who answers for it: a mount's daemon, or the command itself.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,11 +24,14 @@ use crate::config::Config;
 use crate::daemon::address::{self, EARLIER_SOCKET};
 use crate::daemon::announce::ask_all;
 use crate::daemon::control::Control;
+use crate::daemon::listener::ControlListener;
 use crate::daemon::mountpoint::is_dead;
 use crate::daemon::protocol::{ControlRequest, Lent, Response};
 use crate::daemon::setup::Setup;
 use crate::daemon::table::{self, Mounted};
 use crate::snapshot::Snapshot;
+
+const COPY_SOCKET: &str = "control";
 
 /// A place in a mount or in a store, which requests can be sent to.
 pub struct Target {
@@ -66,6 +71,28 @@ impl Target {
             let path = mount.root.join(rest).to_string_lossy().trim_matches('/').to_owned();
             Self { answerer: Answerer::Mount(mount), path, about: None }
         }))
+    }
+
+    /// The `run --copy` whose copy has this directory. That run answers as the daemon of a private mount would.
+    pub fn of_copy(directory: PathBuf) -> Result<Self> {
+        match directory.join(COPY_SOCKET).exists() {
+            true => {
+                Ok(Self { answerer: Answerer::Daemon(directory, COPY_SOCKET.into()), path: String::new(), about: None })
+            }
+            false => Err(Error::usage("that is a copy of a mounted snapshot; give the path in the mount instead")),
+        }
+    }
+
+    /// Answers for the snapshot that this process has taken, at a socket in a copy's `directory`, for as long as the
+    /// listener lives. `None` if another process has the snapshot.
+    pub fn answer_in_copy(&self, directory: &Path) -> Result<Option<ControlListener>> {
+        let Answerer::Here(OwnRegistry { control, .. }) = &self.answerer else { return Ok(None) };
+        let (control, opened) = (control.clone(), File::open(directory).cannot("open", directory)?);
+        // The directory's own path may be too long for a socket address.
+        UnixListener::bind(format!("/proc/self/fd/{}/{COPY_SOCKET}", opened.as_raw_fd()))
+            .and_then(|socket| ControlListener::start(socket, move |client| control.serve_client(&client)))
+            .map(Some)
+            .cannot("make a control socket in", directory)
     }
 
     pub fn find(path: &Path) -> Result<Self> {
