@@ -13,7 +13,8 @@ use notify::event::EventKindMask;
 use notify::{Config, ErrorKind, EventHandler, INotifyWatcher, RecursiveMode, WatchPathConfig, Watcher};
 use parking_lot::Mutex;
 
-/// The watcher counts as stalled once a request has gone unanswered for this long.
+/// The watcher counts as stalled once it has spent this long on one request. Time in the queue does not count, or many
+/// collections that start together would stall each other, and scan again and again.
 const STALL: Duration = Duration::from_millis(500);
 
 /// The watcher is not keeping up, so events may be missing, as after an overflow of the kernel's queue.
@@ -28,10 +29,9 @@ enum Request {
 }
 
 pub struct WatcherThread {
-    /// Each request has the time when it was queued.
-    requests: Sender<(Instant, Request)>,
-    /// That time, for the request that is being served.
-    oldest: Arc<Mutex<Option<Instant>>>,
+    requests: Sender<Request>,
+    /// When work began on the request that is being served.
+    busy_since: Arc<Mutex<Option<Instant>>>,
 }
 
 /// A request that has been queued.
@@ -51,23 +51,23 @@ impl WatcherThread {
             }
             error => error,
         })?;
-        let ((requests, queue), oldest) = (channel(), Arc::<Mutex<_>>::default());
-        let shared = oldest.clone();
+        let ((requests, queue), busy_since) = (channel(), Arc::<Mutex<_>>::default());
+        let shared = busy_since.clone();
         std::thread::Builder::new().name("watches".into()).spawn(move || serve(watcher, queue, &shared))?;
-        Ok(Self { requests, oldest })
+        Ok(Self { requests, busy_since })
     }
 
     /// Queues a request to watch `paths`, without following a link that one of them ends in.
     pub fn watch(&self, paths: Vec<Arc<Path>>) -> Result<Pending<'_>, Stalled> {
         self.check_progress()?;
         let (reply, answer) = channel();
-        self.requests.send((Instant::now(), Request::Watch(paths, reply))).map_err(|_| Stalled)?;
+        self.requests.send(Request::Watch(paths, reply)).map_err(|_| Stalled)?;
         Ok(Pending { thread: self, answer })
     }
 
     /// Queues the end of a watch. It does not wait, so the handler may call it.
     pub fn unwatch(&self, path: Arc<Path>) {
-        let _ = self.requests.send((Instant::now(), Request::Unwatch(path)));
+        let _ = self.requests.send(Request::Unwatch(path));
     }
 
     /// Returns when the handler has had every event that the kernel had queued before the call.
@@ -79,7 +79,7 @@ impl WatcherThread {
     }
 
     fn check_progress(&self) -> Result<(), Stalled> {
-        if self.oldest.lock().is_some_and(|queued| queued.elapsed() >= STALL) { Err(Stalled) } else { Ok(()) }
+        if self.busy_since.lock().is_some_and(|began| began.elapsed() >= STALL) { Err(Stalled) } else { Ok(()) }
     }
 }
 
@@ -96,10 +96,10 @@ impl Pending<'_> {
     }
 }
 
-fn serve(mut watcher: INotifyWatcher, requests: Receiver<(Instant, Request)>, oldest: &Mutex<Option<Instant>>) {
+fn serve(mut watcher: INotifyWatcher, requests: Receiver<Request>, busy_since: &Mutex<Option<Instant>>) {
     let config = WatchPathConfig::new(RecursiveMode::NonRecursive).with_dereference_symlinks(false);
-    for (queued, request) in requests {
-        *oldest.lock() = Some(queued);
+    for request in requests {
+        *busy_since.lock() = Some(Instant::now());
         match request {
             Request::Watch(paths, reply) => {
                 let failures = paths.iter().filter_map(|path| {
@@ -111,7 +111,7 @@ fn serve(mut watcher: INotifyWatcher, requests: Receiver<(Instant, Request)>, ol
             // This fails if the watch has gone with its inode, or was never set.
             Request::Unwatch(path) => _ = watcher.unwatch(&path),
         }
-        *oldest.lock() = None;
+        *busy_since.lock() = None;
     }
 }
 

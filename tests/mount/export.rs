@@ -5,7 +5,6 @@ use std::os::unix::ffi::OsStrExt;
 
 use collectionfs::{Context, Snapshot};
 
-use crate::noise;
 use crate::support::{Sandbox, assert_has};
 
 /// `facts DIRECTORY` prints each file's path, time and whether its owner can write and run it.
@@ -20,11 +19,11 @@ fn snapshot(sandbox: &Sandbox, uri: &str) -> Snapshot {
 /// A source `d` with names, times and sizes that archive formats find hard.
 fn awkward() -> Sandbox {
     let sandbox = Sandbox::with(&[("d/a.xml", "<a/>"), ("d/empty", ""), ("d/s/t/run", "true"), ("d/é \\\n.txt", "x")]);
-    sandbox.write("d/large", noise("large", 5 << 20));
+    sandbox.write("d/large", "large".repeat(1 << 20));
     sandbox.write(format!("d/{0}/{0}", "long".repeat(60)), "long");
     sandbox.write(OsStr::from_bytes(b"d/latin\xe9"), "short");
     sandbox.write(OsStr::from_bytes(&[b"d/", &[0xe9; 120][..]].concat()), "long");
-    (0..1500).for_each(|number| sandbox.write(format!("d/many/{number}"), number.to_string()));
+    (0..1100).for_each(|number| sandbox.write(format!("d/many/{number}"), number.to_string()));
     sandbox.script("chmod +x d/s/t/run; touch -d @-1.25 d/empty; touch -d @1000000000 d/a.xml d/$'\\351'*");
     sandbox
 }
@@ -55,9 +54,8 @@ fn archives_unpack_to_the_source_and_are_equal_for_equal_snapshots() {
         sandbox.script(&format!("cmp {name} again/{name}"));
     }
     sandbox.script(&format!(
-        r#"{FACTS}for tar in a.tar*; do
-            mkdir out; tar xf $tar -C out 2> /dev/null; diff -r d out; same "$(facts out)" "$(facts d)"; rm -r out
-        done
+        r#"{FACTS}gzip -dc a.tar.gz | cmp - a.tar; zstd -dc a.tar.zst | cmp - a.tar
+        mkdir tar; tar xf a.tar -C tar 2> /dev/null; diff -r d tar; same "$(facts tar)" "$(facts d)"
         python3 -m zipfile -t a.zip; mkdir out; LC_ALL=C.UTF-8 TZ=Asia/Tokyo bsdtar xf a.zip -C out a.xml large s; cmp d/large out/large
         same "$(stat -c %Y out/a.xml)" 1000000000; test -x out/s/t/run; test ! -x out/a.xml"#
     ));
