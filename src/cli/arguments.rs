@@ -1,76 +1,17 @@
-//! The command line. The doc comments of commands and fields become `--help` and the man pages.
+//! The command line. The doc comments of commands and fields become `--help` and the man pages,
+//! together with the groups and examples in `help.rs`.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, ValueHint};
 
+use super::help::{AFTER_HELP, GC_HELP, SNAPSHOT_HELP, URI_HELP, with_groups_and_examples};
 use crate::uri::Override;
 
-const AFTER_HELP: &str = "\
-Examples:
-  collectionfs run 'plays?select=*.xml' -- make
-  collectionfs mount 'plays?select=*.xml;recurse=yes' mnt
-  collectionfs mount --config collections.toml mnt
-  collectionfs run mnt -- make SOURCES={}
-  collectionfs unmount mnt
-
-Exit status:
-  1   any other failure
-  2   bad usage or configuration
-  12  FODC0002: no such collection, pin or scheme, or a member that cannot be read or processed
-  13  FODC0003: the promised bytes cannot be delivered
-  14  FODC0004: an invalid URI, option value, pattern or catalog
-
-Environment:
-  XDG_STATE_HOME           The default store is in its collectionfs/ [default: ~/.local/state]
-  TMPDIR                   `run` mounts or copies below it [default: /tmp]
-  COLLECTIONFS_LOG         The log level: error, warn, info or debug [default: info]
-  XML_CATALOG_FILES        The XML catalogs [default: /etc/xml/catalog]
-  NO_COLOR                 No colour, even on a terminal
-  COLLECTIONFS_BASIC_FUSE  Serve as on a kernel without the optional FUSE features
-  AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN, AWS_REGION, AWS_ENDPOINT_URL,
-  AWS_PROFILE              S3, as for the AWS tools
-  http_proxy, https_proxy, all_proxy, no_proxy, SSL_CERT_FILE, SSL_CERT_DIR,
-  NETRC                    Proxies, certificates and credentials for HTTP
-
-collectionfs.toml(5) describes the configuration, the options of a collection, and the limits.";
-
-const URI_HELP: &str = "\
-A URI is a directory, a catalog, a ZIP or tar archive, a git repository (git+file:PATH,
-git+http(s):, git+ssh:), s3://BUCKET/PREFIX/, a pushed snapshot (snapshot+s3:,
-snapshot+file:, snapshot+http(s):), an http(s) address or a resolver's,
-with options after a `?`, separated by `;`:
-  select=*.xml  match=REGEX  exclude=.git  recurse=yes  layout=tree|flat|ordered
-  stable=yes|no  copy=no  on-error=fail|warning|ignore  xinclude=yes
-  strip-space=yes|ignorable  validation=lax|strict  schema=URI  xml-model=yes  ids=no
-  schematron=yes|URI  phase=NAME
-  dtd-validation=yes  filter=A,B  parser=xml|html  snapshot=PIN-OR-ID
-  decompress=yes  rev=REV  dir=PATH  lfs=yes  mtime=changed  metadata=yes
-  unparsed=yes  encoding=LABEL  content-type=TYPE  name-encoding=LABEL
-With an http(s) or a resolver's URI, give these with -o, since in the query they go to the server:
-  name-encoding  xml-model  ids  schematron  phase  dtd-validation  filter  snapshot  decompress
-collectionfs.toml(5) describes each option.";
-
-const SNAPSHOT_HELP: &str = "\
-A SNAPSHOT is any of these:
-  a path in a mount               its current snapshot
-  a URI or a configured name      a snapshot that is taken now
-  URI?snapshot=PIN-OR-ID          a kept snapshot
-  snapshot+s3://BUCKET/PREFIX/NAME-OR-ID, or snapshot+file: or snapshot+http(s):
-                                  a pushed snapshot
-A former mount point, or --store with a source that it has saved, means what was saved last,
-unless --refresh is given.";
-
-const RUN_EXAMPLES: &str = "\
-Examples:
-  collectionfs run 'plays?select=*.xml' -- make
-  collectionfs run 'plays?snapshot=v1' -- sh -c 'wc -c \"$COLLECTION\"/*.xml'
-  collectionfs run mnt -- tar -C {} -cf /tmp/all.tar .";
-
-/// Mount XPath and Saxon collections as read-only, snapshotted directories
+/// Take snapshots of document collections, check them, and mount them as read-only directories
 #[derive(Parser)]
 #[command(name = "collectionfs", version, after_help = AFTER_HELP, arg_required_else_help = true, max_term_width = 100)]
 pub struct Arguments {
@@ -78,15 +19,27 @@ pub struct Arguments {
     pub command: Command,
 }
 
+impl Arguments {
+    /// The definition of the command line, with all of its help.
+    pub fn definition() -> clap::Command {
+        with_groups_and_examples(Self::command())
+    }
+
+    /// Parses the program's arguments. It exits after printing help or a usage error.
+    pub fn from_command_line() -> Self {
+        Self::from_arg_matches(&Self::definition().get_matches()).unwrap_or_else(|error| error.exit())
+    }
+}
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Mount one collection, or all those of a configuration
     #[command(
         override_usage = "collectionfs mount [OPTIONS] <URI> <MOUNTPOINT>\n       collectionfs mount [OPTIONS] --config <FILE> [MOUNTPOINT]",
-        after_help = format!("{URI_HELP}\n\nExamples:\n  collectionfs mount 'docs?recurse=yes;stable=yes' mnt\n  collectionfs mount --config collections.toml")
+        after_help = URI_HELP
     )]
     Mount(MountArguments),
-    /// Unmount, and wait for the daemon to end; a dead mount is cleared too
+    /// Unmount and wait for the daemon to end, or clear a dead mount
     Unmount {
         #[command(flatten)]
         mount: InConfiguredMount,
@@ -95,10 +48,10 @@ pub enum Command {
         lazy: bool,
     },
     /// Print the members' paths in collection order, without opening any
-    #[command(after_help = format!("{URI_HELP}\n\nExample:\n  collectionfs list --uris 'plays?select=*.xml'"))]
+    #[command(after_help = URI_HELP)]
     List(ListArguments),
-    /// Read and process a collection with no mount, and report every problem
-    #[command(after_help = format!("{URI_HELP}\n\nExamples:\n  collectionfs check 'plays?select=*.xml;on-error=fail'\n  git ls-files -m | collectionfs check --config collections.toml --only -"))]
+    /// Parse and validate a collection without mounting it, and report every error
+    #[command(after_help = URI_HELP)]
     Check(CheckArguments),
     /// Show the state of each collection, and the size of the store
     Status {
@@ -112,7 +65,7 @@ pub enum Command {
         #[arg(long)]
         check: bool,
     },
-    /// Take a new snapshot and print its id; on a mount's root, of every collection
+    /// Take a new snapshot of a collection, or of all in a mount, and print the id
     Refresh {
         #[command(flatten)]
         collection: InCollection,
@@ -121,7 +74,6 @@ pub enum Command {
         reread: bool,
     },
     /// Add a collection to a --config mount, until that is unmounted
-    #[command(after_help = "Example:\n  collectionfs register mnt drafts '/srv/drafts?select=*.xml'")]
     Register {
         #[command(flatten)]
         mount: InMount,
@@ -142,17 +94,12 @@ pub enum Command {
     /// Read the configuration again; a bad file changes nothing
     Reload(InConfiguredMount),
     /// Keep a snapshot under a name, across restarts, and print its id
-    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs pin mnt v1\n  collectionfs pin 'plays?select=*.xml' v1 -m 'As sent to the printer'"))]
+    #[command(after_help = SNAPSHOT_HELP)]
     Pin(PinArguments),
-    /// Send a snapshot to a remote, from which any machine can mount it, and print its id
-    #[command(
-        after_help = "Example:\n  collectionfs push mnt snapshot+s3://bucket/plays/v1\n  collectionfs run snapshot+s3://bucket/plays/v1 -- make"
-    )]
+    /// Copy a snapshot to S3 or a directory, from which any machine can mount it
+    #[command(after_help = SNAPSHOT_HELP)]
     Push(PushArguments),
-    /// Stop keeping a pinned snapshot, or take a name from a remote (snapshot+s3:, snapshot+file:)
-    #[command(
-        after_help = "Examples:\n  collectionfs unpin mnt v1\n  collectionfs unpin --store /srv/store plays v1\n  collectionfs unpin snapshot+s3://bucket/plays/v1\n  collectionfs unpin snapshot+s3://bucket/plays --keep-last 10 --match 'nightly-*'"
-    )]
+    /// Remove a pin, or a name in a remote
     Unpin {
         #[command(flatten)]
         place: Place,
@@ -162,7 +109,7 @@ pub enum Command {
         #[command(flatten)]
         rules: Retention,
     },
-    /// List a collection's kept snapshots or a remote's names; with no path, every pin of your default store or of --store
+    /// List a collection's kept snapshots, a remote's names, or all your pins
     Snapshots {
         #[command(flatten)]
         place: AnyPlace,
@@ -175,11 +122,11 @@ pub enum Command {
     /// Print what differs between two snapshots: A, M or D, a tab, and the path
     #[command(
         override_usage = "collectionfs diff [OPTIONS] <SNAPSHOT> <SNAPSHOT>\n       collectionfs diff [OPTIONS] <COLLECTION> <PIN> [PIN]",
-        after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs diff mnt v1\n  collectionfs diff 'git+file:.?rev=v1' 'git+file:.?rev=v2'")
+        after_help = SNAPSHOT_HELP
     )]
     Diff(DiffArguments),
     /// Print a snapshot's id, size, source, options, commit and message
-    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExample:\n  collectionfs show snapshot+s3://bucket/plays/v1"))]
+    #[command(after_help = SNAPSHOT_HELP)]
     Show {
         #[command(flatten)]
         snapshot: SnapshotArgument,
@@ -188,7 +135,7 @@ pub enum Command {
         json: bool,
     },
     /// Print members of a snapshot
-    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExample:\n  collectionfs cat 'plays?snapshot=v1' hamlet.xml"))]
+    #[command(after_help = SNAPSHOT_HELP)]
     Cat {
         #[command(flatten)]
         snapshot: SnapshotArgument,
@@ -197,24 +144,21 @@ pub enum Command {
         members: Vec<PathBuf>,
     },
     /// Write a snapshot's members as ordinary files, in a directory or an archive
-    #[command(after_help = format!("{SNAPSHOT_HELP}\n\nExamples:\n  collectionfs export 'git+file:repo?rev=v1;recurse=yes' v1.tar.gz\n  collectionfs export snapshot+s3://bucket/plays/latest plays --replace"))]
+    #[command(after_help = SNAPSHOT_HELP)]
     Export {
         #[command(flatten)]
         snapshot: SnapshotArgument,
         /// A directory; an archive, if it ends in .tar, .tar.gz, .tar.zst or .zip; or `-` for tar on standard output
         #[arg(value_hint = ValueHint::AnyPath)]
         target: PathBuf,
-        /// Make a target that is not empty equal to the snapshot, deleting all that is no member
+        /// Make a target that is not empty equal to the snapshot, deleting every file that is not a member
         #[arg(long)]
         replace: bool,
     },
-    /// Run a command on one snapshot of a collection, which is mounted just for it unless it is in a mount
-    #[command(after_help = format!("{URI_HELP}\n\n{RUN_EXAMPLES}"))]
+    /// Run a command on a snapshot, which cannot change while the command runs
+    #[command(after_help = URI_HELP)]
     Run(RunArguments),
     /// Wait until the snapshot's id changes, and print the diff
-    #[command(
-        after_help = "Example:\n  while id=$(cat mnt/.collection/id); do make; collectionfs wait mnt --since $id; done"
-    )]
     Wait {
         #[command(flatten)]
         collection: InCollection,
@@ -229,25 +173,22 @@ pub enum Command {
         errors: Option<Option<PathBuf>>,
     },
     /// Print a document from the mount's pool, loading it if it is new
-    #[command(after_help = "Example:\n  collectionfs doc mnt 'manual/book.xml?xinclude=yes'")]
     Doc {
         #[command(flatten)]
         mount: InMount,
         /// Its URI, with any options; a relative one resolves against the mount's base
         uri: OsString,
     },
-    /// Hash everything in a store or a remote again, and report damage
-    #[command(after_help = "With no argument, it checks your default store.\n\nExample:\n  collectionfs verify mnt")]
+    /// Check every hash in a store or a remote, and report damage
+    #[command(after_help = "With no argument, it checks your default store.")]
     Verify {
         #[command(flatten)]
         place: AnyPlace,
         /// In a remote, check only this name or id; REMOTE/NAME means the same
         name: Option<String>,
     },
-    /// Free what nothing holds in a store or a remote; unless a mount is given, last snapshots that are not in use too
-    #[command(
-        after_help = "With no argument, it does so in your default store.\nIn a remote, it deletes the packs that no name needs, and rewrites those that are partly needed.\n\nExample:\n  collectionfs gc snapshot+s3://bucket/plays --grace 2h"
-    )]
+    /// Free the space that nothing needs, in a store or a remote
+    #[command(after_help = GC_HELP)]
     Gc {
         #[command(flatten)]
         place: AnyPlace,

@@ -7,6 +7,7 @@ mod control;
 mod diff;
 mod exit;
 mod export;
+mod help;
 mod helper;
 mod list;
 mod locate;
@@ -28,7 +29,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use arguments::{Arguments, Command, uri_text};
-use clap::Parser;
 use collectionfs_common::error::Result;
 use exit::report;
 use log::LevelFilter;
@@ -44,7 +44,7 @@ pub fn main() -> ExitCode {
         true => helper::main(),
         false => {
             let mut out = Out::new();
-            execute(Arguments::parse().command, &mut out).and_then(|code| out.flush().map(|()| code))
+            execute(Arguments::from_command_line().command, &mut out).and_then(|code| out.flush().map(|()| code))
         }
     };
     ExitCode::from(result.unwrap_or_else(|error| report([&error])))

@@ -37,6 +37,11 @@ fn run_page_after(setup: &str, page: &str) {
 }
 
 #[test]
+fn guide() {
+    run_page(include_str!("../../docs/guide.md"));
+}
+
+#[test]
 fn semantics() {
     run_page(include_str!("../../docs/semantics.md"));
 }
@@ -70,17 +75,29 @@ fn checking() {
 fn every_command_option_and_limit_is_in_the_reference() {
     let sandbox = Sandbox::new();
     let (commands, help) = (include_str!("../../docs/commands.md"), sandbox.run(&["--help"]).ok());
-    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
-    for command in
-        listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next()).filter(|name| !["", "help"].contains(name))
-    {
+    // There is a man page for each command that is not hidden.
+    let all = sandbox.sh("collectionfs man pages; ls pages | sed -n 's/^collectionfs-//; T; s/[.]1$//p'").ok();
+    assert!(all.lines().any(|command| command == "mount"), "{all}");
+    for command in all.lines() {
+        assert!(help.contains(&format!("\n  {command} ")), "{command} is in no group");
         assert!(commands.contains(&format!("`{command}")), "{command}");
         let help = sandbox.run(&[command, "--help"]).ok();
+        let examples = help.split_once("\nExamples:\n").map_or("", |(_, examples)| examples);
+        assert!(examples.contains(&format!("collectionfs {command}")), "{command} has no example");
         let flags =
             help.split([' ', '\n']).filter(|word| word.starts_with("--") && word.len() > 2 && *word != "--help");
         flags.for_each(|flag| {
             assert!(commands.contains(flag.split([',', ';', '[']).next().unwrap()), "{command} {flag}")
         });
+    }
+    let keywords = include_str!("../../src/uri/options.rs").split_once("pub const KEYWORDS").unwrap().1;
+    let mount_help = sandbox.run(&["mount", "--help"]).ok();
+    for keyword in keywords.split_once("];").unwrap().0.split('"').skip(1).step_by(2) {
+        assert!(include_str!("../../docs/options.md").contains(&format!("`{keyword}`")), "{keyword}");
+        let man_page = include_str!("../../man/collectionfs.toml.5").replace("\\-", "-");
+        let mut tags = man_page.split(".TP\n").filter_map(|entry| entry.lines().next());
+        assert!(tags.any(|tag| tag.split(' ').any(|word| word == keyword)), "{keyword}");
+        assert!(mount_help.contains(&format!(" {keyword}=")), "{keyword}");
     }
     let limits = include_str!("../../crates/common/src/limits.rs")
         .lines()
