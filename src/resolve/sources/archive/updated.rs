@@ -9,6 +9,7 @@ use collectionfs_common::text::show;
 use super::chosen::ChosenItem;
 use super::files::Archive;
 use crate::resolve::fetch::archive::ArchiveIndex;
+use crate::resolve::fetch::zip::index::ZipItem;
 use crate::resolve::listing::resolver::Listing;
 use crate::resolve::member::href::jar_uri;
 use crate::resolve::member::linked::PathNode;
@@ -27,7 +28,15 @@ pub fn warning(name: &[u8], newest: &str) -> Diagnostic {
 pub fn warn(archive: &Archive, chosen: &[ChosenItem], listing: &mut Listing<'_>) {
     let repeated: Vec<&Name> = match &*archive.index {
         ArchiveIndex::Zip(index, _) => {
-            index.items.iter().filter(|item| item.occurrence == 2).map(|item| &item.path.name).collect()
+            // `/a` and `a` become one name, but neither is an update of the other.
+            let mut copies = HashMap::<_, usize>::new();
+            let is_second_copy = |item: &&ZipItem| {
+                let count = copies.entry((item.path.name.clone(), item.path.was_absolute)).or_default();
+                *count += 1;
+                *count == 2
+            };
+            let is_repeated = |item: &&ZipItem| archive.index.newest_occurrence(&item.path.name).is_some();
+            index.items.iter().filter(is_repeated).filter(is_second_copy).map(|item| &item.path.name).collect()
         }
         ArchiveIndex::Tar(index, _) => {
             index.items.iter().filter(|item| item.occurrence == 2).map(|item| &item.name).collect()
