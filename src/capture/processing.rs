@@ -4,7 +4,7 @@ use std::fs::Metadata;
 
 use collectionfs_common::error::Result;
 use collectionfs_common::files::{FileDependency, Timestamp};
-use collectionfs_xml::{Input, SourceFiles};
+use collectionfs_xml::{Input, SNIFFED_BYTES, SourceFiles};
 
 use super::context::{RowRequest, ScanContext};
 use super::reader::{RawBytes, RawMember};
@@ -52,14 +52,17 @@ pub fn process_and_store(context: &ScanContext, request: &RowRequest, mut member
 /// Runs the steps that the collection's options ask for, if any. The member gets their diagnostics, and its new bytes
 /// and time if they transform it.
 fn process(context: &ScanContext, request: &RowRequest, member: &mut ReadMember) -> Result<Processed> {
-    let RawMember { media, bytes: RawBytes::Memory(bytes) } = &member.raw else { return Ok(Processed::default()) };
-    if !context.reader.processor.handles(media.kind) {
-        return Ok(Processed::default());
-    }
-    let outcome = context.reader.processor.process(&Input {
+    let (RawMember { media, bytes }, processor, entry) = (&member.raw, context.reader.processor, request.entry);
+    let bytes = if let RawBytes::Memory(bytes) = bytes { Some(&bytes[..]) } else { None };
+    let (taken_for, head) = ((media.kind, &*media.media_type), bytes.unwrap_or_default());
+    let head = &head[..head.len().min(SNIFFED_BYTES)];
+    let warning = processor.warning_if_not_validated(taken_for, &entry.name, head, || entry.place());
+    member.provenance.diagnostics.extend(warning);
+    let Some(bytes) = bytes.filter(|_| processor.handles(media.kind)) else { return Ok(Processed::default()) };
+    let outcome = processor.process(&Input {
         uri: request.locator.uri().as_deref(),
-        place: &request.entry.place(),
-        name: &request.entry.name,
+        place: &entry.place(),
+        name: &entry.name,
         kind: media.kind,
         media_type: &media.media_type,
         bytes,

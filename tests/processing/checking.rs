@@ -221,3 +221,120 @@ fn editing_a_file_that_a_rule_loads_rechecks_the_members_that_read_it() {
         same "$(cached)" '12 4'; same "$(jq '.findings | length' report)" 2"#
     ));
 }
+
+#[test]
+fn a_member_that_is_not_taken_for_xml_is_not_passed_in_silence() {
+    let sandbox = Sandbox::with(&[
+        ("a.rnc", "element a { empty }"),
+        (
+            "r.sch",
+            "<schema xmlns='http://purl.oclc.org/dsdl/schematron'><pattern><rule context='a'><assert test='.'>No.</assert></rule></pattern></schema>",
+        ),
+        ("s/good.ptx", "<!DOCTYPE a [<!ELEMENT a EMPTY>]><a/>"),
+        ("s/conflict.ptx", "<<<<<<< HEAD\n<a/>"),
+        ("s/stray.ptx", "x<a/>"),
+        ("s/control.ptx", "\u{1}<a/>"),
+        ("s/head.ptx", "<head></head>"),
+        ("s/empty.ptx", ""),
+        ("s/page.html", "<?xml version='1.0'?><html/>"),
+        ("s/README.md", "<p>Hello</p>"),
+        ("s/a.png", "\u{1}"),
+        ("s/a.dtd", "<?xml version='1.0'?>"),
+    ]);
+    sandbox.script(
+        r#"for option in 'validation=strict;schema=a.rnc' schematron=r.sch dtd-validation=yes; do
+            same "$(collectionfs check "s?$option" --json | jq -c '[.members, (.warnings | length)]')" '[10,1]'
+            refused '`parser=xml`, or leave it out with `select` (6 members' collectionfs check "s?$option" --strict
+        done
+        uri='s?validation=strict;schema=a.rnc'; sleep 0.1
+        for cache in '' --cache --cache; do
+            refused stray.ptx collectionfs check "$uri" --strict $cache --only s/stray.ptx
+            collectionfs check "$uri" --strict $cache --only s/good.ptx s/README.md s/a.png s/a.dtd
+        done
+        refused '5 members are invalid' collectionfs check "$uri;select=*.ptx;parser=xml"
+        collectionfs check 's?on-error=fail' --strict"#,
+    );
+}
+
+#[test]
+fn only_checks_every_member_if_the_configuration_is_named() {
+    corpus().script(&format!(
+        r#"{CHECKED} all=$(checked); mkdir copies; echo '<catalog xmlns="urn:oasis:names:tc:entity:xmlns:xml:catalog"/>' > cat.xml
+        same "$(checked --only c.toml)" "$all"; same "$(checked --cache --only c.toml)" "$all"
+        same "$(checked --map http://example.org/=copies --only copies)" "$all"
+        same "$(checked --only cat.xml)" '0 0'; same "$(XML_CATALOG_FILES=cat.xml checked --only cat.xml)" "$all"
+        sed -i '1i xml-catalogs = ["cat.xml"]' c.toml; same "$(checked --only cat.xml)" "$all""#
+    ));
+}
+
+#[test]
+fn only_warns_of_names_that_are_relative_to_a_directory_above() {
+    corpus().script(
+        r#"cd d; check() { collectionfs check --config ../c.toml --strict "$@"; }
+        refused 'git diff --relative' check --only d/bad.xml d/gone.xml
+        refused 'git diff --relative' check --cache --only s/s.rnc
+        refused 'names d/bad.xml' check --only notes.txt d/bad.xml
+        check --only gone.xml; check --only good.xml c.toml
+        mkdir .git; check --only s/s.rnc"#,
+    );
+}
+
+#[test]
+fn paths_in_revisions_and_archives_are_decoded_and_annotated() {
+    let member = format!("<a>{}</a>", crate::include("href='ch/ც%2525.xml'"));
+    let sandbox = Sandbox::with(&[
+        ("a.rnc", "start = a a = element a { a* }"),
+        ("r/book/in it.xml", &member),
+        ("r/book/ch/ც%25.xml", "<a><b/></a>"),
+        ("r/book/one two.xml", "<a>\n<b/></a>"),
+    ]);
+    sandbox.script(
+        r#"tar -C r -cf r.tar book; (cd r; git init -q; git add .; git -c user.name=Ann -c user.email=ann@example.org commit -qm one)
+        check() { collectionfs check "$1;xinclude=yes;validation=strict;schema=a.rnc" --format "$2" || true; }
+        for source in 'git+file:r?dir=book' 'r.tar?recurse=yes'; do
+            said=$(check "$source" lines); has "$said" $'\nbook/ch/ც%25.xml:1:'; has "$said" '!/book/one two.xml'; has "$said" '!/book/in it.xml'
+        done
+        said=$(check 'git+file:r?dir=book' github)
+        has "$said" '::error file=book/one two.xml,line=2,'; has "$said" '::error file=book/ch/ც%2525.xml,line=1,'
+        has "$(check 'r.tar?recurse=yes' github)" 'r.tar!/book/one two.xml:2:'
+        has "$(collectionfs check 'r.tar?recurse=yes;validation=strict;schema=a.rnc' --json || true)" 'one%20two.xml'"#,
+    );
+}
+
+#[test]
+fn a_bad_model_has_a_line_and_a_windows_path_gets_advice_that_works() {
+    let sandbox = Sandbox::with(&[
+        ("a.rnc", "element a { empty }"),
+        (
+            "d/typo.xml",
+            "\u{feff}<?xml version='1.0'?>\r\n<!-- <?xml-model?> --><?xml-model href='a'?>\r\n <?xml-model\nherf='a'?><a/>",
+        ),
+        ("e/a.xml", "<?xml-model href='file:/C:/Users/x/a.rnc'?><a/>"),
+    ]);
+    sandbox.script(
+        r#"check() { collectionfs check -o validation=strict -o xml-model=yes "$@"; }
+        refused 'typo.xml:3:2: in `<?xml-model herf' check d
+        refused 'it is a Windows path' check e; check e --map file:/C:/Users/x=."#,
+    );
+}
+
+#[test]
+fn a_duplicate_id_says_where_the_first_is() {
+    let dtd = "<!DOCTYPE a [<!ELEMENT a ANY><!ATTLIST a id ID #IMPLIED to IDREF #IMPLIED>]>";
+    let xsd = "<schema xmlns='http://www.w3.org/2001/XMLSchema'><element name='a'><complexType><sequence>
+        <any minOccurs='0' maxOccurs='9'/></sequence><attribute name='id' type='ID'/><attribute name='to' type='IDREF'/>
+        </complexType></element></schema>";
+    let sandbox = Sandbox::with(&[
+        ("a.rnc", "start = a a = element a { attribute id { xsd:ID }?, attribute to { xsd:IDREF }?, a* }"),
+        ("a.xsd", xsd),
+        ("d/a.xml", &format!("{dtd}<a to='x'>\n<a id='x'/>\n<a id='x'/></a>")),
+        ("e/a.xml", &format!("{dtd}<a>{}\n<a id='x'/></a>", crate::include("href='part.inc'"))),
+        ("e/part.inc", &format!("{dtd}\n\n\n<a id='x'/>")),
+    ]);
+    sandbox.script(
+        r#"for option in 'validation=strict;schema=a.rnc' 'validation=strict;schema=a.xsd' dtd-validation=yes; do
+            refused $'; the first is on line 2\n' collectionfs check "d?$option"
+            refused "; the first is on line 4 of $PWD/e/part.inc" collectionfs check "e?select=*.xml;xinclude=yes;$option"
+        done"#,
+    );
+}

@@ -135,10 +135,12 @@ pub struct Location {
 pub struct Violation {
     pub location: Location,
     pub message: String,
+    /// For a duplicate id: the file and line of the element that had it first.
+    pub first: Option<(u32, u32)>,
 }
 
 impl Location {
     pub(crate) fn violation(self, message: impl Into<String>) -> Violation {
-        Violation { location: self, message: message.into() }
+        Violation { location: self, message: message.into(), first: None }
     }
 }

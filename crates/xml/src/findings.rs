@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::loader::NOT_FETCHED;
+use crate::source_files::decoded_place;
 use crate::warning::Warning;
-use crate::xml::tree::{Tag, XmlTree, elements};
+use crate::xml::tree::{Node, Tag, XmlTree, elements};
 
 /// How many findings of one member are listed. The rest are counted.
 pub const MAX_FINDINGS: usize = 100;
@@ -30,6 +31,35 @@ impl<'a> Location<'a> {
 
     pub fn position(self) -> Option<Position> {
         self.position
+    }
+
+    #[must_use]
+    pub fn at(self, position: Position) -> Self {
+        Self { position: Some(position), ..self }
+    }
+
+    /// The file that it is in, unless that is the member.
+    fn file(self) -> Option<&'a Url> {
+        self.entity.or(self.included).map(|(file, _)| file)
+    }
+
+    /// The end of a message about a duplicate at `self`, which says where the `first` is.
+    pub fn pointing_to_first(self, first: Location) -> String {
+        // HTML has no positions.
+        let Some((line @ 1.., _)) = first.position else { return String::new() };
+        match first.file() {
+            file if file == self.file() => format!("; the first is on line {line}"),
+            Some(file) => format!("; the first is on line {line} of {}", show_url(file)),
+            None => format!("; the first is on line {line} of the member itself"),
+        }
+    }
+
+    /// The location of the first element among or below `nodes` that is wanted. Their parent is at `self`.
+    pub fn find(self, nodes: &'a [Node], is_wanted: &impl Fn(&Tag) -> bool) -> Option<Self> {
+        elements(nodes).find_map(|element| match self.enter(&element.tag) {
+            location if is_wanted(&element.tag) => Some(location),
+            location => location.find(&element.children, is_wanted),
+        })
     }
 
     /// The location of a child of the element that is at `self`.
@@ -145,6 +175,11 @@ impl Findings {
         }
     }
 
+    /// Whether a further error would only be counted, so that its wording is not worth any work.
+    pub fn is_full(&self) -> bool {
+        self.unlisted_errors > 0
+    }
+
     pub fn has_errors(&self) -> bool {
         self.refusal.is_some()
     }
@@ -160,6 +195,7 @@ impl Findings {
 
     /// The error that refuses the member, if there is one, and every diagnostic. `member` is how messages name it.
     pub fn finish(self, member: &str) -> (Option<Diagnostic>, Vec<Diagnostic>) {
+        let decoded = decoded_place(member);
         let placed = |(mut finding, include): (Diagnostic, Option<Position>)| {
             // Every member may name the same remote schema, and one `--map` mends them all.
             if finding.message.contains(NOT_FETCHED) {
@@ -169,7 +205,7 @@ impl Findings {
                 return finding.in_file(member);
             }
             let position = include.map(|(line, column)| format!(":{line}:{column}")).unwrap_or_default();
-            Diagnostic { message: format!("{} (included from {member}{position})", finding.message), ..finding }
+            Diagnostic { message: format!("{} (included from {decoded}{position})", finding.message), ..finding }
         };
         let mut all: Vec<Diagnostic> = self.listed.into_iter().map(placed).collect();
         for (severity, number) in [(Severity::Error, self.unlisted_errors), (Severity::Warning, self.unlisted_warnings)]
@@ -178,7 +214,7 @@ impl Findings {
         }
         if self.refusal.is_none() {
             all.extend(self.warnings.into_iter().map(|(warning, detail)| {
-                let example = if detail.is_empty() { member.to_owned() } else { format!("{member}: {detail}") };
+                let example = if detail.is_empty() { decoded.clone() } else { format!("{decoded}: {detail}") };
                 Diagnostic::warning(warning.message()).with_example(example)
             }));
         }

@@ -167,6 +167,18 @@ pub fn classify(options: &Processing, declared: Option<&str>, name: &[u8], head:
     (Kind::of_media_type(&media_type), media_type)
 }
 
+/// Whether a member that was not taken for XML may have been meant as XML. Such a member is often a broken one, whose
+/// first bytes had to decide because its extension is unknown.
+pub(super) fn may_be_meant_as_xml(name: &[u8], media_type: &str, head: &[u8]) -> bool {
+    match by_extension(name, head) {
+        // These begin with a declaration too, but are only parts of documents.
+        Some("application/xml-dtd" | "application/xml-external-parsed-entity") => false,
+        Some(known) => Kind::of_media_type(known) == Kind::Xml || head.starts_with(b"<?xml "),
+        // Any type that `by_content` does not give was declared by the source.
+        None => [UNKNOWN, "text/plain", "text/html", "application/json"].contains(&essence(media_type)),
+    }
+}
+
 fn by_extension(name: &[u8], head: &[u8]) -> Option<&'static str> {
     let dot = name.iter().rposition(|&byte| byte == b'.')?;
     let extension = str::from_utf8(&name[dot + 1..]).ok()?.to_ascii_lowercase();

@@ -65,4 +65,4 @@ pub use member::{Input, Outcome, Transformed};
 pub use options::{Filter, Parser, Processing, StripSpace, Validation};
 pub use processor::{Confinement, Processor};
 pub use results_version::{format_2_results_version, results_version};
-pub use source_files::SourceFiles;
+pub use source_files::{SourceFiles, decoded_place};

@@ -6,7 +6,7 @@ use collectionfs_common::error::cause;
 use collectionfs_common::files::{ExcludedPaths, FileDependency};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
 use collectionfs_common::text::{shell_word, show_path};
-use collectionfs_common::uri::{file_path, file_uri, redact, show_url};
+use collectionfs_common::uri::{file_path, file_uri, is_windows_path, redact, show_url};
 use url::Url;
 
 use super::catalog::{Catalogs, LocalCopy};
@@ -223,6 +223,10 @@ impl<'a> Loader<'a> {
     fn refusal(&self, target: &Path) -> String {
         if self.reach == Reach::Nothing {
             return "a remote member may load local files only through `--map` or an XML catalog".to_owned();
+        }
+        if is_windows_path(target.to_string_lossy().trim_start_matches('/')) {
+            return "it is a Windows path; refer to the file by a relative path, or give a copy with `--map`"
+                .to_owned();
         }
         let directory = show_path(target.parent().unwrap_or(target));
         format!("it lies outside the collection; to permit it, pass `--allow {directory}`")

@@ -162,10 +162,14 @@ impl Processing {
         matches!(self.validation, Validation::Lax | Validation::Strict)
     }
 
+    /// Whether XML members are checked against a schema of any language.
+    pub fn checks_validity(&self) -> bool {
+        self.validates() || self.dtd_validation || self.runs_schematron()
+    }
+
     /// Whether any option makes members be parsed.
     pub fn parses(&self) -> bool {
-        let checks = self.validates() || self.dtd_validation || self.runs_schematron();
-        self.checked || self.parser.is_some() || self.transforms() || checks
+        self.checked || self.parser.is_some() || self.transforms() || self.checks_validity()
     }
 
     /// Whether a member may have Schematron rules to satisfy.

@@ -10,9 +10,10 @@ use collectionfs_common::text::Charset;
 
 use super::filter::{FilterChain, FilterProcesses};
 use super::findings::Findings;
-use super::kind::{Kind, essence};
+use super::kind::{Kind, essence, may_be_meant_as_xml};
 use super::member::{Input, Outcome, Transformed};
-use super::source_files::SourceFileServer;
+use super::source_files::{SourceFileServer, decoded_place};
+use super::warning::Warning;
 use super::worker::{Job, Pool, SentPath, Verdict, WorkerSetup};
 use super::{catalog, json, unparsed};
 use crate::options::{Parser, Processing};
@@ -63,6 +64,22 @@ impl Processor {
     /// Whether members of this kind must go through [`Processor::process`].
     pub fn handles(&self, kind: Kind) -> bool {
         !self.options().filters.is_empty() || self.has_steps_for(kind)
+    }
+
+    /// The warning for a member that escapes validation because it was not taken for XML, though it may be meant as XML.
+    /// `head` is its first bytes, if they are at hand.
+    pub fn warning_if_not_validated(
+        &self,
+        (kind, media_type): (Kind, &str),
+        name: &[u8],
+        head: &[u8],
+        place: impl FnOnce() -> String,
+    ) -> Option<Diagnostic> {
+        let options = self.options();
+        let is_kind_given = options.parser.is_some() || options.content_type.is_some() || options.unparsed;
+        let escapes = options.checks_validity() && kind != Kind::Xml && !is_kind_given;
+        (escapes && may_be_meant_as_xml(name, media_type, head))
+            .then(|| Diagnostic::warning(Warning::NotTakenForXml.message()).with_example(decoded_place(&place())))
     }
 
     pub(super) fn options(&self) -> &Processing {

@@ -4,7 +4,7 @@ use super::{catalog, libxml};
 use crate::options::Processing;
 
 /// Changes whenever the same inputs may give other output, so that stored results are made again.
-const REVISION: u32 = 9;
+const REVISION: u32 = 10;
 
 /// What decides the results under these options, besides the limits and the files that are read.
 /// Results that were stored under another version must be made again.

@@ -109,8 +109,25 @@ impl<'a> SourceFileServer<'a> {
 
     /// A worker's message, with each stand-in URL as a path in the source.
     pub fn reword(&self, message: &mut String) {
-        if message.contains(STAND_IN) {
-            *message = message.replace(&self.top, "").replace(STAND_IN, "../");
+        let ends_url = |c: char| c.is_whitespace() || "\"<>\\`".contains(c);
+        let mut from = 0;
+        while let Some(start) = message[from..].find(STAND_IN).map(|offset| from + offset) {
+            let end = message[start..].find(ends_url).map_or(message.len(), |length| start + length);
+            let path = decoded(&message[start..end].replace(&self.top, "").replace(STAND_IN, "../"));
+            message.replace_range(start..end, &path);
+            from = start + path.len();
         }
     }
+}
+
+/// A finding's place for a person to read: in the URI of a member of an archive or a git revision, the path is decoded.
+pub fn decoded_place(place: &str) -> String {
+    match place.split_once("!/").filter(|_| place.starts_with("jar:") || place.starts_with("git+")) {
+        Some((source, path)) => format!("{source}!/{}", decoded(path)),
+        None => place.to_owned(),
+    }
+}
+
+fn decoded(path: &str) -> String {
+    show(percent_decode_str(path).collect::<Vec<u8>>())
 }

@@ -9,6 +9,7 @@ pub enum Warning {
     SkippedCatalog,
     SkippedSchema,
     AmbiguousSchema,
+    NotTakenForXml,
     NoSchema,
     NothingDeclared,
     ForeignModel,
@@ -61,6 +62,10 @@ impl Warning {
             Self::AmbiguousSchema => {
                 "a content model of the XSD is ambiguous, which other validators may refuse; rewrite it so that each \
                  element can match in one way only"
+            }
+            Self::NotTakenForXml => {
+                "a member was not validated, since its name and its first bytes do not show it to be XML; read every \
+                 member as XML with `parser=xml`, or leave it out with `select`"
             }
             Self::NoSchema => {
                 "`validation=lax` found no schema, so nothing was checked; give `schema`, or an `xsi:schemaLocation`, \

@@ -18,8 +18,10 @@ pub fn check(arguments: &CheckArguments, out: &mut Out) -> Result<u8> {
         None if arguments.config_flags.config.is_some() => config.collections.into_iter().collect(),
         uri => vec![config.select(uri.as_deref())?],
     };
-    let only =
-        arguments.only.as_deref().map(|names| NamedFiles::new(names, &environment.excluded_paths)).transpose()?;
+    let config_file = arguments.config_flags.sources()?.file;
+    let configuration: Vec<_> = config_file.into_iter().chain(environment.copies.paths()).collect();
+    let named = |names| NamedFiles::new(names, &configuration, &environment.excluded_paths);
+    let only = arguments.only.as_deref().map(named).transpose()?;
     let is_cached = arguments.cache || arguments.store.is_some();
     let settings = &Settings { environment, only, is_strict: arguments.strict, is_cached, store };
     let checkers = collections.into_iter().map(|(name, definition)| Checker::new(name, definition, settings));

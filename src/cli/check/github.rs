@@ -5,16 +5,17 @@ use std::path::Path;
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::one_line;
 
-use super::places::{local_path, relative};
+use super::places::{decoded, local_path, path_in_repository, relative};
 
-/// One line. A finding whose place is no local file has that place in its message.
-pub fn annotation(finding: &Diagnostic, working_directory: &Path) -> String {
+/// One line. A finding whose place is neither a local file nor in a local git `source` has that place in its message.
+pub fn annotation(finding: &Diagnostic, source: &str, working_directory: &Path) -> String {
     let (mut properties, mut message) = (Vec::new(), finding.message.clone());
-    if let Some(path) = local_path(&finding.place) {
-        properties.push(format!("file={}", property(&relative(&path, working_directory).to_string_lossy())));
+    let local = local_path(&finding.place).map(|path| relative(&path, working_directory));
+    if let Some(path) = local.or_else(|| path_in_repository(&finding.place, source)) {
+        properties.push(format!("file={}", property(&path.to_string_lossy())));
         properties.extend(finding.position.map(|(line, column)| format!("line={line},col={column}")));
     } else if !finding.place.is_empty() {
-        message = finding.to_string();
+        message = decoded(finding).to_string();
     }
     properties.extend(finding.rule.as_ref().map(|rule| format!("title={}", property(rule))));
     let (command, space) =

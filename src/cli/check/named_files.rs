@@ -6,8 +6,9 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use collectionfs_common::error::{Error, IoContext, Result, cause};
+use collectionfs_common::error::{Diagnostic, Error, IoContext, Result, cause};
 use collectionfs_common::files::{ExcludedPaths, FileDependency, Tracer};
+use collectionfs_common::text::show_path;
 use collectionfs_store::{Object, Store};
 use parking_lot::Mutex;
 
@@ -17,6 +18,10 @@ use crate::snapshot::{Dependencies, Dependency, Row};
 pub struct NamedFiles {
     /// Absolute, with every link resolved but one at the end.
     pub paths: BTreeSet<PathBuf>,
+    /// One of them is the configuration, an XML catalog or a target of `--map`, which may change any member's schema.
+    pub has_configuration: bool,
+    /// Present if the names seem to be relative to another directory.
+    pub warning: Option<Diagnostic>,
     /// `paths`, and where those that are links lead.
     with_targets: BTreeSet<PathBuf>,
     tracer: Tracer,
@@ -26,8 +31,8 @@ pub struct NamedFiles {
 }
 
 impl NamedFiles {
-    /// The name `-` stands for the names on standard input.
-    pub fn new(arguments: &[PathBuf], excluded_paths: &ExcludedPaths) -> Result<Self> {
+    /// The name `-` stands for the names on standard input. `configuration` is the files that bear on every member.
+    pub fn new(arguments: &[PathBuf], configuration: &[PathBuf], excluded_paths: &ExcludedPaths) -> Result<Self> {
         let (dashes, mut names): (Vec<_>, Vec<_>) = arguments.iter().cloned().partition(|name| name.as_os_str() == "-");
         if !dashes.is_empty() {
             let mut list = Vec::new();
@@ -36,14 +41,17 @@ impl NamedFiles {
             names.extend(split(&list).map(|name| PathBuf::from(OsString::from_vec(name))));
         }
         let (tracer, mut paths, mut with_targets) = (Tracer::new(excluded_paths), BTreeSet::new(), BTreeSet::new());
-        for name in names.iter().filter(|name| !name.as_os_str().is_empty()) {
+        names.retain(|name| !name.as_os_str().is_empty());
+        for name in &names {
             let absolute = std::path::absolute(name).cannot("find", name)?;
             let (above, rest) = tracer.trace(&absolute);
             let path = absolute.file_name().map_or_else(|| rest.target.clone(), |last| above.target.join(last));
             with_targets.extend([path.clone(), rest.target]);
             paths.insert(path);
         }
-        Ok(Self { paths, with_targets, tracer, known_paths: Mutex::default(), known_groups: Mutex::default() })
+        let (warning, (known_paths, known_groups)) = (warning_if_from_above(&names), Default::default());
+        let files = Self { paths, has_configuration: false, warning, with_targets, tracer, known_paths, known_groups };
+        Ok(Self { has_configuration: configuration.iter().any(|path| files.cover(path)), ..files })
     }
 
     /// Whether `path` is a named file, lies in a named directory, or is a link that leads to either.
@@ -86,6 +94,25 @@ impl NamedFiles {
     pub fn resolved(&self, path: &Path) -> PathBuf {
         self.tracer.trace(path).1.target
     }
+}
+
+/// git prints names from the top of the repository, so in a subdirectory they select nothing. A missing file may also
+/// just have been deleted. So the warning needs a missing name that is found from a directory above, and either no
+/// name exists here, or that one leads back into the working directory.
+fn warning_if_from_above(names: &[PathBuf]) -> Option<Diagnostic> {
+    let (here, exists) = (std::env::current_dir().ok()?, |path: &Path| path.symlink_metadata().is_ok());
+    let missing: Vec<_> = names.iter().filter(|name| !exists(name)).collect();
+    let below_top = here.ancestors().take_while(|directory| !exists(&directory.join(".git")));
+    let (above, name) = below_top.filter_map(Path::parent).find_map(|above| {
+        let is_meant = |path: &Path| (missing.len() == names.len() || path.starts_with(&here)) && exists(path);
+        missing.iter().find(|name| is_meant(&above.join(name))).map(|name| (above, name))
+    })?;
+    Some(Diagnostic::warning(format_args!(
+        "`--only` names {}, which is not in the working directory but is in {}; give names from the working \
+         directory, as `git diff --relative` does",
+        show_path(name),
+        show_path(above)
+    )))
 }
 
 /// The names in a list as git or find prints it: each ends with a NUL, or else is a line.

@@ -27,7 +27,8 @@ const SCHEMA_EXTENSIONS: [&str; 7] = ["dtd", "ent", "mod", "rnc", "rng", "sch", 
 
 /// Picks the members out of a scan of the whole collection.
 pub fn select(draft: &Draft, uri: &CollectionUri, files: &NamedFiles) -> Result<Checked> {
-    let mut checked = Checked::new(draft.layout, draft.stable, draft.warnings.iter().cloned().chain(not_local(uri)));
+    let mut checked =
+        Checked::new(draft.layout, draft.stable, draft.warnings.iter().cloned().chain(doubts(uri, files)));
     let wants_all = affect_all(files, &uri.options.processing, &draft.dependencies);
     draft.select(
         &Scope::Everything,
@@ -50,7 +51,8 @@ pub fn check(capture: &Capture, files: &NamedFiles) -> Result<Checked> {
         Some((listed, rows)) if !rules_load_documents(processing, &rows, capture.batch.store())? => (listed, rows),
         named => search(capture, files, named.map(|(_, rows)| rows).unwrap_or_default())?,
     };
-    let warnings = listed.warnings.iter().cloned().chain(uri.options.warning_if_ineffective()).chain(not_local(uri));
+    let warnings =
+        listed.warnings.iter().cloned().chain(uri.options.warning_if_ineffective()).chain(doubts(uri, files));
     let mut checked = Checked::new(listed.layout(&uri.options), listed.is_stable(&uri.options), warnings);
     rows.into_iter().for_each(|row| checked.add(row));
     let wants_all = affect_all(files, processing, &listed.dependencies);
@@ -121,11 +123,11 @@ fn search(capture: &Capture, files: &NamedFiles, done: Vec<Row>) -> Result<(Reso
     Ok((listed, rows))
 }
 
-/// A hook that names the working tree's files would pass whatever is in a git revision, so it is told.
-fn not_local(uri: &CollectionUri) -> Option<Diagnostic> {
+/// Warnings for a hook whose names cannot select the members that it means, so that it would pass whatever they hold.
+fn doubts(uri: &CollectionUri, files: &NamedFiles) -> impl Iterator<Item = Diagnostic> {
     let message = "the members of a git revision are not the working tree's files, so `--only` cannot name them; check \
                    the directory instead, or leave `--only` out";
-    is_git(&uri.source).then(|| Diagnostic::warning(message))
+    is_git(&uri.source).then(|| Diagnostic::warning(message)).into_iter().chain(files.warning.clone())
 }
 
 fn entries(listed: &Resolved) -> Result<Vec<Entry>> {
@@ -137,10 +139,10 @@ fn is_named(name: &[u8], uri: &CollectionUri, files: &NamedFiles) -> bool {
     file_path(&uri.source).is_some_and(|top| files.cover(&top.join(OsStr::from_bytes(name))))
 }
 
-/// Whether one of the files is a filter's input, or the catalog or archive that lists the members.
+/// Whether one of the files is part of the configuration, a filter's input, or the catalog or archive that lists the members.
 fn affect_all(files: &NamedFiles, processing: &Processing, list_dependencies: &[FileDependency]) -> bool {
     let mut filter_inputs = processing.filters.iter().flat_map(|filter| &filter.inputs);
-    files.cover_any(list_dependencies) || filter_inputs.any(|input| files.touch(input))
+    files.has_configuration || files.cover_any(list_dependencies) || filter_inputs.any(|input| files.touch(input))
 }
 
 /// Whether other members may include the named ones, or have them as their schema.

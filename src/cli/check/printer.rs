@@ -7,6 +7,7 @@ use collectionfs_common::limits::show_size;
 use collectionfs_common::text::one_line;
 
 use super::github::{annotation, inert};
+use super::places::decoded;
 use super::report::CheckReport;
 use super::snippet::Snippets;
 use crate::cli::arguments::{CheckArguments, CheckFormat};
@@ -71,7 +72,7 @@ impl<'a> Printer<'a> {
         let failure = report.error.iter().filter(|_| report.summary.is_none()).map(Diagnostic::error);
         let others: Vec<_> = skipped(report).chain(warnings).chain(failure).collect();
         for finding in report.findings.iter().chain(&others) {
-            self.out.line(annotation(finding, &self.working_directory))?;
+            self.out.line(annotation(finding, report.uri.as_deref().unwrap_or_default(), &self.working_directory))?;
         }
         let summary = report.summary.map(|summary| format!("collection {}: {summary}", report.name));
         summary.map_or(Ok(()), |line| self.out.line(inert(&one_line(&line))))
@@ -94,7 +95,7 @@ impl<'a> Printer<'a> {
             let mut snippets = Snippets::new(out.has_colour(), out.width(), self.working_directory.clone());
             let skipped: Vec<_> = skipped(report).collect();
             for finding in report.findings.iter().chain(&skipped) {
-                out.line(format_args!("\n{}", snippets.render(finding)))?;
+                out.line(format_args!("\n{}", snippets.render(&decoded(finding))))?;
             }
             out.bytes(if report.findings.is_empty() && skipped.is_empty() { b"" } else { b"\n" })?;
         } else {
@@ -113,5 +114,5 @@ fn skipped(report: &CheckReport) -> impl Iterator<Item = Diagnostic> {
 fn as_line(finding: &Diagnostic) -> String {
     let label = if finding.is_error() { "" } else { "warning: " };
     let rule = finding.rule.as_ref().map(|rule| format!(" [{rule}]")).unwrap_or_default();
-    Diagnostic { message: format!("{label}{}{rule}", finding.message), ..finding.clone() }.to_string()
+    Diagnostic { message: format!("{label}{}{rule}", finding.message), ..decoded(finding) }.to_string()
 }

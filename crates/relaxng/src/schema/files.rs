@@ -44,6 +44,6 @@ impl File {
     }
 }
 
-pub fn located(files: &[Rc<File>], Violation { location, message }: Violation) -> SchemaError {
+pub fn located(files: &[Rc<File>], Violation { location, message, .. }: Violation) -> SchemaError {
     SchemaError { url: files[location.file as usize].url.clone(), position: location.position, message }
 }

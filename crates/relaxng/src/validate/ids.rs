@@ -1,5 +1,6 @@
 //! Ids are unique, and each reference leads to one. A large document has millions, so they are packed tightly.
 
+use std::fmt::Write;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
@@ -18,7 +19,7 @@ const MIN_PENDING: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Ids {
-    /// Each id, and then a space.
+    /// Each id, with the numbers of its line and, unless that is 0, its file, as `id line,file `.
     ids: String,
     /// Where each id starts in `ids`.
     tables: [HashTable<u32>; TABLES],
@@ -51,9 +52,20 @@ fn references(mut bytes: &[u8]) -> impl Iterator<Item = (Reference<'_>, &[u8])> 
 }
 
 impl Ids {
-    fn contains(&self, id: &str) -> bool {
+    fn start_of(&self, id: &str) -> Option<u32> {
         let hash = self.hasher.hash_one(id);
-        self.tables[table_of(hash)].find(hash, |start| id_at(&self.ids, *start) == id).is_some()
+        self.tables[table_of(hash)].find(hash, |start| id_at(&self.ids, *start) == id).copied()
+    }
+
+    fn contains(&self, id: &str) -> bool {
+        self.start_of(id).is_some()
+    }
+
+    /// The file and line of the element that has `id`.
+    fn place_of(&self, id: &str) -> Option<(u32, u32)> {
+        let place = self.ids[self.start_of(id)? as usize..].split(' ').nth(1)?;
+        let (line, file) = place.split_once(',').unwrap_or((place, "0"));
+        file.parse().ok().zip(line.parse().ok())
     }
 
     /// A value that is not allowed has had its message, but may still be what a reference means.
@@ -69,11 +81,12 @@ impl Ids {
         for id in tokens(value) {
             match (id_type, self.contains(id)) {
                 (IdType::Id, false) => match u32::try_from(self.ids.len()) {
-                    Ok(start) => self.insert(id, start),
+                    Ok(start) => self.insert(id, start, at),
                     Err(_) => report.add(at, || "there are more ids than can be checked".to_owned()),
                 },
-                (IdType::Id, true) if is_allowed => report
-                    .add(at, || format!("the attribute `{name}`: {} is already the id of another element", quoted(id))),
+                (IdType::Id, true) if is_allowed => report.add_duplicate(at, self.place_of(id), || {
+                    format!("the attribute `{name}`: {} is already the id of another element", quoted(id))
+                }),
                 (IdType::IdRef | IdType::IdRefs, false) if is_allowed => {
                     self.postpone((id, &name.to_string(), at.file, at.position));
                 }
@@ -82,8 +95,9 @@ impl Ids {
         }
     }
 
-    fn insert(&mut self, id: &str, start: u32) {
-        self.ids.extend([id, " "]);
+    fn insert(&mut self, id: &str, start: u32, Location { file, position: (line, _) }: Location) {
+        // Writing to a string cannot fail.
+        _ = if file == 0 { write!(self.ids, "{id} {line} ") } else { write!(self.ids, "{id} {line},{file} ") };
         let (hash, rehash) = (self.hasher.hash_one(id), |start: &u32| self.hasher.hash_one(id_at(&self.ids, *start)));
         self.tables[table_of(hash)].insert_unique(hash, start, rehash);
     }

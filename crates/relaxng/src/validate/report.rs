@@ -18,6 +18,20 @@ impl Report {
         self.violations.is_empty() && self.omitted == 0
     }
 
+    /// Adds a duplicate of what `first` is the file and line of.
+    pub(super) fn add_duplicate(
+        &mut self,
+        location: Location,
+        first: Option<(u32, u32)>,
+        message: impl FnOnce() -> String,
+    ) {
+        let index = self.violations.len();
+        self.add(location, message);
+        if let Some(added) = self.violations.get_mut(index) {
+            added.first = first;
+        }
+    }
+
     /// A message takes far longer to make than a derivative, so it is made only if it will be shown.
     pub(super) fn add(&mut self, location: Location, message: impl FnOnce() -> String) {
         if self.violations.len() < self.limit {

@@ -11,6 +11,8 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::setting::CatalogSetting;
+
 /// Where to find local copies of remote schemas, DTDs and includes. Every path must be absolute.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LocalCopies {
@@ -49,6 +51,12 @@ impl LocalCopies {
     pub fn extend(&mut self, other: &Self) {
         self.map.extend(other.map.clone());
         self.catalogs.splice(..0, other.catalogs.clone());
+    }
+
+    /// The targets of the map, and the XML catalogs, with those that the environment names.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        let system = CatalogSetting::from_environment().0;
+        self.map.values().chain(&self.catalogs).chain(system.iter().flatten()).filter_map(file_path).collect()
     }
 
     /// The copy of `url` by the longest entry of the map that covers it.

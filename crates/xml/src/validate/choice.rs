@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 
-use collectionfs_common::error::Diagnostic;
+use collectionfs_common::error::{Diagnostic, Position};
+use collectionfs_common::text::{Charset, line_and_column, normalized};
 use collectionfs_common::uri::redact;
+use quick_xml::events::Event;
 use quick_xml::events::attributes::Attributes;
 use url::Url;
 
 use crate::reference::resolve;
+use crate::xml::source::XmlSource;
 use crate::xml::tree::{Element, Node, XmlTree, elements};
-use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE, XSI_NAMESPACE};
+use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE, XSI_NAMESPACE, is_space};
 
 /// Where a schema is.
 #[derive(Clone, PartialEq, Eq)]
@@ -45,16 +48,40 @@ pub enum SchemaModel {
 }
 
 /// The models in a document's prolog.
-pub fn models(document: &XmlTree, base: &Url) -> Result<Vec<SchemaModel>, Diagnostic> {
+pub fn models(document: &XmlTree, source: &XmlSource) -> Result<Vec<SchemaModel>, Diagnostic> {
     let prolog = document.children.iter().take_while(|node| !matches!(node, Node::Element(_)));
     let instructions = prolog.filter_map(|node| match node {
-        Node::Instruction(text) => {
-            text.strip_prefix("xml-model").filter(|data| data.is_empty() || data.starts_with(' '))
-        }
+        Node::Instruction(text) => model_data(text),
         _ => None,
     });
     let error = |data, why| Diagnostic::error(format_args!("in `<?xml-model{}?>`: {why}", redact(data)));
-    instructions.map(|data| model(data, base).map_err(|why| error(data, why))).collect()
+    let read = |(index, data)| model(data, source.url).map_err(|why| error(data, why).at(position_of(index, source)));
+    instructions.enumerate().map(read).collect()
+}
+
+/// What follows the target of an instruction, if that is `xml-model`.
+fn model_data(instruction: &str) -> Option<&str> {
+    instruction.strip_prefix("xml-model").filter(|data| data.chars().next().is_none_or(is_space))
+}
+
+/// Where the model with this index starts. A tree has no positions for instructions, so the prolog is read again.
+fn position_of(index: usize, source: &XmlSource) -> Option<Position> {
+    let wide = Charset::evident(source.bytes).and_then(|charset| charset.decode(source.bytes).ok());
+    let text = normalized(wide.unwrap_or_else(|| String::from_utf8_lossy(source.bytes)));
+    let (mut reader, mut starts) = (quick_xml::Reader::from_str(&text), Vec::new());
+    while starts.len() <= index {
+        match reader.read_event().ok()? {
+            Event::PI(instruction) => {
+                let end = (reader.buffer_position() as usize).checked_sub("?>".len())?;
+                let start = end.checked_sub(instruction.len())?;
+                starts.extend(model_data(text.get(start..end)?).map(|_| start.saturating_sub("<?".len())));
+            }
+            Event::Start(_) | Event::Empty(_) | Event::Eof => return None,
+            _ => {}
+        }
+    }
+    let (line, column) = line_and_column(&text, starts.pop()?);
+    Some((line as u32, column as u32))
 }
 
 fn model(data: &str, base: &Url) -> Result<SchemaModel, String> {

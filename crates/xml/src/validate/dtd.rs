@@ -12,7 +12,7 @@ use crate::libxml::AttributeType;
 use crate::loader::Loader;
 use crate::xml::reader::{Doctype, ElementError};
 use crate::xml::source::XmlSource;
-use crate::xml::tree::XmlTree;
+use crate::xml::tree::{Tag, XmlTree};
 use crate::xml::{read, write};
 
 /// The DTD of one member.
@@ -45,8 +45,8 @@ impl MemberDtd {
         }
         for (error, path) in errors {
             match path.is_empty() {
-                true => loader.findings.add(error),
-                false => loader.findings.add_at(Location::of_path(document, &path), error.at(None)),
+                true => report(document, Location::default(), error, &mut loader.findings),
+                false => report(document, Location::of_path(document, &path), error.at(None), &mut loader.findings),
             }
         }
     }
@@ -61,14 +61,25 @@ impl MemberDtd {
                 parts.map(|part| part.used_by(source.bytes, &[]).unwrap_or_else(|| part.whole())).collect();
             let mut findings = Findings::default();
             for (error, path) in errors(&source, loader, Some(&dtd)) {
-                findings
-                    .add_at(Location::of_path(document, if path.is_empty() { &[0] } else { &path }), error.at(None));
+                let location = Location::of_path(document, if path.is_empty() { &[0] } else { &path });
+                report(document, location, error.at(None), &mut findings);
             }
             findings
         };
         let findings = check_either(as_authored(document, true).as_ref(), document, check);
         loader.findings.extend(findings);
     }
+}
+
+/// Adds an error. One about a duplicate id is made to say where the first is.
+fn report(document: &XmlTree, location: Location, mut error: Diagnostic, findings: &mut Findings) {
+    let id = error.message.strip_prefix("ID ").and_then(|rest| rest.strip_suffix(" already defined"));
+    let first = id.filter(|_| !findings.is_full()).and_then(|id| {
+        let has_id = |tag: &Tag| tag.attributes.iter().any(|it| it.declared == AttributeType::Id && it.value == id);
+        Location::default().find(&document.children, &has_id)
+    });
+    error.message.extend(first.map(|first| location.pointing_to_first(first)));
+    findings.add_at(location, error);
 }
 
 /// libxml2's errors, without those about the attributes of an element that is itself not declared.
@@ -93,7 +104,8 @@ fn report_repeated_ids(document: &XmlTree, findings: &mut Findings) {
     root.each_tag(&mut |tag| {
         let ids = tag.attributes.iter().filter(|attribute| attribute.declared == AttributeType::Id);
         for id in ids.filter(|id| !seen.insert(&id.value)) {
-            findings.add(Diagnostic::error(format!("ID {} already defined", id.value)).at(tag.position));
+            let error = Diagnostic::error(format!("ID {} already defined", id.value)).at(tag.position);
+            report(document, Location::default(), error, findings);
         }
     });
 }

@@ -131,7 +131,7 @@ impl Worker {
         if !(is_html || options.xinclude || options.dtd_validation || options.runs_schematron()) {
             if obeys_models && source.bytes.len() > MAX_PARSED_ONCE {
                 let outline = validate::outline(source, loader)?;
-                let models = validate::models(&outline, source.url)?;
+                let models = validate::models(&outline, source)?;
                 schemas = Some(self.validator.chosen_by(&outline, source.url, &models, loader)?);
             }
             let is_validated = schemas.as_ref().map_or(Ok(false), |it| self.validator.stream(source, it, loader))?;
@@ -150,7 +150,7 @@ impl Worker {
         } else {
             (read::parse(source, loader)?, None)
         };
-        let models = if obeys_models { validate::models(&written, source.url)? } else { Vec::new() };
+        let models = if obeys_models { validate::models(&written, source)? } else { Vec::new() };
         let is_expanded = options.xinclude && written.root().is_some_and(|root| root.mentions_xinclude());
         let document = if options.xinclude { xinclude::expand(written, source, loader)? } else { written };
         match dtd {

@@ -59,6 +59,11 @@ impl Scope {
     }
 }
 
+/// Somewhere in another file, to which the member leads at a position, or else in the member.
+fn location_in(file: &Option<(Url, Position)>) -> findings::Location<'_> {
+    file.as_ref().map(|(url, reference)| findings::Location::in_file(url, *reference)).unwrap_or_default()
+}
+
 fn utf8(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap_or("\u{fffd}")
 }
@@ -102,13 +107,16 @@ impl<'a> Validation<'a> {
             }
             let report = validator.finish();
             grammar.idle.set(Some(validator));
-            for Violation { location: Location { file, position }, message } in report.violations {
+            for Violation { location: Location { file, position }, mut message, first } in report.violations {
+                let parsed =
+                    |file| self.file(file).and_then(|(url, reference)| Some((Url::parse(url).ok()?, *reference)));
+                let file = parsed(file);
+                if let Some((first_file, line)) = first {
+                    message += &location_in(&file).pointing_to_first(location_in(&parsed(first_file)).at((line, 1)));
+                }
                 // HTML has no positions.
                 let error = Diagnostic::error(message).at(Some(position).filter(|(line, _)| *line > 0));
-                match self.file(file).and_then(|(url, reference)| Some((Url::parse(url).ok()?, *reference))) {
-                    Some((url, reference)) => findings.add_at(findings::Location::in_file(&url, reference), error),
-                    None => findings.add(error),
-                }
+                findings.add_at(location_in(&file), error);
             }
             findings.add_unlisted_errors(report.omitted);
         }

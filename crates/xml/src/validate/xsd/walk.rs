@@ -107,9 +107,22 @@ impl<'a> Walk<'a> {
             if let Some(&(location, tag)) = element
                 && !(is_reference && quoted.any(|value| self.unchecked_values.contains(value)))
             {
-                self.report(location, messages::reworded(&error, tag, self.xsd.skipped.as_deref()));
+                let mut message = messages::reworded(&error, tag, self.xsd.skipped.as_deref());
+                message.extend(self.first_with_id(&error, tag).map(|first| location.pointing_to_first(first)));
+                self.report(location, message);
             }
         }
+    }
+
+    /// For an error about a duplicate id on `tag`: the first element with the same attribute and value. The crate does
+    /// not tell which attributes are ids, so a first id under another name is not found.
+    fn first_with_id(&self, error: &ValidationError, tag: &Tag) -> Option<Location<'a>> {
+        let id =
+            error.message.split('\'').nth(1).filter(|_| error.constraint == "cvc-id.2" && !self.findings.is_full())?;
+        let step = error.instance_path()?.steps().last().filter(|step| step.position().is_none())?;
+        let (namespace, local) = (step.name().namespace_uri(), step.name().local_name());
+        let has_id = |other: &Tag| other.attribute(namespace, local).is_some_and(|value| value.trim_ascii() == id);
+        self.seen.iter().find(|(_, other)| !std::ptr::eq(*other, tag) && has_id(other)).map(|(location, _)| *location)
     }
 
     /// Adds the allowed values to the latest errors, if they are about an enumeration of the type that `key` gives.
