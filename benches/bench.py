@@ -19,6 +19,7 @@ import keeping
 import one_store
 import processing
 import reading
+import restarting
 import scaling
 import sharing
 import sources
@@ -27,7 +28,7 @@ from harness import Bench, Times, generate, ratio
 
 PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
-    "growth", "exporting", "storing", "one-store", "sharing", "keeping", "checking",
+    "growth", "exporting", "storing", "one-store", "sharing", "keeping", "checking", "restarting",
 ]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
@@ -131,6 +132,8 @@ def main() -> None:
         for part, measure in with_many.items():
             if part in parts:
                 table(["Work", "Measured"], measure(bench, corpus, bench.many(arguments.members), arguments.members))
+        if "restarting" in parts:
+            table(["Work", "Measured"], restarting.measure(bench, corpus, arguments.members))
         if "keeping" in parts:
             table(["Work", "Measured"], keeping.measure(bench, corpus))
 

@@ -55,6 +55,21 @@ Description: mount XPath and Saxon collections as snapshotted directories
  change.
 END
 
+# An upgrade hands each running system unit's mount to the new program. A unit that cannot be handed over goes on as it was.
+cat > "$tree/DEBIAN/postinst" << 'END'
+#!/bin/sh
+set -e
+if [ "$1" = configure ] && [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || true
+    systemctl list-units --state=running --plain --no-legend 'collectionfs@*.service' | while read -r unit _; do
+        name=${unit#collectionfs@}
+        collectionfs restart --config "/etc/collectionfs/${name%.service}.toml" < /dev/null ||
+            echo "$unit still runs the old program; \`systemctl restart $unit\` mounts it again" >&2
+    done
+fi
+END
+chmod 755 "$tree/DEBIAN/postinst"
+
 package=$output/collectionfs_${version}_$architecture.deb
 dpkg-deb --root-owner-group -Zgzip --build "$tree" "$package" > /dev/null
 echo "$package"

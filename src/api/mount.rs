@@ -26,7 +26,7 @@ impl Mount {
         registry.exclude(&mountpoint.path());
         let (end, ended) = channel();
         let setup = Setup { registry, only: None, mountpoint: mountpoint.path(), sources: None, no_exec: false };
-        let serving = Serving::start(setup, Arc::new(move |result| _ = end.send(result)), |_, _| {})?;
+        let serving = Serving::start(setup, Arc::new(move |result| _ = end.send(result)), None, |_, _| {})?;
         mountpoint.keep();
         Ok(Self { serving, ended, path: mountpoint.path(), _engine: engine.clone() })
     }

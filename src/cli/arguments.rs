@@ -93,6 +93,8 @@ pub enum Command {
     },
     /// Read the configuration again; a bad file changes nothing
     Reload(InConfiguredMount),
+    /// Hand a supervised mount to the program that is installed now; readers notice only a pause
+    Restart(InConfiguredMount),
     /// Keep a snapshot under a name, across restarts, and print its id
     #[command(after_help = SNAPSHOT_HELP)]
     Pin(PinArguments),
@@ -383,6 +385,9 @@ pub struct MountArguments {
     /// Let other users read what they could read at the source
     #[arg(long)]
     pub allow_other: bool,
+    /// Keep the mount if the daemon dies, and start another; also allows `restart`
+    #[arg(long)]
+    pub supervise: bool,
     /// Forbids running members as programs. Only the mount helper sets it.
     #[arg(skip)]
     pub no_exec: bool,

@@ -45,6 +45,10 @@ pub fn unregister(mountpoint: &Path, name: String) -> Result<()> {
     ask(mountpoint, |_| ControlRequest::Unregister { name })
 }
 
+pub fn restart(mountpoint: &Path) -> Result<()> {
+    ask(mountpoint, |_| ControlRequest::Restart)
+}
+
 pub fn reload(mountpoint: &Path) -> Result<u8> {
     let failures: Vec<Error> = ask(mountpoint, |_| ControlRequest::Reload)?;
     // The daemon of an earlier version does not know this request.

@@ -17,7 +17,8 @@ use crate::uri::{KEYWORDS, REMOTE_KEYWORDS};
 const MOUNT_FAILURE: u8 = 32;
 
 /// The mount options that are not options of a collection, for suggestions after a typing error.
-const OWN_OPTIONS: [&str; 8] = ["config", "store", "base", "allow", "map", "allow_other", "noexec", "remount"];
+const OWN_OPTIONS: [&str; 9] =
+    ["config", "store", "base", "allow", "map", "allow_other", "noexec", "supervise", "remount"];
 
 /// Options that are for mount(8) or systemd, or that ask for what every mount of ours has.
 /// `rw` is among them because mount(8) passes it unasked.
@@ -109,6 +110,7 @@ fn run(helper: HelperArguments) -> Result<u8> {
             ("map", entry) => mount.config_flags.map.push(entry.into()),
             ("allow_other", "") => mount.allow_other = true,
             ("noexec", "") => mount.no_exec = true,
+            ("supervise", "") => mount.supervise = true,
             ("remount", "") => remount = true,
             (keyword, "") if REMOTE_KEYWORDS.contains(&keyword) => query.push(format!("{keyword}=yes")),
             (keyword, _) if REMOTE_KEYWORDS.contains(&keyword) => query.push(option.clone()),

@@ -34,12 +34,17 @@ use exit::report;
 use log::LevelFilter;
 use output::Out;
 
-use crate::daemon::program::{logging, unmount};
+use crate::daemon::program::{logging, takeover, unmount};
 
 /// The whole of the `collectionfs` program. Under a name that starts with `mount.`, it is the helper for mount(8).
 pub fn main() -> ExitCode {
     let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
     logging::init(LevelFilter::Info);
+    if let [_, first, second] = &Vec::from_iter(std::env::args_os())[..]
+        && let Some(result) = takeover::run(first, second.as_ref())
+    {
+        return ExitCode::from(report(&result.err()));
+    }
     let result = match program.file_name().is_some_and(|name| name.as_bytes().starts_with(b"mount.")) {
         true => helper::main(),
         false => {
@@ -63,6 +68,7 @@ fn execute(command: Command, out: &mut Out) -> Result<u8> {
         Command::Status { mountpoint, json, check } => return status::status(mountpoint.as_deref(), json, check, out),
         Command::Snapshots { place, name, json } => return snapshots::snapshots(&place, name.as_deref(), json, out),
         Command::Unmount { mount, lazy } => unmount(&mount.mountpoint()?, lazy),
+        Command::Restart(mount) => control::restart(&mount.mountpoint()?),
         Command::List(arguments) => list::list(&arguments, out),
         Command::Register { mount, name, uri, options } => {
             control::register(&mount.mountpoint, name, uri_text(&uri), options.given)

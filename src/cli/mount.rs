@@ -8,11 +8,11 @@ use super::arguments::{MountArguments, uri_text};
 use super::config_flags::no_mountpoint;
 use super::progress::Bar;
 use crate::config::Config;
-use crate::daemon::program::service::{self, Plan};
+use crate::daemon::program::service::{self, Manner, Plan};
 
 /// Returns the exit code.
 pub fn mount(arguments: MountArguments) -> Result<u8> {
-    let MountArguments { first, second, config_flags, foreground, store, allow_other, no_exec } = arguments;
+    let MountArguments { first, second, config_flags, foreground, store, allow_other, supervise, no_exec } = arguments;
     let sources = config_flags.sources()?;
     let config = Config::load(&sources)?;
     let (uri, mountpoint) = match (first, second) {
@@ -30,6 +30,7 @@ pub fn mount(arguments: MountArguments) -> Result<u8> {
     }
     let store = store.or(config.store.clone());
     let mut bar = Bar::default();
+    let manner = Manner { foreground, supervise: supervise || config.supervise };
     let plan = Plan { sources, config, uri, store, allow_other, no_exec };
-    service::run(plan, &mountpoint, foreground, |progress| bar.show(progress))
+    service::run(plan, &mountpoint, manner, |progress| bar.show(progress))
 }

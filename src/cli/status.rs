@@ -66,6 +66,9 @@ fn print_status(status: &MountStatus, json: bool, out: &mut Out) -> Result<()> {
     }
     status.damage.iter().try_for_each(|damage| out.line(one_line(damage)))?;
     out.line(format_args!("store: {} in {}", show_size(status.store_bytes), status.store))?;
+    if let Some(pid) = status.supervisor_pid {
+        out.line(format_args!("supervised by process {pid}, with {}", count(status.restarts, "restart")))?;
+    }
     status.log.iter().try_for_each(|log| out.line(format_args!("log:   {log}")))
 }
 

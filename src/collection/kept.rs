@@ -30,7 +30,7 @@ pub struct Kept {
 /// Keeps a snapshot in `.collection/snapshots` until it is dropped.
 pub struct RunHold {
     pub collection: Arc<Collection>,
-    snapshot: Arc<Snapshot>,
+    pub snapshot: Arc<Snapshot>,
     pub id: Hash,
 }
 

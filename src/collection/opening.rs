@@ -63,6 +63,7 @@ impl Collection {
     /// Ends the collection's work, and answers whoever waits. Returns the updater's thread, which may still be saving.
     pub(super) fn close(&self) -> Option<JoinHandle<()>> {
         self.state.lock().closed = true;
+        self.leave_journal();
         self.progress.cancel();
         self.inbox.stop();
         self.wake_waiters();
@@ -70,7 +71,7 @@ impl Collection {
         self.updater.lock().take()
     }
 
-    fn start_updater(self: &Arc<Self>) {
+    pub(super) fn start_updater(self: &Arc<Self>) {
         let mut updater = self.updater.lock();
         if updater.is_some() || self.state.lock().closed {
             return;

@@ -10,6 +10,8 @@ use collectionfs_common::error::Result;
 use collectionfs_store::{Guard, Store, Table, TableBuilder};
 use parking_lot::Mutex;
 
+use super::journal::{Entry, Journal};
+use super::records::CollectionRecord;
 use crate::capture::{Capture, Draft, SourceIndex};
 use crate::snapshot::{OptionsHash, Row};
 
@@ -24,7 +26,14 @@ pub struct DocumentPool {
     contributions: Mutex<Vec<Arc<Contribution>>>,
     /// What `doc` has given out, by options hash and source. It stays for as long as the pool does.
     asked: Mutex<HashMap<OptionsHash, HashMap<Vec<u8>, HeldRow>>>,
+    /// Set in a supervised mount.
+    pub(super) journal: OnceLock<Arc<Journal>>,
+    /// The journal's entries for `asked`.
+    entries: Mutex<HashMap<(OptionsHash, Vec<u8>), JournaledRow>>,
 }
+
+/// A row's entry in the journal, with the table that the entry names.
+type JournaledRow = (Entry, Table<Row>, Row);
 
 /// One stable collection's documents.
 struct Contribution {
@@ -106,11 +115,40 @@ impl DocumentPool {
             draft.rows = with_pooled(&draft.rows, &others, capture)?;
             capture.batch.commit()?;
         }
-        let contribution = Contribution { collection, options_hash, rows: draft.rows.clone(), index: OnceLock::new() };
+        self.contribute(collection, options_hash, &draft.rows);
+        Ok(())
+    }
+
+    /// Makes these rows the collection's documents in the pool.
+    pub fn contribute(&self, collection: u64, options_hash: OptionsHash, rows: &Table<Row>) {
+        let contribution = Contribution { collection, options_hash, rows: rows.clone(), index: OnceLock::new() };
         let mut contributions = self.contributions.lock();
         contributions.retain(|other| other.collection != collection);
         contributions.push(Arc::new(contribution));
-        Ok(())
+    }
+
+    /// Pools again what `doc` gave out under an earlier daemon.
+    pub fn restore(&self, store: &Store, options_hash: OptionsHash, key: &[u8], row: Row) {
+        self.journal_asked(options_hash, key, &row);
+        self.asked.lock().entry(options_hash).or_default().insert(key.into(), held(row, store));
+    }
+
+    fn journal_asked(&self, options_hash: OptionsHash, key: &[u8], row: &Row) {
+        let Some(journal) = self.journal.get() else { return };
+        let (mut entries, place) = (self.entries.lock(), (options_hash, key.to_vec()));
+        if entries.get(&place).is_some_and(|(.., known)| known == row) {
+            return;
+        }
+        let batch = journal.store.batch(0);
+        match TableBuilder::build(&batch, [Ok(row.clone())]).and_then(|table| batch.commit().map(|()| table)) {
+            Ok(table) => {
+                journal.sync_store();
+                let (options_hash, source, top) = (options_hash.0, key.into(), table.top().cloned());
+                let entry = journal.record(&CollectionRecord::Pooled { options_hash, source, table: top });
+                entries.insert(place, (entry, table, row.clone()));
+            }
+            Err(error) => log::error!("a restart will take a document out of the pool: {error}"),
+        }
     }
 
     fn renew_asked(&self, store: &Store, options_hash: OptionsHash, rows: &Table<Row>) -> Result<()> {
@@ -118,7 +156,8 @@ impl DocumentPool {
         for row in rows.all().take_while(|_| any_asked) {
             let (row, mut asked) = (row?, self.asked.lock());
             let key = row.locator().key().filter(|_| row.outcome.is_ok());
-            if let Some(known) = key.and_then(|key| asked.get_mut(&options_hash)?.get_mut(key)) {
+            if let Some((key, known)) = key.and_then(|key| Some((key, asked.get_mut(&options_hash)?.get_mut(key)?))) {
+                self.journal_asked(options_hash, key, &row);
                 *known = held(row, store);
             }
         }
@@ -150,6 +189,7 @@ impl DocumentPool {
         if !known.0.is_sound_member(store) {
             *known = found;
         }
+        self.journal_asked(options_hash, key, &known.0);
         Ok(known.clone())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result, tally};
@@ -12,7 +12,9 @@ use collectionfs_store::{Guard, RootInUse, Store, Thoroughness};
 use parking_lot::{Mutex, RwLock};
 
 use super::gc_thread::GcThread;
+use super::journal::{Entry, Journal};
 use super::pool::DocumentPool;
+use super::records::{CollectionRecord, ConfigRecord, Registration};
 use super::roots::{StoredCollection, key_of_name, key_of_source};
 use super::saved::{drop_last_snapshots, drop_older, settings_hash};
 use super::shared::{Observer, Shared, Warn};
@@ -25,7 +27,7 @@ use crate::snapshot::{Document, Locator, OptionsHash};
 use crate::uri;
 
 pub struct Registry {
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
     roster: RwLock<CollectionRoster>,
     /// Held through a change to the roster, which takes several steps.
     changing: Mutex<()>,
@@ -36,6 +38,7 @@ pub struct Registry {
 #[derive(Default)]
 struct CollectionRoster {
     config: Config,
+    config_entry: Option<Entry>,
     /// The configured and the registered ones.
     named: BTreeMap<String, Arc<Collection>>,
     /// The collections that are known by their URI alone.
@@ -81,6 +84,7 @@ impl Registry {
             is_mounted: AtomicBool::new(false),
             has_unpinned: AtomicBool::new(false),
             pool: DocumentPool::default(),
+            journal: OnceLock::new(),
             environment: RwLock::new(Arc::new(environment)),
             observers: Mutex::default(),
             ending: AtomicBool::new(false),
@@ -89,7 +93,7 @@ impl Registry {
             .collections
             .iter()
             .map(|(name, definition)| (name.clone(), named(name, definition.clone(), &shared)));
-        let roster = CollectionRoster { named: named.collect(), config, unnamed: Vec::new() };
+        let roster = CollectionRoster { named: named.collect(), config, ..CollectionRoster::default() };
         Ok(Arc::new(Self {
             shared,
             roster: RwLock::new(roster),
@@ -104,6 +108,21 @@ impl Registry {
 
     pub fn scope(&self) -> &str {
         &self.shared.scope
+    }
+
+    /// Keeps the registry's state in a journal from now on. Call it before any collection is opened.
+    pub fn set_journal(&self, journal: &Arc<Journal>, only: Option<&Arc<Collection>>) {
+        let _ = (self.shared.journal.set(journal.clone()), self.shared.pool.journal.set(journal.clone()));
+        let mut roster = self.roster.write();
+        roster.config_entry = Some(journal.record(&ConfigRecord(roster.config.text.clone())));
+        match only {
+            Some(only) => only.enter_journal(None, None),
+            None => roster.named.iter().for_each(|(name, collection)| collection.enter_journal(Some(name), None)),
+        }
+    }
+
+    pub fn journal(&self) -> Option<&Arc<Journal>> {
+        self.shared.journal.get()
     }
 
     /// Says whether a mount shows the registry. False if that is no change.
@@ -246,6 +265,7 @@ impl Registry {
             return Err(taken());
         }
         let (_, definition) = self.roster.read().config.select_with(Some(uri), options)?;
+        let config = ConfigRecord(self.roster.read().config.text.clone());
         let parsed = definition.uri.as_ref().map_err(|error| error.clone().at(name))?;
         let resolve = || crate::resolve::resolve(parsed, &self.environment(), &Session::default(), None);
         let resolved = parsed.options.validate().and_then(|()| resolve()).map_err(|error| error.at(name))?;
@@ -254,9 +274,15 @@ impl Registry {
         if self.get(name).is_ok() {
             return Err(taken());
         }
-        self.roster.write().named.insert(name.to_owned(), named(name, definition, &self.shared));
+        self.add_registered(name, definition, Registration { uri: uri.into(), options: options.into(), config });
         self.announce([name]);
         Ok(())
+    }
+
+    pub(super) fn add_registered(&self, name: &str, definition: Definition, registration: Registration) {
+        let collection = named(name, definition, &self.shared);
+        collection.enter_journal(Some(name), Some(registration));
+        self.roster.write().named.insert(name.to_owned(), collection);
     }
 
     pub fn unregister(&self, name: &str) -> Result<()> {
@@ -294,6 +320,10 @@ impl Registry {
             warn("a new `mountpoint` or `store` takes effect only at the next mount".into());
         }
 
+        if config.supervise != roster.config.supervise {
+            warn("a change of `supervise` takes effect only at the next mount".into());
+        }
+
         let old = self.environment();
         let new = environment(&config, old.excluded_paths.clone(), old.shared);
         *self.shared.environment.write() = Arc::new(with_remote_cache(new, self.shared.remote_cache.clone()));
@@ -302,10 +332,12 @@ impl Registry {
             roster.named.remove(&collection.name);
             renamed.push(collection.name.clone());
         }
-        let mut refreshes = Vec::new();
+        let (mut refreshes, mut outdated) = (Vec::new(), Vec::new());
         for (name, definition) in &config.collections {
             let Some(collection) = roster.named.get(name) else {
-                roster.named.insert(name.clone(), named(name, definition.clone(), &self.shared));
+                let added = named(name, definition.clone(), &self.shared);
+                added.enter_journal(Some(name), None);
+                roster.named.insert(name.clone(), added);
                 renamed.push(name.clone());
                 continue;
             };
@@ -314,8 +346,11 @@ impl Registry {
             (state.definition, state.retry_after) = (Arc::new(definition.clone()), None);
             let in_use = state.shown.current.is_some() || state.capturing;
             drop(state);
+            let journal = self.journal().filter(|_| changed && in_use);
+            outdated.extend(journal.map(|journal| journal.record(&CollectionRecord::IsOutdated(collection.serial))));
             refreshes.extend((changed && in_use).then(|| (collection.clone(), collection.begin_refresh(false))));
         }
+        roster.config_entry = self.journal().map(|journal| journal.record(&ConfigRecord(config.text.clone())));
         roster.config = config;
         drop(roster);
         removed.iter().for_each(|collection| _ = collection.close());

@@ -121,6 +121,7 @@ impl Scanner {
         }
         shared.pool.offer(collection.serial, &capture, &mut draft, reason.is_refresh())?;
         self.draft = Some(draft.clone());
+        collection.journal_liveness(!draft.stable);
 
         let snapshot = self.assemble(&capture, &draft, &covered)?;
         let unchanged = collection.current().filter(|current| current.is_same_as(&snapshot));

@@ -1,13 +1,14 @@
 //! What the collections of one registry share.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use collectionfs_common::files::DaemonThreads;
 use collectionfs_store::Store;
 use parking_lot::{Mutex, RwLock};
 
 use super::gc_thread::GcThread;
+use super::journal::Journal;
 use super::pool::DocumentPool;
 use crate::remote::ExtentCache;
 use crate::resolve::Environment;
@@ -41,6 +42,8 @@ pub struct Shared {
     pub scope: String,
     pub remote_cache: Arc<ExtentCache>,
     pub pool: DocumentPool,
+    /// Set in a supervised mount.
+    pub journal: OnceLock<Arc<Journal>>,
     pub daemon_threads: Arc<DaemonThreads>,
     pub gc_thread: GcThread,
     pub environment: RwLock<Arc<Environment>>,

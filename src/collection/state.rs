@@ -13,6 +13,8 @@ use parking_lot::{Condvar, Mutex};
 
 use super::history::History;
 use super::inbox::Inbox;
+use super::journal::Entry;
+use super::records::{CollectionEntries, CollectionRecord, Registration};
 use super::roots::key_of_source;
 use super::shared::Shared;
 use crate::capture::Progress;
@@ -91,6 +93,7 @@ pub(super) struct CollectionState {
     pub following: Following,
     pub closed: bool,
     pub history: History,
+    pub entries: CollectionEntries,
     /// The snapshot of each `run` that is under way in this collection.
     pub held: Vec<Arc<Snapshot>>,
     /// The pins whose roots have been read, so that one pin is one set of directories. Each has the file that it was
@@ -123,6 +126,7 @@ impl Collection {
             following: Following::default(),
             closed: false,
             history: History::default(),
+            entries: CollectionEntries::default(),
             held: Vec::new(),
             pins: BTreeMap::new(),
         };
@@ -196,11 +200,36 @@ impl Collection {
         Error::unavailable(format!("{}: the collection was closed", self.name))
     }
 
+    /// Records in the journal, if there is one, that it exists. `name` is `None` in a mount of one collection.
+    pub(super) fn enter_journal(&self, name: Option<&str>, registration: Option<Registration>) {
+        let record = CollectionRecord::Exists { serial: self.serial, name: name.map(str::to_owned), registration };
+        self.state.lock().entries.exists = self.shared.journal.get().map(|journal| journal.record(&record));
+    }
+
+    pub(super) fn leave_journal(&self) {
+        let _dropped_after_unlocking = std::mem::take(&mut self.state.lock().entries);
+    }
+
+    /// Records in the journal, if there is one, whether it follows its source.
+    pub(super) fn journal_liveness(&self, is_live: bool) {
+        let entry = &mut self.state.lock().entries.is_live;
+        if entry.is_some() != is_live {
+            let journal = self.shared.journal.get().filter(|_| is_live);
+            *entry = journal.map(|journal| journal.record(&CollectionRecord::IsLive(self.serial)));
+        }
+    }
+
+    pub(super) fn journal_current(&self, snapshot: &Arc<Snapshot>, settled: bool) -> Option<Entry> {
+        let (journal, serial) = (self.shared.journal.get()?, self.serial);
+        Some(journal.record_with(&CollectionRecord::Shows { serial, settled }, serial, snapshot))
+    }
+
     /// Makes `new` current for every reader at the same moment.
     pub(super) fn publish(&self, mut new: Snapshot, settled: bool) -> Result<Arc<Snapshot>> {
         let (observers, old) = (self.shared.observers(), self.current());
         let changes = old.as_ref().map(|old| new.succeed(old)).transpose()?;
         let new = Arc::new(new);
+        self.shared.journal.get().inspect(|journal| journal.sync_store());
         if let Some(changes) = &changes {
             log::debug!("{}: publishing {} changed members", self.name, changes.members.len());
             self.state.lock().shown.incoming = Some(new.clone());
@@ -210,8 +239,10 @@ impl Collection {
         if let (Some(old), Some(changes)) = (&old, &changes) {
             history.record(old, &new, &changes.members);
         }
+        let shows = self.journal_current(&new, settled);
         let mut state = self.state.lock();
         (state.shown, state.settled) = (Shown { current: Some(new.clone()), incoming: None, failure: None }, settled);
+        state.entries.shows = shows;
         let _freed_after_unlocking = std::mem::replace(&mut state.history, history);
         drop(state);
         // A waiting reader holds a lock in the kernel that an observer may need.

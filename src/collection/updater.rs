@@ -173,6 +173,7 @@ impl Updater {
 
     fn serve_kept(&mut self, label: &str) -> Result<Arc<Snapshot>> {
         self.scanner = None;
+        self.collection.journal_liveness(false);
         self.collection.shared.pool.withdraw(self.collection.serial);
         self.collection.publish(self.collection.seek(label)?, true)
     }
@@ -180,7 +181,9 @@ impl Updater {
     fn serve_pushed(&mut self, known: Option<RemoteLink>, uri: &CollectionUri) -> Result<Arc<Snapshot>> {
         self.discard_scanner();
         self.collection.shared.pool.withdraw(self.collection.serial);
-        self.remote.insert(RemoteLink::renewed(known, &self.collection, uri)?).show(&self.collection)
+        let remote = self.remote.insert(RemoteLink::renewed(known, &self.collection, uri)?);
+        self.collection.journal_liveness(remote.follows_name());
+        remote.show(&self.collection)
     }
 
     /// The scanner for these settings. Whatever was made with others is let go.
@@ -203,7 +206,10 @@ impl Updater {
         let now = Instant::now();
         (self.rest_until, self.alarm) = (now + took.min(PAUSE), None);
         let follows_name = self.remote.as_ref().filter(|remote| remote.follows_name()).map(|_| true);
-        let Some(silent) = follows_name.or(self.live_draft().map(|draft| draft.silent)) else { return Following::No };
+        // A live collection that was taken over from another daemon has no draft until a scan succeeds.
+        let was_live = self.collection.state.lock().entries.is_live.as_ref().map(|_| true);
+        let silent = follows_name.or(self.live_draft().map(|draft| draft.silent)).or(was_live);
+        let Some(silent) = silent else { return Following::No };
         let blind = self.scanner.as_ref().and_then(|scanner| scanner.watch.as_ref()?.blind.clone());
         let why = blind.or(silent.then(|| "its source sends no events".into()));
         let poll = why.as_ref().map(|_| (definition.poll.unwrap_or(poll_pause(silent, took)), Reason::Poll));
@@ -246,6 +252,7 @@ impl Updater {
             return self.save();
         }
         shared.pool.withdraw(self.collection.serial);
+        self.collection.leave_journal();
         self.collection.state.lock().shown = Default::default();
         self.discard_scanner();
         shared.gc_thread.nudge();

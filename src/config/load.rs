@@ -21,6 +21,7 @@ const TOP_KEYS: &[&str] = &[
     "base",
     "default",
     "store",
+    "supervise",
     "allow",
     "map",
     "xml-catalogs",
@@ -52,22 +53,24 @@ pub struct Sources {
 impl Config {
     /// Reads the file, if there is one, and applies the rest of `sources`.
     pub fn load(sources: &Sources) -> Result<Self> {
-        let mut config = match &sources.file {
-            Some(path) => {
-                let unreadable = |error| Error::usage(format!("cannot read {}: {}", show_path(path), cause(&error)));
-                Self::parse_with(
-                    &std::fs::read(path).map_err(unreadable)?,
-                    path,
-                    sources.base.clone(),
-                    &sources.schemes,
-                )?
-            }
+        let read = |path: &PathBuf| {
+            std::fs::read(path)
+                .map_err(|error| Error::usage(format!("cannot read {}: {}", show_path(path), cause(&error))))
+        };
+        Self::from_text(sources, sources.file.as_ref().map(read).transpose()?)
+    }
+
+    /// [`Config::load`] for a file that was read before.
+    pub fn from_text(sources: &Sources, text: Option<Vec<u8>>) -> Result<Self> {
+        let mut config = match sources.file.as_ref().zip(text.as_ref()) {
+            Some((path, text)) => Self::parse_with(text, path, sources.base.clone(), &sources.schemes)?,
             None => Self {
                 base: sources.base.clone().or(sources.fallback_base.clone()),
                 schemes: sources.schemes.clone(),
                 ..Self::default()
             },
         };
+        config.text = text;
         config.allow.extend_from_slice(&sources.allow);
         config.copies.extend(&sources.copies);
         config.overrides.clone_from(&sources.overrides);
@@ -95,6 +98,7 @@ impl Config {
             mountpoint: top.optional("mountpoint", TomlValue::path)?,
             base: base.or(own_base).or(Some(here)),
             store: top.optional("store", TomlValue::path)?,
+            supervise: top.optional("supervise", TomlValue::flag)?.unwrap_or(false),
             allow: top.optional("allow", |value| value.each(TomlValue::path))?.unwrap_or_default(),
             schemes: schemes.into(),
             limits: top.optional("limits", read_limits)?.unwrap_or_default(),

@@ -18,7 +18,11 @@ use crate::uri::{CollectionUri, Override};
 /// The configuration file's validated values, with what the command line or a library's user added.
 #[derive(Clone, Debug, Default)]
 pub struct Config {
+    /// The bytes of the file that it was read from, if any.
+    pub text: Option<Vec<u8>>,
     pub mountpoint: Option<PathBuf>,
+    /// A mount of this configuration has a supervisor.
+    pub supervise: bool,
     pub base: Option<Url>,
     /// The name of the default collection.
     pub default: Option<String>,

@@ -3,8 +3,8 @@
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result};
@@ -18,8 +18,10 @@ use serde::Serialize;
 use super::own_mount::{Ended, OwnMount};
 use super::protocol::{self, ControlRequest, Lent, MAX_REQUEST_LEN, MountStatus, Refreshed, Response, has_hung_up};
 use super::setup::Setup;
+use super::supervised::{ClientRecord, SupervisorLink};
 use crate::collection::{CURRENT, Collection, Registry, RunHold, StoredCollection, Warn};
 use crate::config::{Config, Sources};
+use crate::fs::fuse::Handover;
 use crate::snapshot::Snapshot;
 
 /// The name of a background daemon's log file in its store. Each scope has its own.
@@ -36,11 +38,19 @@ pub struct Control {
     lingering: Mutex<Vec<UnixStream>>,
     /// Whether this process logs to its [`log_file`], so that `status` should name that file.
     pub logs_in_store: AtomicBool,
+    /// Set in a supervised mount, before any client is served.
+    pub supervision: OnceLock<(Arc<SupervisorLink>, Arc<Handover>)>,
 }
 
 impl Control {
     pub fn new(setup: Setup, mount: Option<(Arc<OwnMount>, Ended)>) -> Self {
-        Self { setup, mount, lingering: Mutex::default(), logs_in_store: AtomicBool::new(false) }
+        Self {
+            setup,
+            mount,
+            lingering: Mutex::default(),
+            logs_in_store: AtomicBool::new(false),
+            supervision: OnceLock::new(),
+        }
     }
 
     /// The mount point, as messages show it.
@@ -96,6 +106,7 @@ impl Control {
                 reply(to, self.configured().and_then(|_| registry.unregister(&name)))
             }
             ControlRequest::Reload => reply(to, self.reload(warn)),
+            ControlRequest::Restart => reply(to, self.restart(to)),
             ControlRequest::StrayPins => reply(to, Ok(self.setup.stray_pins())),
             ControlRequest::Serves { collection } => {
                 reply(to, Ok(self.collections().iter().any(|it| it.is_meant_by(&collection))))
@@ -264,6 +275,8 @@ impl Control {
         MountStatus {
             mountpoint: self.point(),
             pid: std::process::id(),
+            supervisor_pid: self.supervision.get().and_then(|(link, _)| link.supervisor_pid()),
+            restarts: self.supervision.get().map_or(0, |(link, _)| link.succession.served),
             store: show_path(&present_path(store)),
             store_bytes: self.setup.registry.stored_bytes(),
             damage: self.setup.registry.pin_damage().map(|damage| damage.to_string()),
@@ -304,6 +317,36 @@ impl Control {
         Ok(failures)
     }
 
+    /// Returns only if it fails.
+    fn restart(&self, client: &UnixStream) -> Result<()> {
+        let (registry, supervision) = (self.registry(), self.supervision.get());
+        match (supervision.filter(|(link, _)| link.supervisor_pid().is_some()), registry.journal(), &self.mount) {
+            (Some((link, handover)), Some(journal), Some((mount, _))) => {
+                link.restart(client, journal, &present_path(registry.store()), || handover.drain(mount.point()))
+            }
+            _ => Err(Error::usage(format!("{} has no supervisor; mount it with --supervise", self.point()))),
+        }
+    }
+
+    /// Sends an answer, and blocks until the client stops writing. If the daemon dies meanwhile, the next one keeps the
+    /// connection and the snapshot.
+    fn keep_until_end(
+        &self,
+        mut client: &UnixStream,
+        answer: impl Serialize,
+        (snapshot, collection): (&Arc<Snapshot>, &Collection),
+        held_as: Option<blake3::Hash>,
+    ) -> io::Result<()> {
+        let mut line = Vec::new();
+        protocol::send(&mut line, &Response::Ok(answer))?;
+        let _kept = self.supervision.get().zip(self.registry().journal()).map(|((link, _), journal)| {
+            link.keep_client(journal, client, ClientRecord::new(collection.serial, held_as, line.clone()), snapshot)
+        });
+        client.write_all(&line)?;
+        client.set_read_timeout(None)?;
+        io::copy(&mut client, &mut io::sink()).map(drop)
+    }
+
     /// Answers with the directory of a held snapshot, and keeps that snapshot until the client stops writing.
     fn hold(&self, hold: Result<RunHold>, client: &UnixStream) -> io::Result<()> {
         let hold = match hold {
@@ -311,14 +354,14 @@ impl Control {
             Err(error) => return reply::<()>(client, Err(error)),
         };
         let top = PathBuf::from(if self.setup.only.is_some() { "" } else { &hold.collection.name });
-        reply(client, Ok(top.join(format!(".collection/snapshots/{}", hold.id))))?;
-        wait_for_end(client)
+        let directory = top.join(format!(".collection/snapshots/{}", hold.id));
+        self.keep_until_end(client, directory, (&hold.snapshot, &hold.collection), Some(hold.id))
     }
 
     /// Lets the client read a snapshot straight from the store, until the client stops writing.
     fn lend(&self, found: Result<(Arc<Snapshot>, Arc<Collection>)>, client: &UnixStream) -> io::Result<()> {
         let store = self.setup.registry.store();
-        let describe = |(snapshot, collection): &(Arc<Snapshot>, Arc<Collection>)| {
+        let describe = |(snapshot, collection): &(Arc<Snapshot>, Arc<Collection>)| -> Result<Lent> {
             let path = present_path(store).into_os_string().into_encoded_bytes();
             if snapshot.is_remote() {
                 let uri = spelled(&collection.definition().uri.as_ref().map_err(Error::clone)?.source);
@@ -328,8 +371,10 @@ impl Control {
             store.sync()?;
             Ok(Lent { store: path, manifest: snapshot.for_pin()?.encode(None)?.1, remote: None })
         };
-        reply(client, found.as_ref().map_err(Error::clone).and_then(describe))?;
-        if found.is_ok() { wait_for_end(client) } else { Ok(()) }
+        match found.and_then(|found| Ok((describe(&found)?, found))) {
+            Ok((lent, (snapshot, collection))) => self.keep_until_end(client, lent, (&snapshot, &collection), None),
+            Err(error) => reply::<()>(client, Err(error)),
+        }
     }
 
     /// Sends a pooled document in pieces, each after its length.
@@ -362,10 +407,4 @@ fn reply<T: Serialize>(client: &UnixStream, answer: Result<T>) -> io::Result<()>
 /// Where the store is now, which is elsewhere if it was moved.
 fn present_path(store: &Store) -> PathBuf {
     std::fs::read_link(store.anchor()).unwrap_or_else(|_| store.directory().into())
-}
-
-/// Blocks until the client stops writing.
-fn wait_for_end(mut client: &UnixStream) -> io::Result<()> {
-    client.set_read_timeout(None)?;
-    io::copy(&mut client, &mut io::sink()).map(drop)
 }

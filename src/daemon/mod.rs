@@ -5,6 +5,7 @@
 
 mod address;
 pub mod announce;
+mod channel;
 mod control;
 mod listener;
 pub mod mountpoint;
@@ -14,6 +15,7 @@ pub mod program;
 pub mod protocol;
 mod serving;
 mod setup;
+mod supervised;
 pub mod table;
 
 pub use serving::Serving;

@@ -41,6 +41,8 @@ pub enum ControlRequest {
     },
     /// `Vec<Error>`: the failures of the collections that changed.
     Reload,
+    /// Nothing, from the daemon that has taken over.
+    Restart,
     /// The pinned snapshot's id.
     Pin {
         path: String,
@@ -144,6 +146,11 @@ pub enum Response<T> {
 pub struct MountStatus {
     pub mountpoint: String,
     pub pid: u32,
+    #[serde(default)]
+    pub supervisor_pid: Option<u32>,
+    /// How often a new daemon has taken over the mount.
+    #[serde(default)]
+    pub restarts: u64,
     pub store: String,
     pub store_bytes: u64,
     /// What the pins lack.

@@ -1,9 +1,9 @@
 //! Reads ahead across members: once a reader takes them in order, the next ones are put in the
 //! page cache before it asks, which saves a round trip for each.
 //!
-//! A miss that continues no reader's order is a stray. After many strays, each further one is offered the whole block
-//! of the listing around it, once. The store has those members side by side, so a frame is decoded once for all of its
-//! members.
+//! A read that continues no reader's order counts as random. After many random reads, each further one causes the whole
+//! block of the listing around it to be offered, once. The store has those members side by side, so one decoding of a
+//! frame serves them all.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
@@ -25,10 +25,10 @@ const MAX_MISSES: usize = 1024;
 const MAX_SNAPSHOTS: usize = 8;
 /// How far a member may have moved since it was looked up, and still be found.
 const MAX_DRIFT: u64 = 512;
-/// After this many strays with no pause between them, or more in a large snapshot, a reader is taken to want most
-/// members.
-const MIN_STRAYS: u64 = 32;
-const STRAYS_PAUSE: Duration = Duration::from_secs(1);
+/// After this many random reads with no pause between them, or more in a large snapshot, a reader is taken to want
+/// most members.
+const MIN_RANDOM_READS: u64 = 32;
+const RANDOM_READS_PAUSE: Duration = Duration::from_secs(1);
 /// The most members that are offered together to such a reader.
 const MAX_BLOCK_SIZE: u64 = 128;
 /// How many offers are remembered, so that readers whose windows overlap do not have a member offered twice.
@@ -123,7 +123,7 @@ impl MissFollower {
 
 /// The misses that continued no reader's order, since reading last paused.
 #[derive(Default)]
-struct Strays {
+struct RandomReads {
     count: u64,
     /// The blocks that were offered for them, each by its snapshot's serial and its first position.
     blocks: HashSet<(u64, usize)>,
@@ -140,7 +140,7 @@ struct DueOffer {
 #[derive(Default)]
 struct Forecast {
     readers: Vec<OrderlyReader>,
-    strays: Strays,
+    random_reads: RandomReads,
     due: VecDeque<DueOffer>,
 }
 
@@ -150,9 +150,9 @@ fn follow(follower: &MissFollower, misses: &Receiver<Cell>) {
     let (mut forecast, mut last_busy) = (Forecast::default(), Instant::now());
     let (mut offered, mut buffer) = (HashSet::new(), Vec::new());
     while let Ok(first) = misses.recv() {
-        if last_busy.elapsed() >= STRAYS_PAUSE {
+        if last_busy.elapsed() >= RANDOM_READS_PAUSE {
             // The kernel may have dropped what it was offered before.
-            (forecast.strays, offered) = Default::default();
+            (forecast.random_reads, offered) = Default::default();
         }
         forecast.note(follower, &first);
         while let Some(DueOffer { snapshot, order, positions }) = forecast.due.pop_front() {
@@ -175,29 +175,30 @@ impl Forecast {
         let in_listing = if orders.listing == orders.by_path { Some(by_path) } else { listed };
         let block = in_listing.map(|position| block_around(&snapshot, position as usize));
         // A miss in a block that was offered is taken to have raced with the offer, and is ignored.
-        if block.as_ref().is_some_and(|block| self.strays.blocks.contains(&(snapshot.serial, block.start))) {
+        if block.as_ref().is_some_and(|block| self.random_reads.blocks.contains(&(snapshot.serial, block.start))) {
             return;
         }
-        let mut is_stray = true;
+        let mut is_random = true;
         for (order, position) in [(Order::Listing, listed), (Order::Name, Some(by_path))] {
             let (Some(miss), len_at) = (position.map(|it| it as usize), len_in(table_of(&snapshot, order))) else {
                 continue;
             };
             let Some(positions) = advance(&mut self.readers, snapshot.serial, order, miss, len_at) else { continue };
-            is_stray = false;
+            is_random = false;
             let is_overtaken = |due: &&mut DueOffer| {
                 (due.snapshot.serial, due.order) == (snapshot.serial, order) && due.positions.contains(&miss)
             };
             self.due.iter_mut().filter(is_overtaken).for_each(|due| due.positions.start = miss + 1);
             self.add(&snapshot, order, positions);
         }
-        self.strays.count += u64::from(is_stray);
+        self.random_reads.count += u64::from(is_random);
         // Fetching is costly, so a remote's members are offered only to a reader that goes in order.
-        let wants_most = self.strays.count >= MIN_STRAYS.max(orders.listing.len() / 256) && !snapshot.is_remote();
-        if let Some(block) = block.filter(|_| is_stray && wants_most)
+        let wants_most =
+            self.random_reads.count >= MIN_RANDOM_READS.max(orders.listing.len() / 256) && !snapshot.is_remote();
+        if let Some(block) = block.filter(|_| is_random && wants_most)
             && self.add(&snapshot, Order::Listing, block.clone())
         {
-            self.strays.blocks.insert((snapshot.serial, block.start));
+            self.random_reads.blocks.insert((snapshot.serial, block.start));
         }
     }
 

@@ -1,7 +1,7 @@
 //! Answers that are left to other threads, so that a FUSE thread is always free.
 //!
 //! Once the daemon has a request, the kernel lets nothing but an answer end the caller's wait, not
-//! even `SIGKILL`. So one thread looks at the callers that wait, and answers early for those that should wait no longer.
+//! even `SIGKILL`. So one thread checks the callers that wait, and answers early for those that should wait no longer.
 //! The kernel's `INTERRUPT` would not do: it does not name the signal, and it comes only for a caller's first one.
 
 use std::collections::HashMap;
@@ -17,7 +17,7 @@ use rustix::process::Pid;
 use super::pool::{DeferredJob, ThreadPool, spawn};
 use super::signals::is_interrupted;
 
-/// How often the callers that wait are looked at.
+/// How often the callers that wait are checked.
 const TICK: Duration = Duration::from_millis(100);
 
 /// Why a request is answered before its answer is ready.
@@ -41,8 +41,8 @@ pub struct Deferred {
 struct Waiting {
     /// By the kernel's number for the request.
     requests: HashMap<u64, Waiter>,
-    /// A thread is running [`Deferred::supervise`].
-    supervised: bool,
+    /// A thread is running [`Deferred::monitor`].
+    is_monitored: bool,
 }
 
 struct Waiter {
@@ -100,11 +100,16 @@ impl Deferred {
         let abandon = Box::new(move |why| held.lock().take().map_or((), |reply| abandon(reply, why)));
         let mut waiting = self.waiting.lock();
         waiting.requests.insert(request, Waiter { caller, is_lookup, abandon });
-        if !waiting.supervised {
+        if !waiting.is_monitored {
             let deferred = self.clone();
-            waiting.supervised = spawn("waiting", move || deferred.supervise());
+            waiting.is_monitored = spawn("waiting", move || deferred.monitor());
         }
         Ticket { deferred: self.clone(), request, reply }
+    }
+
+    /// Whether no request waits for its answer.
+    pub fn is_idle(&self) -> bool {
+        self.waiting.lock().requests.is_empty()
     }
 
     /// Runs `job` on another thread.
@@ -125,18 +130,18 @@ impl Deferred {
     }
 
     /// Abandons the requests whose callers were interrupted or would deadlock. Returns when no request waits.
-    fn supervise(&self) {
+    fn monitor(&self) {
         let mut stuck_before = Vec::new();
         for tick in 1u64.. {
             std::thread::sleep(TICK);
             let mut waiting = self.waiting.lock();
             if waiting.requests.is_empty() {
-                waiting.supervised = false;
+                waiting.is_monitored = false;
                 return;
             }
             let callers: Vec<_> = waiting.requests.iter().map(|(&id, it)| (id, it.caller, it.is_lookup)).collect();
             drop(waiting);
-            // Finding the daemon threads's descendants takes many reads of /proc, so it is done less often.
+            // Finding the descendants of the daemon's threads takes many reads of /proc, so it is done less often.
             let (mut own, mut blocks_daemon) = (Vec::new(), false);
             if tick % 5 == 0 {
                 own = self.daemon_threads.with_descendants();

@@ -7,11 +7,14 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_store::{Cell, Guard, Guarding, MAX_SLOTS, Need, Object, Store, SupplierTag};
+use collectionfs_store::{Caching, Cell, Guard, Guarding, MAX_SLOTS, Need, Object, Store, SupplierTag};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use crate::snapshot::{Content, Identity, Member};
+use super::lookups::Lookups;
+use crate::collection::{Entry, Journal, Journaled};
+use crate::snapshot::{Content, Identity, Member, Snapshot};
 
 /// Set in the inode number of every member, and in no other.
 const MEMBER: u64 = 1 << 62;
@@ -25,8 +28,7 @@ struct KnownFile {
     inode: u64,
     /// A second hash of the identity, which tells apart two documents that would share an inode number.
     check: u32,
-    /// The kernel's references. A count that reaches `u32::MAX` stays there, so the inode is never forgotten.
-    lookups: u32,
+    lookups: Lookups,
     /// The number of the [`KnownLeaf`] that has the row, and then the row's index in it.
     leaf: u32,
     index: u16,
@@ -42,7 +44,7 @@ struct KnownLeaf {
     is_at_source: bool,
     /// The serial of the collection that it was first met in.
     collection: u64,
-    /// A remote's page stays in memory, with its store, so that attributes never wait for a server. The hold
+    /// A remote's page stays in memory, with its store, so that attributes never wait for a server. The guard
     /// makes that store remember where the page's members are.
     remote: Option<(Cell, Arc<Store>, Guard)>,
     /// A bit for each row of the page, set if the kernel knows it.
@@ -52,8 +54,31 @@ struct KnownLeaf {
 /// A page's hash, whether it is shown as private, and the remote that it came from, if any.
 type LeafKey = ([u8; 32], bool, Option<SupplierTag>);
 
+/// A [`KnownLeaf`] in the journal. Its members' inode numbers follow from their rows. A remote's has its snapshot too.
+#[derive(Serialize, Deserialize)]
+pub struct LeafRecord {
+    page: Object,
+    start: u64,
+    private: bool,
+    pub collection: u64,
+}
+
+impl Journaled for LeafRecord {
+    const TOPIC: &str = "leaf";
+}
+
+/// Where a member was met.
+#[derive(Clone, Copy)]
+struct Origin<'a> {
+    /// Its snapshot, if that is a remote's.
+    remote: Option<&'a Arc<Snapshot>>,
+    collection: u64,
+}
+
 #[derive(Default)]
 struct KnownLeaves {
+    journal: Option<Arc<Journal>>,
+    entries: BTreeMap<u32, Entry>,
     by_number: BTreeMap<u32, KnownLeaf>,
     numbers: BTreeMap<LeafKey, u32>,
     last_number: u32,
@@ -67,9 +92,13 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn new() -> Self {
+    pub fn new(journal: Option<Arc<Journal>>) -> Self {
         let shards = (0..SHARDS).map(|_| Mutex::default()).collect();
-        Self { shards, leaves: Mutex::default(), hasher: DefaultHashBuilder::default() }
+        Self {
+            shards,
+            leaves: Mutex::new(KnownLeaves { journal, ..KnownLeaves::default() }),
+            hasher: DefaultHashBuilder::default(),
+        }
     }
 
     pub fn is_member(inode: u64) -> bool {
@@ -93,7 +122,36 @@ impl Files {
     }
 
     /// Counts a lookup, and gives the member's inode number.
-    pub fn remember(&self, member: &Member, store: &Arc<Store>, collection: u64) -> u64 {
+    pub fn remember(&self, member: &Member, snapshot: &Arc<Snapshot>, collection: u64) -> u64 {
+        let origin = Origin { remote: snapshot.is_remote().then_some(snapshot), collection };
+        self.enter(member, origin, |lookups| lookups.plus(1))
+    }
+
+    /// Takes on each member of a page in which an earlier daemon had some that the kernel knew.
+    pub fn adopt(
+        &self,
+        local: &Store,
+        leaf: &LeafRecord,
+        remote: Option<&Arc<Snapshot>>,
+        collection: u64,
+    ) -> Result<()> {
+        let store = remote.map_or(local, |snapshot| &**snapshot.store());
+        // A remote's store learns where a page is only on the way down to it.
+        for table in remote.map(|it| it.orders()).iter().flat_map(|it| [&it.listing, &it.by_path]) {
+            if table.cell(leaf.start).is_some_and(|cell| cell.is_ok_and(|cell| cell.leaf == leaf.page)) {
+                break;
+            }
+        }
+        let (first, rows) = (Cell::at(store, leaf.page, 0, leaf.start)?, store.page(&leaf.page, Caching::Keep)?.len());
+        for index in 0..rows {
+            if let Some(member) = Member::in_cell(first.sibling(index), leaf.private)? {
+                self.enter(&member, Origin { remote, collection }, |_| Lookups::DOUBTFUL);
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&self, member: &Member, origin: Origin, update: impl Fn(Lookups) -> Lookups) -> u64 {
         let identity = member.identity();
         let ((numbers, check), mut inode) = (self.numbers(identity), MEMBER);
         let mut shard = self.shard(identity.0 as u64).lock();
@@ -101,7 +159,7 @@ impl Files {
             inode = number;
             match shard.find_mut(self.hash(inode), |file| file.inode == inode) {
                 Some(file) if file.check == check => {
-                    file.lookups = file.lookups.saturating_add(1);
+                    file.lookups = update(file.lookups);
                     return inode;
                 }
                 Some(_) => {}
@@ -111,8 +169,8 @@ impl Files {
         let file = KnownFile {
             inode,
             check,
-            lookups: 1,
-            leaf: self.leaves.lock().add(member, store, collection),
+            lookups: update(Lookups::NONE),
+            leaf: self.leaves.lock().add(member, origin),
             index: member.cell.index as u16,
         };
         shard.insert_unique(self.hash(inode), file, |file| self.hash(file.inode));
@@ -159,13 +217,27 @@ impl Files {
 
     /// Drops `count` of the kernel's references to an inode. True if none is left.
     pub fn forget(&self, inode: u64, count: u64) -> bool {
+        self.update_lookups(inode, |lookups| lookups.minus(count))
+    }
+
+    /// The inherited inodes to ask the kernel about, each with whether it is the second time.
+    pub fn begin_asking(&self) -> impl Iterator<Item = (u64, bool)> {
+        let begin = |file: &mut KnownFile| {
+            let (lookups, is_second_time) = file.lookups.before_asking()?;
+            file.lookups = lookups;
+            Some((file.inode, is_second_time))
+        };
+        self.shards.iter().flat_map(move |shard| shard.lock().iter_mut().filter_map(begin).collect::<Vec<_>>())
+    }
+
+    /// Changes the count of an inode's lookups. True if that has removed the inode.
+    pub fn update_lookups(&self, inode: u64, update: impl FnOnce(Lookups) -> Lookups) -> bool {
         let mut shard = self.shard(inode).lock();
         let Ok(mut entry) = shard.find_entry(self.hash(inode), |file| file.inode == inode) else { return false };
         let file = entry.get_mut();
-        if file.lookups < u32::MAX {
-            file.lookups = u64::from(file.lookups).saturating_sub(count) as u32;
-        }
-        if file.lookups > 0 {
+        let lookups = update(file.lookups);
+        file.lookups = lookups;
+        if lookups != Lookups::NONE {
             return false;
         }
         let (KnownFile { leaf, index, .. }, _) = entry.remove();
@@ -178,18 +250,25 @@ impl Files {
 }
 
 impl KnownLeaves {
-    fn add(&mut self, Member { document, cell, private }: &Member, store: &Arc<Store>, collection: u64) -> u32 {
+    fn add(&mut self, Member { document, cell, private }: &Member, origin: Origin) -> u32 {
+        let (Origin { remote, collection }, start) = (origin, cell.position - cell.index as u64);
         let number = *self.numbers.entry((cell.leaf.hash.into(), *private, cell.supplier())).or_insert_with(|| {
             self.last_number = self.last_number.wrapping_add(1);
+            if let Some(journal) = &self.journal {
+                let record = LeafRecord { page: cell.leaf, start, private: *private, collection };
+                let entry =
+                    remote.map_or_else(|| journal.record(&record), |it| journal.record_with(&record, collection, it));
+                self.entries.insert(self.last_number, entry);
+            }
             self.last_number
         });
         let leaf = self.by_number.entry(number).or_insert_with(|| KnownLeaf {
             page: cell.leaf,
-            start: cell.position - cell.index as u64,
+            start,
             private: *private,
             is_at_source: matches!(document.content, Content::AtSource { .. }),
             collection,
-            remote: cell.supplier().map(|_| (cell.clone(), store.clone(), store.guard_page(cell.leaf))),
+            remote: remote.map(|it| (cell.clone(), it.store().clone(), it.store().guard_page(cell.leaf))),
             known: Default::default(),
         });
         leaf.known[cell.index / 64] |= 1 << (cell.index % 64);
@@ -202,6 +281,7 @@ impl KnownLeaves {
         if leaf.known.iter().all(|&bits| bits == 0) {
             let supplier = leaf.remote.as_ref().and_then(|(cell, ..)| cell.supplier());
             self.numbers.remove(&(leaf.page.hash.into(), leaf.private, supplier));
+            self.entries.remove(&number);
             self.by_number.remove(&number);
         }
     }

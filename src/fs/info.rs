@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::Result;
 use collectionfs_common::files::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::collection::Shown;
 use crate::local::Access;
@@ -15,7 +16,7 @@ pub const SNAPSHOTS: &[u8] = b"snapshots";
 /// A list is written in strides of this many rows, and remembers the offset of each.
 const STRIDE: u64 = 256;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum InfoKind {
     Id,
     List(List),
@@ -56,6 +57,30 @@ struct ListLines {
     top: String,
 }
 
+/// An [`InfoFile`] without its snapshot, for the journal.
+#[derive(Serialize, Deserialize)]
+pub struct SavedInfoFile {
+    access: Access,
+    modified: Timestamp,
+    /// The whole text or, of a list, the URI of the top.
+    text: String,
+    list: Option<(List, Vec<u64>)>,
+}
+
+impl SavedInfoFile {
+    /// `None` for a list with no snapshot.
+    pub fn restore(self, snapshot: Option<Arc<Snapshot>>) -> Option<InfoFile> {
+        let Self { access, modified, text, list } = self;
+        let contents = match list {
+            Some((list, offsets)) => {
+                InfoText::List { lines: ListLines { list, snapshot: snapshot?, top: text }, offsets }
+            }
+            None => InfoText::Text(text),
+        };
+        Some(InfoFile { access, modified, contents })
+    }
+}
+
 impl InfoKind {
     /// A number that changes whenever the file would. `None` if there is no such file now.
     pub fn version(self, shown: &Shown) -> Option<u64> {
@@ -93,6 +118,16 @@ impl InfoFile {
             }
         };
         Ok(Self { access: snapshot.list_access(), modified: snapshot.taken, contents })
+    }
+
+    pub fn save(&self) -> (SavedInfoFile, Option<&Arc<Snapshot>>) {
+        let (text, list, snapshot) = match &self.contents {
+            InfoText::Text(text) => (text, None, None),
+            InfoText::List { lines, offsets } => {
+                (&lines.top, Some((lines.list, offsets.clone())), Some(&lines.snapshot))
+            }
+        };
+        (SavedInfoFile { access: self.access, modified: self.modified, text: text.clone(), list }, snapshot)
     }
 
     pub fn len(&self) -> u64 {

@@ -3,78 +3,17 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::info::{InfoFile, InfoKind};
-use super::pool::Queue;
-use crate::collection::{Collection, Shown};
+use super::lookups::Lookups;
+use super::node::{FsNode, Key, NodeRecord, ROOT, View};
+use crate::collection::{Collection, Entry, Journal};
 use crate::resolve::Name;
-use crate::snapshot::{Snapshot, next_serial};
-
-pub const ROOT: u64 = 1;
-
-/// One tree of directories: a collection as it is from moment to moment, or a kept snapshot.
-#[derive(Clone)]
-pub struct View {
-    /// The collection's serial, or for a kept snapshot a number of its own.
-    pub serial: u64,
-    pub collection: Arc<Collection>,
-    /// `None` for the view that follows the collection.
-    pub kept: Option<Arc<Snapshot>>,
-}
-
-impl View {
-    pub fn current(collection: Arc<Collection>) -> Self {
-        Self { serial: collection.serial, collection, kept: None }
-    }
-
-    pub fn queue(&self) -> Queue {
-        Queue::Collection(self.collection.serial)
-    }
-
-    pub fn shown(&self) -> Shown {
-        match &self.kept {
-            Some(kept) => Shown { current: Some(kept.clone()), ..Shown::default() },
-            None => self.collection.shown(),
-        }
-    }
-}
-
-/// What an inode shows, if it is no member.
-#[derive(Clone)]
-pub enum FsNode {
-    /// The directory of all collections.
-    Root,
-    /// `.default`, with the name of the collection that it leads to.
-    DefaultLink(String),
-    Directory {
-        view: View,
-        path: Name,
-        parent: u64,
-    },
-    /// `.collection`
-    Info(View),
-    InfoFile(Arc<InfoFile>),
-    /// `.collection/snapshots`
-    Snapshots(Arc<Collection>),
-}
-
-/// What makes a node the same inode at the next lookup. The first number is a view's serial.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Key {
-    Root,
-    DefaultLink(String),
-    Directory(u64, Name),
-    Info(u64),
-    /// The last number is the file's [`InfoKind::version`].
-    InfoFile(u64, InfoKind, u64),
-    Snapshots(u64),
-    /// The top of a kept snapshot, by its name in `.collection/snapshots` and the snapshot's serial.
-    Kept(u64, String, u64),
-}
+use crate::snapshot::next_serial;
 
 struct KnownNode {
+    _entry: Option<Entry>,
     key: Key,
     node: FsNode,
-    lookups: u64,
+    lookups: Lookups,
     /// The node is a directory that its collection no longer has.
     is_removed: bool,
 }
@@ -83,11 +22,12 @@ struct KnownNode {
 pub struct Inodes {
     nodes: BTreeMap<u64, KnownNode>,
     numbers: BTreeMap<Key, u64>,
+    journal: Option<Arc<Journal>>,
 }
 
 impl Inodes {
     /// The root is the top of the `only` collection, or else the directory of all collections.
-    pub fn new(only: Option<Arc<Collection>>) -> Self {
+    pub fn new(only: Option<Arc<Collection>>, journal: Option<Arc<Journal>>) -> Self {
         let (key, node) = match only.map(View::current) {
             Some(view) => (
                 Key::Directory(view.serial, Name::default()),
@@ -96,9 +36,14 @@ impl Inodes {
             None => (Key::Root, FsNode::Root),
         };
         let mut inodes = Self::default();
-        inodes.numbers.insert(key.clone(), ROOT);
-        inodes.nodes.insert(ROOT, KnownNode { key, node, lookups: u64::MAX, is_removed: false });
-        inodes
+        inodes.insert(ROOT, key, node, Lookups::FOREVER);
+        Self { journal, ..inodes }
+    }
+
+    pub fn insert(&mut self, inode: u64, key: Key, node: FsNode, lookups: Lookups) {
+        let _entry = self.journal.as_ref().map(|journal| NodeRecord::write(journal, inode, key.clone(), &node));
+        self.numbers.insert(key.clone(), inode);
+        self.nodes.insert(inode, KnownNode { _entry, key, node, lookups, is_removed: false });
     }
 
     pub fn get(&self, inode: u64) -> Option<FsNode> {
@@ -129,30 +74,36 @@ impl Inodes {
     }
 
     /// Counts `lookups` of the node with this key, which is made if there is none.
-    pub fn remember(&mut self, key: Key, lookups: u64, make: impl FnOnce() -> FsNode) -> (u64, FsNode) {
-        let inode = *self.numbers.entry(key.clone()).or_insert_with(next_serial);
-        let known =
-            self.nodes.entry(inode).or_insert_with(|| KnownNode { key, node: make(), lookups: 0, is_removed: false });
-        known.lookups = known.lookups.saturating_add(lookups);
-        (inode, known.node.clone())
+    pub fn remember(&mut self, key: Key, lookups: u32, make: impl FnOnce() -> FsNode) -> (u64, FsNode) {
+        let (inode, node) = self.number(&key).zip(self.find(&key)).unwrap_or_else(|| {
+            let (inode, node) = (next_serial(), make());
+            self.insert(inode, key, node.clone(), Lookups::NONE);
+            (inode, node)
+        });
+        self.update_lookups(inode, |count| count.plus(lookups));
+        (inode, node)
     }
 
-    pub fn remember_directory(&mut self, view: &View, path: &Name, parent: u64, lookups: u64) -> u64 {
+    pub fn remember_directory(&mut self, view: &View, path: &Name, parent: u64, lookups: u32) -> u64 {
         let make = || FsNode::Directory { view: view.clone(), path: path.clone(), parent };
         self.remember(Key::Directory(view.serial, path.clone()), lookups, make).0
     }
 
-    /// Counts more lookups of a node, if there is one of this number.
-    pub fn count(&mut self, inode: u64, lookups: u64) {
+    /// Changes the count of a node's lookups, if there is a node of this number.
+    pub fn update_lookups(&mut self, inode: u64, update: impl FnOnce(Lookups) -> Lookups) {
         if let Some(known) = self.nodes.get_mut(&inode) {
-            known.lookups = known.lookups.saturating_add(lookups);
+            known.lookups = update(known.lookups);
         }
     }
 
-    pub fn forget(&mut self, inode: u64, count: u64) {
-        if let Some(known) = self.nodes.get_mut(&inode) {
-            known.lookups = known.lookups.saturating_sub(count);
-        }
+    /// The inherited nodes to ask the kernel about, each with whether it is the second time.
+    pub fn begin_asking(&mut self) -> Vec<(u64, bool)> {
+        let begin = |(inode, known): (&u64, &mut KnownNode)| {
+            let is_second_time;
+            (known.lookups, is_second_time) = known.lookups.before_asking()?;
+            Some((*inode, is_second_time))
+        };
+        self.nodes.iter_mut().filter_map(begin).collect()
     }
 
     pub fn set_removed(&mut self, inode: u64, is_removed: bool) {
@@ -167,23 +118,12 @@ impl Inodes {
 
     /// The node, if the kernel has no reference to it.
     pub fn unused(&self, inode: u64) -> Option<FsNode> {
-        self.nodes.get(&inode).filter(|known| known.lookups == 0).map(|known| known.node.clone())
+        self.nodes.get(&inode).filter(|known| known.lookups == Lookups::NONE).map(|known| known.node.clone())
     }
 
     /// Removes a node. False if the kernel has looked it up again meanwhile.
     pub fn remove_unused(&mut self, inode: u64) -> bool {
         let removed = self.unused(inode).and_then(|_| self.nodes.remove(&inode));
         removed.inspect(|known| _ = self.numbers.remove(&known.key)).is_some()
-    }
-}
-
-impl FsNode {
-    /// Whether to keep the node after the kernel has forgotten it. A directory of a current snapshot is kept, so that
-    /// its inode number does not depend on the kernel's cache. This may load a page, but never waits for a server,
-    /// so a remote's directory is taken to exist.
-    pub fn outlasts_lookups(&self) -> bool {
-        let Self::Directory { view: View { kept: None, collection, .. }, path, .. } = self else { return false };
-        let exists = |snapshot: Arc<Snapshot>| snapshot.is_remote() || !matches!(snapshot.directory(path), Ok(None));
-        !collection.is_closed() && (path.is_empty() || collection.current().is_some_and(exists))
     }
 }

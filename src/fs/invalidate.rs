@@ -5,7 +5,7 @@
 //! So no reader that has seen something new can see anything old after it.
 
 use super::info::FILES;
-use super::inodes::{FsNode, Key, ROOT};
+use super::node::{FsNode, Key, ROOT};
 use super::tree::Filesystem;
 use crate::collection::Observer;
 use crate::resolve::Name;

@@ -2,6 +2,7 @@
 
 use collectionfs_common::error::Error;
 use collectionfs_common::files::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::local::Access;
 use crate::snapshot::{Directory, Document};
@@ -15,6 +16,8 @@ pub trait Kernel: Send + Sync {
     fn forget_listing(&self, directory: u64);
     /// Puts bytes of a file in the page cache.
     fn offer(&self, inode: u64, offset: u64, bytes: &[u8]);
+    /// Whether the kernel has the inode. Asking makes it drop the inode's attributes.
+    fn knows(&self, inode: u64) -> bool;
 }
 
 /// Why a request fails.
@@ -30,7 +33,7 @@ pub enum Refusal {
     Unsupported,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Type {
     File,
     Directory,

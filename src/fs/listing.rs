@@ -6,9 +6,9 @@ use collectionfs_common::error::Result;
 
 use super::handles::{DirectoryContents, DirectoryListing, OpenedDirectory, SnapshotDirectory};
 use super::info::{FILES, SNAPSHOTS};
-use super::inodes::{FsNode, ROOT, View};
 use super::kernel::{Attributes, Caller, Refusal, Type, directory_attributes, file_attributes, logged};
 use super::lookup::DEFAULT_LINK;
+use super::node::{FsNode, ROOT, View};
 use super::pool::Queue;
 use super::tree::Filesystem;
 use crate::resolve::Name;
@@ -68,8 +68,8 @@ impl Filesystem {
         Ok(DirectoryListing { inode, parent: ROOT, contents: DirectoryContents::Names(names) })
     }
 
-    pub fn open_directory(&self, inode: u64, caller: Caller) -> Result<OpenedDirectory, Refusal> {
-        self.listing(inode, caller).map(|listing| self.handles.lock().open(listing))
+    pub fn open_directory(&self, inode: u64, handle: u64, caller: Caller) -> Result<OpenedDirectory, Refusal> {
+        self.listing(inode, caller).map(|listing| self.handles.lock().open(handle, listing))
     }
 
     /// A directory's entries as they were when it was opened.
@@ -118,7 +118,7 @@ impl Filesystem {
                 due.take_while(|&(&(inode, kind, ref name), next)| {
                     offer(ListedEntry { name, next, inode, kind, attributes: None })
                 })
-                .for_each(|((inode, ..), _)| self.inodes.lock().count(*inode, counted.into()));
+                .for_each(|((inode, ..), _)| self.inodes.lock().update_lookups(*inode, |it| it.plus(counted.into())));
             }
             DirectoryContents::Snapshot(open) => {
                 let start = DirectoryOffset::from_number(offset.saturating_sub(AFTER_DOTS));
@@ -149,7 +149,7 @@ impl Filesystem {
         while let Some(child) = children.next_child()? {
             let (inode, kind, attributes) = match &child {
                 Child::File(member) => {
-                    let inode = self.files.remember(member, open.snapshot.store(), open.view.collection.serial);
+                    let inode = self.files.remember(member, &open.snapshot, open.view.collection.serial);
                     let lasting = others.iter().all(|other| other.has_the_same(member.path(), Some(&child)));
                     (inode, Type::File, lasting.then(|| file_attributes(inode, &member.document)))
                 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::info::{FILES, InfoFile, SNAPSHOTS};
-use super::inodes::{FsNode, Key, ROOT, View};
 use super::kernel::{Attributes, Caller, Refusal, directory_attributes, file_attributes, logged};
+use super::node::{FsNode, Key, ROOT, View};
 use super::tree::Filesystem;
 use crate::collection::Collection;
 use crate::resolve::Name;
@@ -62,7 +62,7 @@ impl Filesystem {
         let attributes = child.map(|child| match child {
             Child::File(member) => {
                 self.ahead.note_snapshot(snapshot);
-                let inode = self.files.remember(&member, snapshot.store(), view.collection.serial);
+                let inode = self.files.remember(&member, snapshot, view.collection.serial);
                 file_attributes(inode, &member.document)
             }
             Child::Directory(directory) => {

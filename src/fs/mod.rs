@@ -14,10 +14,13 @@ mod invalidate;
 mod kernel;
 mod listing;
 mod lookup;
+mod lookups;
 #[cfg(test)]
 mod model;
+mod node;
 mod pool;
 mod signals;
+mod takeover;
 mod tree;
 mod windows;
 

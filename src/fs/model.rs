@@ -13,13 +13,13 @@ use collectionfs_store::Store;
 use parking_lot::Mutex;
 use proptest::prelude::*;
 
-use super::inodes::ROOT;
 use super::kernel::{Attributes, Caller, Kernel, Type};
 use super::listing;
+use super::node::ROOT;
 use super::tree::{Filesystem, NameIn};
 use crate::collection::{Collection, LOG_WARNING, Registry};
 use crate::config::Config;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, next_serial};
 
 /// The model of a snapshot: each path with its text.
 type Texts = BTreeMap<String, String>;
@@ -84,6 +84,10 @@ impl Kernel for Arc<Mutex<Dentries>> {
     fn forget_listing(&self, _: u64) {}
 
     fn offer(&self, _: u64, _: u64, _: &[u8]) {}
+
+    fn knows(&self, inode: u64) -> bool {
+        self.lock().names.values().flatten().any(|attributes| attributes.inode == inode)
+    }
 }
 
 struct Simulation {
@@ -152,7 +156,7 @@ impl Simulation {
 
     /// Everything below a directory, with the inode of each file.
     fn tree(&self, directory: u64, prefix: &str, found: &mut BTreeMap<String, (u64, String)>) {
-        let handle = self.filesystem.open_directory(directory, CALLER).unwrap().handle;
+        let handle = self.filesystem.open_directory(directory, next_serial(), CALLER).unwrap().handle;
         // Looked up before the listing can mend the cache.
         let cached: Vec<_> =
             ["a", "b"].into_iter().filter_map(|name| Some((name, self.child(directory, name)?))).collect();
@@ -273,7 +277,11 @@ fn run(stable: bool, steps: Vec<Step>) {
                 let names: Vec<String> = below.collect::<BTreeSet<_>>().into_iter().map(str::to_owned).collect();
                 if !names.is_empty() {
                     let inode = reference(&path).map_or(ROOT, |found| found.inode);
-                    open.directories.push((inode, filesystem.open_directory(inode, CALLER).unwrap().handle, names));
+                    open.directories.push((
+                        inode,
+                        filesystem.open_directory(inode, next_serial(), CALLER).unwrap().handle,
+                        names,
+                    ));
                 }
             }
             Step::Hold => open.holds.push((

@@ -1,6 +1,7 @@
 //! The tree that a mount shows: its state, and the requests about one inode.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use collectionfs_common::files::Timestamp;
@@ -11,8 +12,9 @@ use super::ahead::ReadAhead;
 use super::files::Files;
 use super::handles::Handles;
 use super::info::SNAPSHOTS;
-use super::inodes::{FsNode, Inodes, ROOT, View};
+use super::inodes::Inodes;
 use super::kernel::{Attributes, Caller, Kernel, Refusal, Type, directory_attributes, file_attributes, logged};
+use super::node::{FsNode, ROOT, View};
 use super::pool::Queue;
 use crate::collection::{Collection, Observer, Registry, Shown};
 use crate::local::Access;
@@ -38,6 +40,8 @@ pub struct Filesystem {
     pub(super) inodes: Mutex<Inodes>,
     pub(super) files: Arc<Files>,
     pub(super) handles: Mutex<Handles>,
+    /// The kernel has sent a `FORGET` since it was last asked about inherited inodes.
+    pub(super) has_forgotten: AtomicBool,
     /// For each collection in the midst of a change: the names that were answered from its old snapshot, and must be
     /// dropped once the new one is current.
     pub(super) uncached_names: Mutex<HashMap<u64, Vec<NameIn>>>,
@@ -55,10 +59,11 @@ const ATTRIBUTE_NAMES: [&str; 3] = ["user.collection.uri", "user.collection.blak
 impl Filesystem {
     /// The root is the directory of `only`, or else has a directory for each named collection.
     pub fn new(registry: Arc<Registry>, only: Option<Arc<Collection>>) -> Arc<Self> {
-        let (files, kernel) = (Arc::new(Files::new()), Arc::<OnceLock<_>>::default());
+        let (files, kernel) = (Arc::new(Files::new(registry.journal().cloned())), Arc::<OnceLock<_>>::default());
         let filesystem = Arc::new(Self {
-            inodes: Mutex::new(Inodes::new(only)),
-            handles: Mutex::default(),
+            inodes: Mutex::new(Inodes::new(only, registry.journal().cloned())),
+            handles: Mutex::new(Handles::new(registry.journal().cloned())),
+            has_forgotten: AtomicBool::new(false),
             uncached_names: Mutex::default(),
             ahead: ReadAhead::new(files.clone(), kernel.clone(), registry.daemon_threads().clone()),
             files,
@@ -118,11 +123,12 @@ impl Filesystem {
     /// Drops `count` of the kernel's references to an inode.
     pub fn forget(&self, inode: u64, count: u64) {
         if !Files::is_member(inode) {
-            self.inodes.lock().forget(inode, count);
+            self.inodes.lock().update_lookups(inode, |lookups| lookups.minus(count));
             self.drop_if_unused(inode);
         } else if self.files.forget(inode, count) {
             self.registry.nudge_gc_thread();
         }
+        self.has_forgotten.store(true, Ordering::Relaxed);
     }
 
     /// Removes a node that the kernel has forgotten, unless it [outlasts its lookups](FsNode::outlasts_lookups).

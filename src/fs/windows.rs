@@ -61,7 +61,7 @@ pub fn advance(
     };
     let Some(known) = readers.iter().rposition(expects) else {
         if readers.len() == MAX_READERS {
-            // A reader with only one miss is the likeliest to have been a stray.
+            // A reader with only one miss is the likeliest to be reading at random.
             readers.remove(readers[..MAX_READERS / 2].iter().position(|reader| reader.window == 0).unwrap_or(0));
         }
         readers.push(OrderlyReader { snapshot, order, last_miss: miss, marker: miss, frontier: miss + 1, window: 0 });

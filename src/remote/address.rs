@@ -53,7 +53,7 @@ impl Remote {
         Ok((Self::at(url, environment)?, name))
     }
 
-    fn at(url: Url, environment: &Environment) -> Result<Self> {
+    pub(super) fn at(url: Url, environment: &Environment) -> Result<Self> {
         let limits = environment.limits.clone();
         Ok(Self { storage: storage::open(&url, &environment.headers, limits.http_timeout)?, url, limits })
     }

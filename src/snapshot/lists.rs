@@ -6,11 +6,11 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use collectionfs_common::text::show;
 use collectionfs_xml::Kind;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::document::Document;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum List {
     Members,
     Members0,

@@ -1,5 +1,6 @@
 //! A snapshot as a root of the store: links to its tables, and the little that is not in those.
 
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use blake3::Hash;
@@ -13,6 +14,7 @@ use super::directory::Directory;
 use super::orders::OrderLinks;
 use super::tree::{Basis, Contents, Snapshot};
 use crate::local::Access;
+use crate::resolve::Name;
 
 /// The payload of a snapshot's root. This is the store's format: moving, removing or adding a field needs a new
 /// version.
@@ -44,7 +46,26 @@ pub struct RootOwner {
     pub source_key: String,
 }
 
+/// What a mounted snapshot has besides its root. The next daemon of the mount needs it to show the same.
+#[derive(Serialize, Deserialize)]
+pub struct MountState {
+    pub serial: u64,
+    signature: u64,
+    private: bool,
+    changed_directories: Arc<HashMap<Name, (u64, Timestamp)>>,
+}
+
 impl Snapshot {
+    pub fn mount_state(&self) -> MountState {
+        let Self { serial, signature, private, .. } = *self;
+        MountState { serial, signature, private, changed_directories: self.changed_directories.clone() }
+    }
+
+    pub fn with_mount_state(self, state: MountState) -> Self {
+        let MountState { serial, signature, private, changed_directories } = state;
+        Self { serial, signature, private, changed_directories, ..self }
+    }
+
     /// Writes the snapshot to the store as a root, durably, with what the next capture needs to start from it.
     /// False if an `existing` root is kept.
     pub fn save(&self, root_name: &str, owner: Option<&RootOwner>, min_free: u64, existing: Existing) -> Result<bool> {

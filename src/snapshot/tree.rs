@@ -22,10 +22,16 @@ use super::row::{Row, Skipped};
 use crate::local::Access;
 use crate::resolve::Name;
 
+static NEXT_SERIAL: AtomicU64 = AtomicU64::new(2);
+
 /// A number that nothing else in this process has had. 1 is the root directory's.
 pub fn next_serial() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(2);
-    NEXT.fetch_add(1, Ordering::Relaxed)
+    NEXT_SERIAL.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Makes this daemon's serials greater than all those of the `earlier_daemons` of its mount.
+pub fn continue_serials(earlier_daemons: u64) {
+    NEXT_SERIAL.fetch_max(earlier_daemons << 40, Ordering::Relaxed);
 }
 
 /// An immutable list of members with their bytes. It is small in memory, since its tables are in the store.

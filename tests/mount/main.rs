@@ -30,6 +30,7 @@ mod sharing_upkeep;
 mod shortfalls;
 mod snapshots;
 mod store;
+mod supervised;
 #[path = "../support/mod.rs"]
 mod support;
 mod take_in;

@@ -67,6 +67,11 @@ fn validation() {
 }
 
 #[test]
+fn service() {
+    run_page(include_str!("../../docs/service.md"));
+}
+
+#[test]
 fn checking() {
     run_page(include_str!("../../docs/checking.md"));
 }

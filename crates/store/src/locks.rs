@@ -58,6 +58,11 @@ impl Locks {
         Ok(Self { file: file.cannot("open", &shown)?, shown })
     }
 
+    /// The same owner as another process's descriptor has.
+    pub(super) fn of_descriptor(file: File, folder: &Folder) -> Self {
+        Self { file, shown: folder.path.join(FORMAT_FILE) }
+    }
+
     /// False if another owner is in the way.
     pub(super) fn try_take(&self, lock: Lock, mode: LockMode) -> Result<bool> {
         lock_byte(&self.file, lock.offset(), mode, false).cannot("lock", &self.shown)

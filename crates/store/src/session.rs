@@ -227,6 +227,18 @@ impl Store {
     pub fn lock_descriptor(&self) -> Option<BorrowedFd<'_>> {
         self.session.as_ref().map(|session| session.locks.file().as_fd())
     }
+
+    /// Takes a copy of a dead process's [`Store::lock_descriptor`]. If that process was collecting garbage, this lets
+    /// others do so again. The locks that keep what it needed stay.
+    pub fn release_gc_locks_of(&self, descriptor: File) -> Result<()> {
+        let dead = Locks::of_descriptor(descriptor, &self.folder);
+        // If it has this lock shared, that stands for its temporary roots.
+        if !Locks::open(&self.folder)?.try_take(Lock::Unrecorded, LockMode::Shared)? {
+            dead.release(Lock::Unrecorded);
+        }
+        dead.release(Lock::Gc);
+        Ok(())
+    }
 }
 
 impl Drop for RootInUse {

@@ -1,8 +1,9 @@
 //! Making the mount, and sending the kernel notifications about its caches.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -10,6 +11,8 @@ use std::sync::{Arc, OnceLock};
 use fuser::{INodeNo, MountOption, Notifier, SessionACL};
 
 use super::convert::name_life;
+use super::device::has_inode;
+use super::handover::{Handover, Handshake, replace_descriptor};
 use super::requests::RequestHandler;
 use crate::fs::deferred::Deferred;
 use crate::fs::kernel::Kernel;
@@ -31,10 +34,35 @@ pub struct MountSettings<'a> {
 }
 
 /// A mount that is waiting to be served.
-pub struct FuseSession(fuser::Session<RequestHandler>);
+pub struct FuseSession {
+    session: fuser::Session<RequestHandler>,
+    pub handover: Arc<Handover>,
+}
 
 impl FuseSession {
     pub fn mount(filesystem: &Arc<Filesystem>, mountpoint: &Path, settings: MountSettings) -> io::Result<Self> {
+        Self::new(filesystem, settings, |handler, config| fuser::Session::new(handler, mountpoint, &config))
+    }
+
+    /// Goes on with the connection of a mount that an earlier daemon made with the same settings.
+    pub fn resume(
+        filesystem: &Arc<Filesystem>,
+        (device, handshake): (OwnedFd, Handshake),
+        settings: MountSettings,
+    ) -> io::Result<Self> {
+        let resumed = Self::new(filesystem, settings, |handler, config| {
+            let (stand_in, _kernel) = handshake.replay()?;
+            let session = fuser::Session::from_fd(handler, stand_in, config.acl, config)?;
+            replace_descriptor(session.as_fd(), device.as_fd()).map(|()| session)
+        })?;
+        resumed.handover.recover_requests(device.into()).map(|()| resumed)
+    }
+
+    fn new(
+        filesystem: &Arc<Filesystem>,
+        settings: MountSettings,
+        connect: impl FnOnce(RequestHandler, fuser::Config) -> io::Result<fuser::Session<RequestHandler>>,
+    ) -> io::Result<Self> {
         let MountSettings { source, no_exec, never_changes } = settings;
         let mut config = fuser::Config::default();
         // `MountOption::Subtype` is dropped from a direct mount.
@@ -50,36 +78,37 @@ impl FuseSession {
         config.n_threads = Some(threads);
         let basic = std::env::var_os(BASIC_VARIABLE).is_some();
         let deferred = Deferred::new(filesystem.registry.daemon_threads().clone(), threads);
-        let notifier = Arc::new(OnceLock::new());
+        let (notifier, handover) = (Arc::new(OnceLock::new()), Arc::new(Handover::new(deferred, basic, threads)));
         let handler = RequestHandler {
             filesystem: filesystem.clone(),
-            deferred,
+            handover: handover.clone(),
             notifier: notifier.clone(),
-            basic,
             no_open: false,
             no_opendir: never_changes,
             name_life: name_life(never_changes),
         };
-        let session = fuser::Session::new(handler, mountpoint, &config)?;
+        let session = connect(handler, config)?;
+        let device = session.as_fd().try_clone_to_owned()?.into();
         let _ = notifier.set(session.notifier());
-        filesystem.attach(Box::new(CacheNotifier { notifier: session.notifier(), basic, never_changes }));
-        Ok(Self(session))
+        filesystem.attach(Box::new(CacheNotifier { notifier: session.notifier(), device, basic, never_changes }));
+        Ok(Self { session, handover })
     }
 
     /// The open `/dev/fuse`. The connection lasts while any copy of it does.
     pub fn device(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.session.as_fd()
     }
 
     /// Returns when the mount has gone.
     pub fn serve(self) -> io::Result<()> {
-        self.0.run()
+        self.session.run()
     }
 }
 
 /// [`Kernel`] for a real mount.
 struct CacheNotifier {
     notifier: Notifier,
+    device: File,
     /// Whether [`BASIC_VARIABLE`] is set.
     basic: bool,
     never_changes: bool,
@@ -107,5 +136,9 @@ impl Kernel for CacheNotifier {
         if !self.basic {
             let _ = self.notifier.store(INodeNo(inode), offset, bytes);
         }
+    }
+
+    fn knows(&self, inode: u64) -> bool {
+        has_inode(&self.device, inode)
     }
 }

@@ -15,8 +15,10 @@ use fuser::{
 };
 
 use super::convert::{BLOCK, bare_attr, caller, file_type, full_attr, time_to_live};
+use super::device::RESENT;
+use super::handover::{Handover, Handshake};
 use super::replies::{Pending, Reply, calling_thread};
-use crate::fs::deferred::{Abandoned, Deferred};
+use crate::fs::deferred::Abandoned;
 use crate::fs::handles::DirectoryListing;
 use crate::fs::kernel::{Attributes, Refusal};
 use crate::fs::lookup::Found;
@@ -40,11 +42,9 @@ fn reply_sized(reply: ReplyXattr, room: u32, value: Result<Vec<u8>, Refusal>) {
 
 pub struct RequestHandler {
     pub filesystem: Arc<Filesystem>,
-    pub deferred: Arc<Deferred>,
+    pub handover: Arc<Handover>,
     /// Set once the mount is made.
     pub notifier: Arc<OnceLock<Notifier>>,
-    /// Use none of the kernel's optional features.
-    pub basic: bool,
     /// The kernel opens files without asking. `init` sets this.
     pub no_open: bool,
     /// The kernel opens directories without asking. Before `init`, this says whether that is wanted.
@@ -65,6 +65,7 @@ impl RequestHandler {
         answer: impl FnOnce(&Filesystem, Pending<R>) + Send + 'static,
     ) {
         let number = request.request_id().0;
+        self.handover.note_request(number);
         if calling_thread(request).is_some_and(|thread| self.filesystem.registry.daemon_threads().includes(thread)) {
             log::debug!("request {number}: refused, as its caller works for this mount");
             return reply.abandon(Abandoned::Deadlock);
@@ -73,15 +74,16 @@ impl RequestHandler {
             let Some(delay) = self.filesystem.delay(directory.0, name) else {
                 return answer(&self.filesystem, Pending::AtOnce(reply));
             };
-            let (filesystem, reply) = (self.filesystem.clone(), Pending::defer(&self.deferred, request, reply));
+            let (filesystem, reply) =
+                (self.filesystem.clone(), Pending::defer(&self.handover.deferred, request, reply));
             let finish = move || catching_panics(|| answer(&filesystem, reply));
             match delay {
                 Delay::Open(collection) => collection.when_open(finish),
                 Delay::OwnThread(queue) => {
-                    self.deferred.run(DeferredJob { queue, request: number, work: Box::new(finish) })
+                    self.handover.deferred.run(DeferredJob { queue, request: number, work: Box::new(finish) })
                 }
                 Delay::Seldom(queue) => {
-                    self.deferred.run_soon(DeferredJob { queue, request: number, work: Box::new(finish) })
+                    self.handover.deferred.run_soon(DeferredJob { queue, request: number, work: Box::new(finish) })
                 }
             }
         });
@@ -96,13 +98,15 @@ impl RequestHandler {
         reply: R,
         answer: impl FnOnce(&Filesystem, Pending<R>) + Send + 'static,
     ) {
+        self.handover.note_request(request.request_id().0);
         catching_panics(|| {
             let Some(queue) = queue(&self.filesystem) else {
                 return answer(&self.filesystem, Pending::AtOnce(reply));
             };
-            let (filesystem, reply) = (self.filesystem.clone(), Pending::defer(&self.deferred, request, reply));
+            let (filesystem, reply) =
+                (self.filesystem.clone(), Pending::defer(&self.handover.deferred, request, reply));
             let work = Box::new(move || answer(&filesystem, reply));
-            self.deferred.run_soon(DeferredJob { queue, request: request.request_id().0, work });
+            self.handover.deferred.run_soon(DeferredJob { queue, request: request.request_id().0, work });
         });
     }
 
@@ -155,13 +159,15 @@ fn answer_read(filesystem: &Filesystem, inode: INodeNo, offset: u64, size: u32, 
 /// A request with no handler here gets `ENOSYS`, after which the kernel deals with it alone.
 impl fuser::Filesystem for RequestHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let (fuser::Version(major, minor), capabilities) = (config.kernel_abi(), config.capabilities().bits());
+        let _ = self.handover.handshake.set(Handshake { version: (major, minor), capabilities });
         // Without this, a lookup that waits for a capture would hold up its whole directory.
         let needed = InitFlags::FUSE_PARALLEL_DIROPS;
         let optional = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_NO_OPEN_SUPPORT
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT
             | InitFlags::FUSE_CACHE_SYMLINKS;
-        let granted = config.capabilities() & if self.basic { needed } else { needed | optional };
+        let granted = config.capabilities() & if self.handover.basic { needed } else { needed | optional };
         let granted = config.add_capabilities(granted).map_or(InitFlags::empty(), |()| granted);
         self.no_open = granted.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         self.no_opendir &= granted.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
@@ -252,10 +258,10 @@ impl fuser::Filesystem for RequestHandler {
             // After this error the kernel opens directories by itself, and keeps their listings.
             return reply.error(Errno::ENOSYS);
         }
-        let (caller, basic, deferred) = (caller(request), self.basic, self.deferred.clone());
+        let (caller, basic, deferred) = (caller(request), self.handover.basic, self.handover.deferred.clone());
         let (notifier, number) = (self.notifier.clone(), request.request_id().0);
         self.answer_when_ready(request, inode, None, reply, move |filesystem, reply| {
-            let (opened, reply) = match (filesystem.open_directory(inode.0, caller), reply.claim()) {
+            let (opened, reply) = match (filesystem.open_directory(inode.0, number & !RESENT, caller), reply.claim()) {
                 (Ok(opened), Some(reply)) => (opened, reply),
                 (Ok(unsent), None) => return filesystem.close_directory(unsent.handle),
                 (Err(refusal), reply) => return reply.into_iter().for_each(|reply| reply.error(refusal.into())),
@@ -318,11 +324,13 @@ impl fuser::Filesystem for RequestHandler {
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.handover.note_request(request.request_id().0);
         catching_panics(|| {
             let (members, bytes) = self.filesystem.totals();
             reply.statfs(bytes.div_ceil(BLOCK.into()), 0, 0, members, 0, BLOCK, 255, BLOCK);
         });
+        self.handover.stop_if_draining();
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
