@@ -88,6 +88,7 @@ const GROUPS: &[(&str, &[Examples])] = &[
             ("register", &["collectionfs register mnt drafts '/srv/drafts?select=*.xml'"]),
             ("unregister", &["collectionfs unregister mnt drafts"]),
             ("reload", &["collectionfs reload --config collections.toml"]),
+            ("restart", &["collectionfs restart mnt"]),
         ],
     ),
     (
