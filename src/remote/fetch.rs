@@ -188,8 +188,10 @@ impl Fetcher {
         let frame = header
             .and_then(|header| Some(Arc::new(DecodedFrame { bytes: header.decode_payload(payload).ok()?, header })));
         Ok(frame.inspect(|frame| {
-            let content = if kind == ObjectKind::Content { frame.bytes.len() } else { 0 };
-            self.decoded_bytes.fetch_add(content as u64, Ordering::Relaxed);
+            // Reading what an earlier job has cached says nothing of how much of a new pack will be read.
+            if kind == ObjectKind::Content && self.packs.lock().contains_key(&place.pack) {
+                self.decoded_bytes.fetch_add(frame.bytes.len() as u64, Ordering::Relaxed);
+            }
             self.decoded.insert(*place, frame.clone());
         }))
     }

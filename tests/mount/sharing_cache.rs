@@ -47,9 +47,9 @@ fn jobs_beside_and_after_each_other_fetch_each_byte_once() {
     assert!((60.0..120.0).contains(&together), "{together}");
     assert!(published.fetched_by("echo new > d/7; publish; job $id; job n; job \"$id?select=*\"") < 1.0);
     assert!(published.fetched_by("head -c 2000000 /dev/urandom > d/large; echo a > d/0; publish; job $id") < 21.0);
-    // What `gc` has moved is found where it was cached.
+    // What `gc` has moved is found where it was cached. Only the frame that has the new chunk map is fetched.
     let moved = "rm d/?; publish; collectionfs gc $remote --grace 0s --max-unused 0; job $id";
-    assert!(published.fetched_by(moved) < 1.0);
+    assert!(published.fetched_by(moved) < 3.0);
     assert!(published.fetched_by("job $id") == 0.0);
 }
 
