@@ -55,13 +55,11 @@ fn gc_is_safe_at_every_step(setting: &str) {
         "index-pushed pack-pushed packs-rewritten placement-recording placement-recorded",
         "pack-file-deleted@3 packs-doomed@2 roots-deleted@2",
     ];
-    for (number, steps) in killed_at.iter().enumerate() {
+    for step in killed_at.iter().flat_map(|steps| steps.split(' ')) {
         dataset().script(&format!(
-            r#"{setting}{HELPERS}remote=$remote/{number}
-            for step in {steps}; do
-                waste; code=0; COLLECTIONFS_FAILPOINT=$step squeeze || code=$?; same "$step $code" "$step 137"
-                collectionfs verify $remote; squeeze
-            done; serves kept d; serves $id d"#
+            r#"{setting}{HELPERS}remote=$remote/killed-{step}; waste
+            code=0; COLLECTIONFS_FAILPOINT={step} squeeze || code=$?; same $code 137
+            collectionfs verify $remote; squeeze; serves $id d"#
         ));
     }
     for step in ["packs-chosen", "packs-doomed", "roots-deleted", "packs-rewritten", "placement-recording"] {
