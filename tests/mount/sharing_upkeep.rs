@@ -58,6 +58,8 @@ fn gc_is_safe_at_every_step(setting: &str) {
     for step in killed_at.iter().flat_map(|steps| steps.split(' ')) {
         dataset().script(&format!(
             r#"{setting}{HELPERS}remote=$remote/killed-{step}; waste
+            # This leaves a pack that is wholly unused, so that the sweeps before and after the rewriting both have work.
+            echo gone > d/gone; publish gone; rm d/gone; collectionfs unpin $remote/gone
             code=0; COLLECTIONFS_FAILPOINT={step} squeeze || code=$?; same $code 137
             collectionfs verify $remote; squeeze; serves $id d"#
         ));
