@@ -1,5 +1,7 @@
 //! `diff`: the members whose bytes differ between two snapshots.
 
+use std::path::PathBuf;
+
 use collectionfs_common::error::{ErrorKind, Result};
 use serde_json::json;
 
@@ -10,19 +12,26 @@ use super::progress::Bar;
 use crate::collection::{CURRENT, DiffLine, differences};
 use crate::config::check_name;
 use crate::daemon::protocol::ControlRequest;
+use crate::remote::is_remote;
 
 pub fn diff(arguments: &DiffArguments, out: &mut Out) -> Result<()> {
     let DiffArguments { first, second, third, json } = arguments;
     let label = second.to_string_lossy();
+    if let Some(third) =
+        third.as_ref().filter(|_| is_remote(&first.place.path.to_string_lossy()) && !first.place.has_saved(&label))
+    {
+        let [old, new] = [&*label, third].map(|name| with_path(first, first.place.path.join(name)));
+        return print_differences(between(&old, &new)?, *json, out);
+    }
     // A pin of the first wins over a file of the same name.
     let as_pin = (third.is_some() || check_name(&label).is_ok() && !label.contains('?'))
         .then(|| in_one_collection(first, &label, third.as_deref().unwrap_or(CURRENT)));
     let lines = match as_pin {
         Some(Err(error)) if third.is_none() && error.kind() == ErrorKind::Unavailable && names_more(arguments) => {
-            between(arguments)
+            between(first, &with_path(first, second.clone()))
         }
         Some(lines) => lines,
-        None => between(arguments),
+        None => between(first, &with_path(first, second.clone())),
     };
     print_differences(lines?, *json, out)
 }
@@ -44,9 +53,12 @@ fn in_one_collection(collection: &SnapshotArgument, from: &str, to: &str) -> Res
     Bar::during(|| target.progress(), || target.ask(&request))
 }
 
-fn between(DiffArguments { first, second, .. }: &DiffArguments) -> Result<Vec<DiffLine>> {
-    let second = SnapshotArgument { place: Place { path: second.clone(), ..first.place.clone() }, ..first.clone() };
-    let (old, new) = (locate(first)?, locate(&second)?);
+fn with_path(argument: &SnapshotArgument, path: PathBuf) -> SnapshotArgument {
+    SnapshotArgument { place: Place { path, ..argument.place.clone() }, ..argument.clone() }
+}
+
+fn between(old: &SnapshotArgument, new: &SnapshotArgument) -> Result<Vec<DiffLine>> {
+    let (old, new) = (locate(old)?, locate(new)?);
     differences(&old.snapshot, &new.snapshot)
 }
 

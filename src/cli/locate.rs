@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::text::show_path;
+use collectionfs_common::text::{one_line, show_path};
 use collectionfs_common::uri::{file_path, is_relative, redact};
 
 use super::arguments::{ConfigFlags, Place, SnapshotArgument, uri_text};
@@ -188,6 +188,14 @@ impl Place {
         let Some((_, address, collection)) = candidates.into_iter().min_by_key(|(lacks_pin, ..)| *lacks_pin) else {
             return Ok(None);
         };
+        if self.given_store(config).is_none() && collection.scope != addresses[0].scope {
+            let scope = StoreAddress { scope: collection.scope.clone(), ..address.clone() }.path();
+            log::warn!(
+                "{}: it has no such pin of its own, so those of {} are meant",
+                collection.label,
+                show_path(&scope)
+            );
+        }
         let names_kept = pin.is_some() || collection.snapshot.is_some();
         let target = Target::stored(address, Some(collection))?;
         Ok((names_kept || is_missing(text, config) || target.has_current()?).then_some(target))
@@ -248,12 +256,14 @@ impl Place {
         sources.overrides.clear();
         let (_, plain) = Config::load(&sources)?.select(text.split('?').next())?;
         let [options, plain] = [&given, &plain].map(|it| it.uri.as_ref().ok().map(|uri| uri.options.recorded()));
-        let is_kept = label != CURRENT || given.snapshot.is_some();
-        match is_kept && options != plain && options.as_ref() != Some(&snapshot.about.options) {
-            true => {
-                Err(Error::usage("that snapshot was taken with other options, and is used as it was taken; drop these"))
-            }
-            false => Ok(()),
+        let is_given = |option: &&(String, String)| plain.as_ref().is_some_and(|plain| !plain.contains(option));
+        let other = options.iter().flatten().filter(is_given).find(|option| !snapshot.about.options.contains(option));
+        match other.filter(|_| label != CURRENT || given.snapshot.is_some()) {
+            Some((keyword, value)) => Err(Error::usage(format!(
+                "that snapshot was taken with other options than `{keyword}={}`, and is used as it was taken; drop that",
+                one_line(value)
+            ))),
+            None => Ok(()),
         }
     }
 }

@@ -4,6 +4,7 @@ use collectionfs_common::text::{count, show_age};
 
 use super::shared::Warn;
 use super::state::{Collection, Following};
+use crate::snapshot::Snapshot;
 use crate::uri::OnError;
 
 impl Collection {
@@ -37,13 +38,18 @@ impl Collection {
         }
     }
 
-    fn report_missing_members(&self, warn: Warn<'_>) {
-        let is_quiet = self.definition().uri.as_ref().is_ok_and(|uri| uri.options.on_error == OnError::Ignore);
-        let left_out = self.current().filter(|_| !is_quiet).map_or(0, |current| current.problem_count());
-        if left_out > 0 {
+    /// Warns if a snapshot lacks files of its source, unless `on-error=ignore` asked for silence.
+    pub fn report_left_out(&self, snapshot: &Snapshot, warn: Warn<'_>) {
+        let is_quiet = self.definition().uri.as_ref().is_ok_and(|uri| uri.options.on_error == OnError::Ignore)
+            || snapshot.about.options.iter().any(|(keyword, value)| keyword == "on-error" && value == "ignore");
+        if let (left_out @ 1.., false) = (snapshot.problem_count(), is_quiet) {
             let files = count(left_out, "file");
             warn(format!("{}: the snapshot leaves out {files}, which `.collection/errors` lists", self.name));
         }
+    }
+
+    fn report_missing_members(&self, warn: Warn<'_>) {
+        self.current().iter().for_each(|current| self.report_left_out(current, warn));
         if !self.state.lock().settled {
             warn(format!("{}: {UNSETTLED}", self.name));
         }

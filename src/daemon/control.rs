@@ -134,14 +134,13 @@ impl Control {
                 });
                 reply(to, differences)
             }
-            ControlRequest::Hold { path } => self.hold(
-                self.snapshot(&path, CURRENT, about, warn).and_then(|(snapshot, it)| it.hold(snapshot, warn)),
-                to,
-            ),
+            ControlRequest::Hold { path } => {
+                self.warn_if_inside(&path, warn);
+                let found = self.snapshot(&path, CURRENT, about, warn);
+                self.hold(found.and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)
+            }
             ControlRequest::Borrow { path, label } => {
-                if about.is_none() && !matches!(self.parts_of(&path)[..], [] | [".collection", "snapshots", _]) {
-                    warn(format!("`{}` is inside a collection, and all of that collection is meant", one_line(&path)));
-                }
+                self.warn_if_inside(&path, warn);
                 self.lend(self.snapshot(&path, &label, about, warn), to)
             }
             ControlRequest::Doc { uri } => self.doc(&uri, to, warn),
@@ -161,7 +160,19 @@ impl Control {
     ) -> Result<(Arc<Snapshot>, Arc<Collection>)> {
         let label = self.label_at(path, label, about);
         let collection = self.caught_up(path, &[&label], about, warn)?;
-        Ok((collection.labelled(&label)?, collection))
+        // `caught_up` has warned of the current snapshot, and a capture that is made now logs each file by itself.
+        let is_kept = label != CURRENT || collection.current().is_none() && collection.definition().snapshot.is_some();
+        let snapshot = collection.labelled(&label)?;
+        if is_kept {
+            collection.report_left_out(&snapshot, warn);
+        }
+        Ok((snapshot, collection))
+    }
+
+    fn warn_if_inside(&self, path: &str, warn: Warn<'_>) {
+        if !matches!(self.parts_of(path)[..], [] | [".collection", "snapshots", _]) {
+            warn(format!("`{}` is inside a collection, and all of that collection is meant", one_line(path)));
+        }
     }
 
     /// The collection at `path`. If its current snapshot is among the `labels`, that has every change made so far.

@@ -51,3 +51,18 @@ fn a_pushed_snapshot_is_taken_by_its_uri_and_through_a_mount() {
         same "$(collectionfs diff mnt $remote/latest)" $'M\ta'; same "$(collectionfs diff $remote/latest d)" ''"#
     ));
 }
+
+#[test]
+fn a_command_says_when_it_uses_less_or_other_than_its_argument_suggests() {
+    Sandbox::with(&[("d/sub/a.xml", "<a/>"), ("d/bad.xml", "<a>")]).script(&format!(
+        r#"{SETUP} collectionfs mount 'd?recurse=yes;on-error=warning' mnt; collectionfs pin mnt v1
+        has "$(collectionfs run mnt/sub -- true 2>&1)" 'all of that collection'
+        has "$(collectionfs export 'd?recurse=yes;snapshot=v1' out 2>&1)" 'leaves out 1 file'
+        refused '`select=*.txt`' collectionfs show 'd?select=*.txt;snapshot=v1'
+        collectionfs unmount mnt; collectionfs gc; same $(field members mnt --refresh) 1
+        has "$(collectionfs unpin d v1 2>&1)" 'so those of'
+
+        collectionfs push d $remote/v1; touch d/new; collectionfs push d $remote/v2
+        same "$(collectionfs diff $remote v1 v2)" $'A\tnew'"#
+    ));
+}

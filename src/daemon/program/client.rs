@@ -65,6 +65,12 @@ impl Connection {
             match protocol::receive(&mut self.stream, u64::MAX).map_err(|error| self.lost(&error))? {
                 Response::Warning(warning) => log::warn!("{warning}"),
                 Response::Ok(answer) => return Ok(answer),
+                Response::Err(error) if error.message().contains("cannot read the request: unknown variant") => {
+                    let point = show_path(&self.point);
+                    let why =
+                        "its daemon is of an earlier release, which cannot do that; unmount it and mount it again";
+                    return Err(error.reworded(format!("{point}: {why}")));
+                }
                 Response::Err(error) => return Err(error),
             }
         }

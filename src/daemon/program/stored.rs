@@ -93,9 +93,10 @@ impl Saved {
         self.roots.iter().filter(move |root| root.address.scope == scope && root.key == key)
     }
 
-    /// A last snapshot of a collection.
+    /// The root that best tells what a collection showed: its last snapshot or, if `gc` has dropped that, its newest pin.
     pub fn last_of(&self, collection: &StoredCollection) -> Option<&SavedRoot> {
-        self.roots_of(collection).find(|root| root.pin.is_none())
+        let taken = |root: &SavedRoot| root.summary.as_ref().ok().and_then(|summary| Some(summary.as_ref()?.taken));
+        self.roots_of(collection).max_by_key(|root| (root.pin.is_none(), taken(root)))
     }
 
     pub fn lacks(&self, text: &str) -> Error {
