@@ -115,19 +115,20 @@ fn a_full_disk_fails_the_new_snapshot_and_loses_nothing() {
 #[test]
 fn gc_on_a_nearly_full_disk_makes_its_own_room_or_loses_nothing() {
     let sandbox = Sandbox::with(&[("c.toml", "limits.min-free = 0")]);
+    // The packs are too large to be merged unasked, which would leave one that needs more room.
     for pack in 0..6 {
-        sandbox.write(format!("{pack}/kept{pack}"), noise(&format!("kept {pack}"), 300_000));
-        sandbox.write(format!("{pack}/garbage{pack}"), noise(&format!("garbage {pack}"), 200_000));
+        sandbox.write(format!("{pack}/kept{pack}"), noise(&format!("kept {pack}"), 1_300_000));
+        sandbox.write(format!("{pack}/garbage{pack}"), noise(&format!("garbage {pack}"), 900_000));
     }
     sandbox.isolated(
-        r#"mkdir d disk; mount -t tmpfs -o size=8m tmpfs disk
+        r#"mkdir d disk; mount -t tmpfs -o size=20m tmpfs disk
         start() { collectionfs mount --config c.toml 'd?stable=yes' mnt --store disk/store; }
         start; for pack in {0..5}; do mv $pack/* d; collectionfs refresh mnt; done
         rm d/garbage*; collectionfs refresh mnt; collectionfs pin mnt v1
         fill() { cat /dev/zero >> disk/filler || true; }
         fill; refused 'No space left' collectionfs gc mnt; collectionfs verify mnt
-        fill; truncate -s -320K disk/filler; collectionfs gc mnt
-        same $(($(cat disk/store/packs/* | wc -c) / 100000)) 18
+        fill; truncate -s -1320K disk/filler; collectionfs gc mnt
+        same $(($(cat disk/store/packs/* | wc -c) / 100000)) 78
         collectionfs unmount mnt; mv d was; mkdir d; start; diff -r was mnt/.collection/snapshots/v1"#,
     );
 }
