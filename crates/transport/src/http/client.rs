@@ -97,7 +97,7 @@ impl HttpClient {
         Ok(url.query().is_none() && self.credentials.headers(url, false)?.is_empty())
     }
 
-    /// Fetches `url`. `None` if the [`Response::validator`] that the caller `has` is still current. Errors do not name
+    /// Fetches `url`. `None` if the `Response::validator` that the caller `has` is still current. Errors do not name
     /// `url`, so the caller must.
     pub fn get(&self, url: &Url, referral: Referral, has: Option<&str>) -> Result<Option<Response>> {
         let mut permit = Some(self.connections.wait_for_permit());

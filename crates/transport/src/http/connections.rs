@@ -107,7 +107,7 @@ impl Connections {
         })
     }
 
-    /// Waits until fewer than [`MAX_AT_ONCE`] permits are out, and takes one.
+    /// Waits until fewer than `MAX_AT_ONCE` permits are out, and takes one.
     pub fn wait_for_permit(self: &Arc<Self>) -> ConnectionPermit {
         let mut in_use = self.in_use.lock();
         self.freed.wait_while(&mut in_use, |in_use| *in_use >= MAX_AT_ONCE);
