@@ -6,7 +6,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::{Timestamp, Volume};
+use collectionfs_common::files::Timestamp;
+use collectionfs_common::system;
 use collectionfs_common::text::{count, show_path};
 use collectionfs_store::failpoint;
 use rustix::fs::{FileType, renameat};
@@ -121,11 +122,8 @@ impl DirectoryWriter<'_> {
         stream(self.snapshot, member, buffer, |piece| {
             file.write_all(piece).cannot("write", path).inspect(|()| failpoint::reached("export-piece"))
         })?;
-        // A server may say only at a sync that its disk is full.
-        if Volume::of(&self.top.path, file.metadata().cannot("write", path)?.dev()).silent().is_some() {
-            file.sync_data().cannot("write", path)?;
-        }
-        file.set_modified(member.document.modified.to_system_time()).cannot("set the time of", path)
+        file.set_modified(member.document.modified.to_system_time()).cannot("set the time of", path)?;
+        system::close(file).cannot("write", path)
     }
 
     /// Removes what the snapshot does not have from `directory`, whose path in it is `path`. Returns how many members

@@ -131,3 +131,14 @@ fn run_copies_where_the_device_opens_but_mounting_is_forbidden() {
         crate::trust::USERS
     ));
 }
+
+/// A sync or a second pass for each file would make an export several times slower than `cp -a`.
+#[test]
+fn a_new_directory_costs_four_system_calls_on_each_small_file() {
+    let sandbox = Sandbox::new();
+    (0..300).for_each(|number| sandbox.write(format!("d/{number}.txt"), number.to_string()));
+    sandbox.script(
+        r#"collectionfs pin d v1; strace -f -y -e trace=!fcntl -o calls collectionfs export 'd?snapshot=v1' out; diff -r d out
+        same "$(grep '/150.txt>' calls | grep -oE '^[0-9]+ +(<... )?[a-z]+' | grep -oE '[a-z]+$' | xargs)" 'openat write utimensat close'"#,
+    );
+}

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, IntoRawFd};
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 
@@ -12,6 +12,13 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 pub fn start_writeback(file: &File, offset: u64, len: u64) {
     // SAFETY: the descriptor is open, and no memory is passed. It is a hint, so failure is harmless.
     unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+/// Closes a file that was written. A network file system may report only now that a write has failed, and dropping
+/// the file would ignore that.
+pub fn close(file: File) -> io::Result<()> {
+    // SAFETY: the descriptor was owned by `file`, and nothing uses it again.
+    if unsafe { libc::close(file.into_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 /// Makes large blocks go back to the system when they are freed. Left alone, glibc soon keeps
