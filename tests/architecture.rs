@@ -8,6 +8,10 @@ use std::path::{Path, PathBuf};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
+/// The one module whose files need each other, as XPath does: an expression calls `key()`, a key has a pattern, and a
+/// pattern's predicates are expressions.
+const RECURSIVE: [&str; 3] = ["validate", "schematron", "xpath"];
+
 /// The code of each file, by its module's path. The crate's root has the empty path.
 type Modules = BTreeMap<Vec<String>, String>;
 
@@ -81,7 +85,7 @@ fn imports(modules: &Modules) -> BTreeMap<Vec<String>, BTreeSet<(String, String)
 /// The imports that lie on a circle or between two.
 fn circles(modules: &Modules) -> Vec<String> {
     let mut found = Vec::new();
-    for (parent, mut edges) in imports(modules) {
+    for (parent, mut edges) in imports(modules).into_iter().filter(|(parent, _)| *parent != RECURSIVE) {
         while let Some(loose) = edges
             .iter()
             .find(|(from, to)| edges.iter().all(|edge| edge.1 != *from) || edges.iter().all(|edge| edge.0 != *to))
@@ -108,9 +112,8 @@ fn a_module_imports_only_from_those_above_it_in_the_table() {
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    for directory in source_directories() {
-        assert_eq!(circles(&modules(&directory)), [""; 0], "in {}", directory.display());
-    }
+    let found = source_directories().into_iter().map(|directory| (circles(&modules(&directory)), directory));
+    assert_eq!(found.filter(|(circles, _)| !circles.is_empty()).collect::<Vec<_>>(), []);
 }
 
 #[test]

@@ -13,8 +13,7 @@ mod take_in;
 use std::path::Path;
 use std::sync::Arc;
 
-use collectionfs_common::error::{Error, Result};
-use collectionfs_common::text::show_path;
+use collectionfs_common::error::Result;
 use collectionfs_store::Store;
 pub use take_in::{annexes, main_store, take_in};
 
@@ -24,14 +23,7 @@ use crate::snapshot::Summary;
 pub fn open_store(directory: &Path, on_step: &mut dyn FnMut()) -> Result<Arc<Store>> {
     let store = Store::open(directory)?;
     let upgraded = convert::in_place(&store, on_step).and_then(|()| take_in::own_annexes(&store, on_step));
-    upgraded.map_err(|error| unfinished(error, store.directory())).map(|()| store)
-}
-
-fn unfinished(error: Error, store: &Path) -> Error {
-    let (shown, cause) = (show_path(store), error.message().to_owned());
-    error.reworded(format!(
-        "cannot finish upgrading the store {shown}: {cause}; nothing is lost, and the next mount goes on with it"
-    ))
+    upgraded.map_err(|error| take_in::unfinished(error, store.directory())).map(|()| store)
 }
 
 /// The summary of a pin that is still of format 1, read without upgrading it.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blake3::Hash;
-use collectionfs_common::error::{IoContext, Result};
+use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::{one_line, show_path};
 use collectionfs_store::{
     Existing, Store, close_to_earlier_releases, failpoint, is_foreign_root, is_locked_by_earlier_release, is_pin,
@@ -55,7 +55,7 @@ pub fn take_in(store: &Arc<Store>, scope: &str, old: &Path, on_step: &mut dyn Fn
         let is_emptied = take_in_annexes(store, scope, old, on_step)? && is_whole;
         if is_emptied { empty(old).map(|()| true) } else { Ok(false) }
     };
-    take().map_err(|error| super::unfinished(error, old))
+    take().map_err(|error| unfinished(error, old))
 }
 
 fn take_in_annexes(store: &Arc<Store>, scope: &str, main: &Path, on_step: &mut dyn FnMut()) -> Result<bool> {
@@ -153,4 +153,11 @@ fn empty(old: &Path) -> Result<()> {
         failpoint::reached("old-file-removed");
     }
     Ok(())
+}
+
+pub(super) fn unfinished(error: Error, store: &Path) -> Error {
+    let (shown, cause) = (show_path(store), error.message().to_owned());
+    error.reworded(format!(
+        "cannot finish upgrading the store {shown}: {cause}; nothing is lost, and the next mount goes on with it"
+    ))
 }

@@ -1,6 +1,6 @@
 //! Finding the packs that other processes add and remove, and reading no more of their trailers than a job needs.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use super::pack::{Pack, PackStage};
 use super::pack_name::PackName;
 use super::saved_index::{INDEX_FILE, SavedIndex};
 use super::trailer::Trailer;
+use super::unloaded::Unloaded;
 
 /// The trailers of up to this many objects are read in a millisecond or so, and need no saved index.
 const FEW_OBJECTS: u64 = 16_384;
@@ -24,25 +25,6 @@ const FEW_OBJECTS: u64 = 16_384;
 const OBJECTS_PER_SEARCH: u64 = 256;
 /// After this many new packs, garbage is collected even by a job that is much smaller than the store.
 const MAX_PACKS_SINCE_GC: u64 = 256;
-
-/// The packs whose trailers have not been read, and the saved index that covers them.
-#[derive(Default)]
-pub struct Unloaded {
-    /// Each pack's bytes and number of objects.
-    packs: HashMap<PackName, (u64, u64)>,
-    saved: Option<SavedIndex>,
-    searches: u64,
-}
-
-impl Unloaded {
-    pub fn size(&self) -> u64 {
-        self.packs.values().map(|(size, _)| size).sum()
-    }
-
-    fn objects(&self) -> u64 {
-        self.packs.values().map(|(_, objects)| objects).sum()
-    }
-}
 
 impl Store {
     /// Learns which packs the store has now.

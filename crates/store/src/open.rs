@@ -12,7 +12,6 @@ use collectionfs_common::error::{IoContext, Result};
 use parking_lot::Mutex;
 
 use super::cache::{Cache, cache_of_size};
-use super::discover::Unloaded;
 use super::failpoint;
 use super::folder::{Folder, PACKS};
 use super::frame::FrameHeader;
@@ -24,6 +23,7 @@ use super::pack_name::PackName;
 use super::page::{Page, SupplierTag};
 use super::session::Session;
 use super::supplier::Supplier;
+use super::unloaded::Unloaded;
 
 const MAX_OPEN_PACKS: usize = 128;
 

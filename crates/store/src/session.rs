@@ -9,7 +9,6 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,11 +18,9 @@ use collectionfs_common::system::LockMode;
 use parking_lot::Mutex;
 
 use super::failpoint;
-use super::folder::{Folder, PACKS, TMP};
+use super::folder::{Folder, TMP};
 use super::guard::Need;
 use super::locks::{Lock, Locks};
-use super::open::Store;
-use super::pack::{Pack, PackStage};
 use super::pack_name::PackName;
 
 /// The name of the file of temporary roots, after the session's id.
@@ -45,16 +42,13 @@ struct State {
     is_unrecorded: bool,
     /// The packs that are locked. Each batch that relies on one has a clone.
     packs: HashMap<PackName, PackGuard>,
-    /// How many [`RootInUse`] there are for each root.
+    /// How many users there are of each root.
     roots: HashMap<String, usize>,
 }
 
 /// Keeps a pack from being removed by any process.
 #[derive(Clone, Default)]
 pub struct PackGuard(Arc<()>);
-
-/// Tells other processes that a root is still wanted, until it is dropped.
-pub struct RootInUse(Arc<Store>, String);
 
 impl Session {
     pub fn begin(folder: &Folder) -> Result<Self> {
@@ -142,113 +136,61 @@ impl Session {
         })
     }
 
-    pub fn end(&self, folder: &Folder) {
-        if self.locks.try_take(Lock::Gc, LockMode::Shared).unwrap_or(false) {
-            let _ = folder.remove(TMP, &folder.own_name(ROOTS_FILE));
-        }
-    }
-}
-
-impl Store {
-    /// Tells other processes that this one needs no more than its guards and batches do now. False if that has to be
-    /// tried again later, because garbage is being collected or a snapshot is half made.
-    pub fn renew_temporary_roots(&self) -> Result<bool> {
-        let Some(session) = &self.session else { return Ok(true) };
-        let Some(_not_while_collecting) = self.collecting.try_lock() else { return Ok(false) };
-        self.sync()?;
-        if !session.locks.try_take(Lock::Gc, LockMode::Shared)? {
-            return Ok(false);
-        }
-        let renewed = self.rewrite_temporary_roots(session);
-        session.locks.release(Lock::Gc);
-        renewed
-    }
-
-    /// The caller has [`Lock::Gc`].
-    pub(super) fn rewrite_temporary_roots(&self, session: &Session) -> Result<bool> {
-        let mut state = session.state.lock();
+    /// Replaces the temporary roots by `needs`, and unlocks the packs that no batch relies on. False if that must wait.
+    pub fn rewrite(
+        &self,
+        folder: &Folder,
+        needs: impl FnOnce() -> Vec<Need>,
+        has_private_packs: impl FnOnce() -> bool,
+    ) -> Result<bool> {
+        let mut state = self.state.lock();
         // A batch hands its objects to guards before it ends, so its packs are looked at before the guards are.
         let is_idle = |guard: &PackGuard| Arc::strong_count(&guard.0) == 1;
         let idle: Vec<PackName> =
             state.packs.iter().filter(|(_, guard)| is_idle(guard)).map(|(name, _)| *name).collect();
-        let needs: HashSet<Need> = self.guards.needs().into_iter().collect();
+        let needs: HashSet<Need> = needs().into_iter().collect();
         // A collector must be able to read every page that the file names.
-        let is_private = |pack: &Arc<Pack>| pack.stage() == PackStage::Unsynced;
-        if session.uncommitted_tables.load(Ordering::SeqCst) > 0 || self.index.packs().iter().any(is_private) {
+        if self.uncommitted_tables.load(Ordering::SeqCst) > 0 || has_private_packs() {
             return Ok(false);
         }
         if needs != state.recorded || state.is_unrecorded {
-            match write_roots(&self.folder, &encode(&needs)?, true) {
-                Ok(()) if std::mem::take(&mut state.is_unrecorded) => session.locks.release(Lock::Unrecorded),
+            match write_roots(folder, &encode(&needs)?, true) {
+                Ok(()) if std::mem::take(&mut state.is_unrecorded) => self.locks.release(Lock::Unrecorded),
                 Ok(()) => {}
-                Err(_) => session.go_unrecorded(&mut state)?,
+                Err(_) => self.go_unrecorded(&mut state)?,
             }
             state.recorded = needs;
             failpoint::reached("temporary-roots-written");
         }
         for name in idle {
             state.packs.remove(&name);
-            session.locks.release(Lock::Pack(name));
+            self.locks.release(Lock::Pack(name));
         }
         Ok(true)
     }
 
-    /// Keeps a pack for as long as the result lives. `None` if it is being removed, or has been.
-    pub(super) fn guard_pack(&self, pack: &Pack) -> Result<Option<PackGuard>> {
-        let Some(session) = &self.session else { return Ok(Some(PackGuard::default())) };
-        session.guard_pack(pack.name, || match pack.stage() {
-            PackStage::Uncommitted | PackStage::Unsynced => true,
-            PackStage::Synced => self.folder.file(PACKS, &pack.name.file_name()).exists(),
-            PackStage::Removed => false,
-        })
-    }
-
-    pub fn use_root(self: &Arc<Self>, name: &str) -> Result<RootInUse> {
-        if let Some(session) = &self.session {
-            let mut state = session.state.lock();
-            session.locks.wait_for(Lock::Root(name), LockMode::Shared)?;
-            *state.roots.entry(name.into()).or_default() += 1;
-        }
-        Ok(RootInUse(self.clone(), name.into()))
-    }
-
-    /// Whether any process has a [`RootInUse`] for this name.
-    pub fn is_root_in_use(&self, name: &str) -> Result<bool> {
-        let Some(session) = &self.session else { return Ok(false) };
-        Ok(session.state.lock().roots.contains_key(name) || session.locks.is_held_by_another(Lock::Root(name))?)
-    }
-
-    pub fn has_other_users(&self) -> Result<bool> {
-        self.session.as_ref().map_or(Ok(false), |session| session.locks.is_held_by_another(Lock::Open))
-    }
-
-    /// The descriptor that has this process's locks. While any process keeps a copy of it, all that this one needs
-    /// stays in the store, even after its death.
-    pub fn lock_descriptor(&self) -> Option<BorrowedFd<'_>> {
-        self.session.as_ref().map(|session| session.locks.file().as_fd())
-    }
-
-    /// Takes a copy of a dead process's [`Store::lock_descriptor`]. If that process was collecting garbage, this lets
-    /// others do so again. The locks that keep what it needed stay.
-    pub fn release_gc_locks_of(&self, descriptor: File) -> Result<()> {
-        let dead = Locks::of_descriptor(descriptor, &self.folder);
-        // If it has this lock shared, that stands for its temporary roots.
-        if !Locks::open(&self.folder)?.try_take(Lock::Unrecorded, LockMode::Shared)? {
-            dead.release(Lock::Unrecorded);
-        }
-        dead.release(Lock::Gc);
+    pub fn use_root(&self, name: &str) -> Result<()> {
+        let mut state = self.state.lock();
+        self.locks.wait_for(Lock::Root(name), LockMode::Shared)?;
+        *state.roots.entry(name.into()).or_default() += 1;
         Ok(())
     }
-}
 
-impl Drop for RootInUse {
-    fn drop(&mut self) {
-        let Some(session) = &self.0.session else { return };
-        let mut state = session.state.lock();
-        let users = state.roots.remove(&self.1).unwrap_or(1) - 1;
-        match users {
-            0 => session.locks.release(Lock::Root(&self.1)),
-            _ => _ = state.roots.insert(self.1.clone(), users),
+    pub fn release_root(&self, name: &str) {
+        let mut state = self.state.lock();
+        match state.roots.remove(name).unwrap_or(1) - 1 {
+            0 => self.locks.release(Lock::Root(name)),
+            users => _ = state.roots.insert(name.into(), users),
+        }
+    }
+
+    pub fn is_root_in_use(&self, name: &str) -> Result<bool> {
+        Ok(self.state.lock().roots.contains_key(name) || self.locks.is_held_by_another(Lock::Root(name))?)
+    }
+
+    pub fn end(&self, folder: &Folder) {
+        if self.locks.try_take(Lock::Gc, LockMode::Shared).unwrap_or(false) {
+            let _ = folder.remove(TMP, &folder.own_name(ROOTS_FILE));
         }
     }
 }

@@ -5,10 +5,12 @@ use collectionfs_common::uri::show_url;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::loader::NOT_FETCHED;
 use crate::source_files::decoded_place;
+use crate::tree::{Node, Tag, XmlTree, elements};
 use crate::warning::Warning;
-use crate::xml::tree::{Node, Tag, XmlTree, elements};
+
+/// The reason in each message about a remote file.
+pub const NOT_FETCHED: &str = "only local files are loaded, never the network";
 
 /// How many findings of one member are listed. The rest are counted.
 pub const MAX_FINDINGS: usize = 100;

@@ -50,6 +50,7 @@ mod results_version;
 mod source_files;
 #[cfg(test)]
 mod tests;
+mod tree;
 mod unparsed;
 mod validate;
 mod warning;

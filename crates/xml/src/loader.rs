@@ -12,16 +12,13 @@ use url::Url;
 use super::catalog::{Catalogs, LocalCopy};
 use super::dependencies::{Dependencies, is_absent};
 use super::dtd::DtdCache;
-use super::findings::Findings;
+use super::findings::{Findings, NOT_FETCHED};
 use super::reach::Reach;
 use super::source_files::{STAND_IN, SourceFileAnswer};
 use super::warning::Warning;
 
 /// The base URI of a member that has no hierarchical one.
 pub const NO_BASE: &str = "no-base:///";
-
-/// The reason in each message about a remote file.
-pub const NOT_FETCHED: &str = "only local files are loaded, never the network";
 
 /// Asks the worker's parent for the source file with a stand-in URL.
 pub type SourceFileRequester = Box<dyn Fn(&str) -> std::io::Result<(SourceFileAnswer, Vec<u8>)>>;

@@ -17,9 +17,9 @@ use super::dom::{Dom, Handle, HtmlNode};
 use super::xhtml;
 use crate::decode::decode;
 use crate::findings::Findings;
+use crate::tree::XmlTree;
 use crate::warning::Warning;
 use crate::xml::source::XmlSource;
-use crate::xml::tree::XmlTree;
 use crate::xml_text::looks_like_utf8_but_is;
 
 const NAME_ENCODING: &str = "name its encoding with the option `encoding`";

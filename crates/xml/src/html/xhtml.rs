@@ -10,9 +10,9 @@ use html5ever::QualName;
 use super::dom::HtmlNode;
 use crate::kind::essence;
 use crate::libxml::AttributeType;
+use crate::tree::{Attribute, Node, QName, Tag, XmlTree};
 use crate::xml::builder::Builder;
 use crate::xml::sink::Sink;
-use crate::xml::tree::{Attribute, Node, QName, Tag, XmlTree};
 use crate::xml_names::{Namespaces, XML_NAMESPACE, is_name_char, is_name_start, is_ncname, is_xml_char};
 
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::findings::Findings;
-use crate::xml::tree::{Element, Node, XmlTree, elements};
+use crate::tree::{Element, Node, XmlTree, elements};
 use crate::xml_names::XINCLUDE_NAMESPACE;
 
 /// The document without the attributes that XInclude added, or `None` if that is what it is already.

@@ -10,8 +10,8 @@ use quick_xml::events::attributes::Attributes;
 use url::Url;
 
 use crate::reference::resolve;
+use crate::tree::{Element, Node, XmlTree, elements};
 use crate::xml::source::XmlSource;
-use crate::xml::tree::{Element, Node, XmlTree, elements};
 use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE, XSI_NAMESPACE, is_space};
 
 /// Where a schema is.

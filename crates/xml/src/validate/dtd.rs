@@ -10,9 +10,9 @@ use crate::dtd::{FlatDtd, SharedDtd};
 use crate::findings::{Findings, Location};
 use crate::libxml::AttributeType;
 use crate::loader::Loader;
+use crate::tree::{Tag, XmlTree};
 use crate::xml::reader::{Doctype, ElementError};
 use crate::xml::source::XmlSource;
-use crate::xml::tree::{Tag, XmlTree};
 use crate::xml::{read, write};
 
 /// The DTD of one member.

@@ -10,8 +10,8 @@ use url::Url;
 use crate::decode::decode;
 use crate::loader::{Loader, Obstacle};
 use crate::options::StripSpace;
+use crate::tree::{Element, Node, XmlTree};
 use crate::xml::source::XmlSource;
-use crate::xml::tree::{Element, Node, XmlTree};
 use crate::xml::{read, write};
 
 pub enum Syntax {

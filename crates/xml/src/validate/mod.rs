@@ -1,6 +1,7 @@
 //! Validation inside a worker, against XSD, RELAX NG, Schematron or a DTD.
 
 mod authored;
+mod cached;
 mod choice;
 pub mod dtd;
 mod files;

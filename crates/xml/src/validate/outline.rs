@@ -4,11 +4,11 @@ use collectionfs_common::error::{Diagnostic, Position};
 
 use crate::libxml::StartTag;
 use crate::loader::Loader;
+use crate::tree::{Element, Node, Tag, XmlTree};
 use crate::xml::dtd_facts::DtdFacts;
 use crate::xml::read;
 use crate::xml::sink::Sink;
 use crate::xml::source::XmlSource;
-use crate::xml::tree::{Element, Node, Tag, XmlTree};
 
 /// The prolog, and then, without their content, the root and the elements that may have an `xsi:` hint.
 pub fn outline(source: &XmlSource, loader: &mut Loader) -> Result<XmlTree, Diagnostic> {

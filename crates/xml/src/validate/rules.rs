@@ -1,18 +1,15 @@
-//! Decides what becomes of the Schematron that a schema is or holds, and applies it.
+//! Decides what becomes of the Schematron that a schema is or holds.
 
 use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::uri::show_url;
-use url::Url;
 
 use super::choice::SchemaLocation;
 use super::files::{SchemaFiles, Syntax};
-use super::schema::{CachedSchema, Schema};
+use super::schema::Schema;
 use super::schematron::{Embedded, Schematron};
-use crate::loader::Loader;
 use crate::options::SchematronOptions;
-use crate::xml::tree::XmlTree;
 
 /// The Schematron of one schema.
 pub enum Rules {
@@ -64,33 +61,5 @@ impl Rules {
             Some(_) => Self::Obeyed(Box::new(Schematron::compile_embedded(&embedded, &first.url, phase, files)?)),
         };
         Ok((if location.only_rules { Schema::OnlyRules } else { schema }, rules))
-    }
-}
-
-/// The rules to obey. Of a file that is given twice, as a grammar and for its rules, only the later entry counts.
-fn obeyed(schemas: &[Rc<CachedSchema>]) -> impl Iterator<Item = &Schematron> {
-    let url = |schema: &CachedSchema| schema.locations.first().map(|location| location.url.clone());
-    let phase = |schema: &CachedSchema| schema.locations.first().and_then(|location| location.phase.clone());
-    schemas.iter().enumerate().filter_map(move |(index, schema)| {
-        let Rules::Obeyed(rules) = &schema.rules else { return None };
-        let replaces = |later: &Rc<CachedSchema>| {
-            matches!(later.rules, Rules::Obeyed(_))
-                && url(later) == url(schema)
-                && (phase(schema).is_none() || phase(later) == phase(schema))
-        };
-        (!schemas[index + 1..].iter().any(replaces)).then_some(&**rules)
-    })
-}
-
-/// Fails if a phase is asked for that none of these schemas has. Those that lack it run their default phase.
-pub fn check_phase(schemas: &[Rc<CachedSchema>]) -> Result<(), Diagnostic> {
-    let missing: Option<Vec<_>> = obeyed(schemas).map(|rules| rules.missing_phase.as_ref()).collect();
-    missing.unwrap_or_default().first().map_or(Ok(()), |message| Err(Diagnostic::error(message)))
-}
-
-pub fn validate(document: &XmlTree, url: &Url, schemas: &[Rc<CachedSchema>], loader: &mut Loader) {
-    match check_phase(schemas) {
-        Ok(()) => obeyed(schemas).for_each(|rules| rules.validate(document, url, loader)),
-        Err(error) => loader.findings.add(error.at(document.root().and_then(|root| root.tag.position))),
     }
 }

@@ -6,12 +6,7 @@ use collectionfs_common::uri::show_url;
 use super::choice::SchemaLocation;
 use super::files::{SchemaFiles, Syntax};
 use super::relaxng::Grammar;
-use super::rules::Rules;
 use super::xsd::{self, Xsd};
-use crate::dependencies::Dependencies;
-use crate::loader::{Loader, LoaderSettings};
-use crate::options::Processing;
-use crate::reach::Reach;
 use crate::xml_names::{RELAX_NG_NAMESPACE, SCHEMATRON_NAMESPACES, XSD_NAMESPACE};
 
 pub enum Schema {
@@ -25,29 +20,7 @@ pub enum Schema {
     Foreign(String),
 }
 
-/// The result of compiling a schema, with the key and the dependencies by which a worker reuses it.
-pub struct CachedSchema {
-    pub locations: Vec<SchemaLocation>,
-    pub reach: Reach,
-    pub dependencies: Dependencies,
-    pub schema: Result<Schema, Diagnostic>,
-    pub rules: Rules,
-    /// Why a hinted or imported schema is not part of it.
-    pub skipped: Option<String>,
-}
-
-impl CachedSchema {
-    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, settings: &LoaderSettings, options: &Processing) -> Self {
-        let mut files = SchemaFiles::new(Loader::new(settings, reach.clone()));
-        let compiled = compile(&locations, &mut files, !options.ignores_ids)
-            .and_then(|schema| Rules::of(schema, &locations, &options.schematron, &mut files));
-        let (schema, rules) =
-            compiled.map_or_else(|error| (Err(error), Rules::None), |(schema, rules)| (Ok(schema), rules));
-        Self { locations, reach, dependencies: files.loader.dependencies, schema, rules, skipped: files.skipped }
-    }
-}
-
-fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles, checks_ids: bool) -> Result<Schema, Diagnostic> {
+pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles, checks_ids: bool) -> Result<Schema, Diagnostic> {
     let [SchemaLocation { namespace: None, url, is_compact, .. }] = locations else {
         return xsd::compile(locations, files).map(Schema::Xsd);
     };

@@ -8,18 +8,19 @@ use collectionfs_common::uri::{file_path, show_url};
 use url::Url;
 
 use super::authored::{as_authored, check_either};
+use super::cached::{self, CachedSchema};
 use super::choice::{self, SchemaLocation, SchemaModel};
 use super::relaxng;
-use super::rules::{self, Rules};
-use super::schema::{CachedSchema, Schema};
+use super::rules::Rules;
+use super::schema::Schema;
 use crate::findings::Findings;
 use crate::loader::Loader;
 use crate::options::{self, Processing};
 use crate::reach::Reach;
 use crate::source_files::{STAND_IN, locate};
+use crate::tree::XmlTree;
 use crate::warning::Warning;
 use crate::xml::source::XmlSource;
-use crate::xml::tree::XmlTree;
 
 /// How many compiled schemas a worker keeps.
 const KEPT: usize = 32;
@@ -92,7 +93,7 @@ impl Validator {
         // Where members choose schemas of their own, one of those may have the phase.
         let members_choose = self.options.xml_model || (self.options.validates() && grammars.is_none());
         if !(members_choose && self.options.schematron.obeys_implied()) {
-            rules::check_phase(&[grammars.map_or(&[][..], |grammars| &grammars.0), &schemas].concat())?;
+            cached::check_phase(&[grammars.map_or(&[][..], |grammars| &grammars.0), &schemas].concat())?;
         }
         Ok(Schemas(schemas))
     }
@@ -180,7 +181,7 @@ impl Validator {
         for compiled in &schemas.0 {
             loader.findings.extend(check_either(authored.as_ref(), document, |view| self.against(view, compiled)));
         }
-        rules::validate(document, url, &schemas.0, loader);
+        cached::apply_rules(document, url, &schemas.0, loader);
     }
 
     fn warn_of_skipped_rules(&self, url: &Url, place: &str, loader: &mut Loader) {

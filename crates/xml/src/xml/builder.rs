@@ -8,7 +8,7 @@ use collectionfs_common::error::Position;
 use url::Url;
 
 use super::sink::Sink;
-use super::tree::{Element, Node, QName, Tag, XmlTree};
+use crate::tree::{Element, Node, QName, Tag, XmlTree};
 
 struct OpenElement {
     tag: Tag,

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::tree::{ExternalId, Tag, UnparsedEntity};
 use crate::libxml::AttributeType;
+use crate::tree::{ExternalId, Tag, UnparsedEntity};
 use crate::xml_names::XML_NAMESPACE;
 
 /// The first declaration of anything is binding.

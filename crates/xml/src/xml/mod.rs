@@ -9,7 +9,6 @@ pub mod reader;
 mod relative;
 pub mod sink;
 pub mod source;
-pub mod tree;
 pub mod write;
 pub mod xinclude;
 pub mod xpointer;

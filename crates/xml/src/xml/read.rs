@@ -6,10 +6,10 @@ use super::builder::Builder;
 use super::reader::{Doctype, ElementError, ExternalSubset, Purpose, read};
 use super::sink::Sink;
 use super::source::XmlSource;
-use super::tree::XmlTree;
 use super::write::Writer;
 use crate::loader::Loader;
 use crate::options::StripSpace;
+use crate::tree::XmlTree;
 
 pub fn check(source: &XmlSource, loader: &mut Loader) -> Result<(), Diagnostic> {
     read(source, loader, Purpose::Content, ExternalSubset::Cached, None).map(drop)

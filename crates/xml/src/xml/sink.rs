@@ -5,8 +5,8 @@ use std::rc::Rc;
 use collectionfs_common::error::Position;
 
 use super::dtd_facts::DtdFacts;
-use super::tree::{Node, QName, Tag};
 use crate::libxml::StartTag;
+use crate::tree::{Node, QName, Tag};
 
 /// Takes a document's content in order, to make a tree of it, to write it out or to validate it.
 pub trait Sink {

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use collectionfs_common::error::Position;
 
 use super::sink::Sink;
-use super::tree::{ExternalId, Node, QName, Tag, UnparsedEntity, XmlTree};
 use crate::libxml;
 use crate::options::StripSpace;
+use crate::tree::{ExternalId, Node, QName, Tag, UnparsedEntity, XmlTree};
 use crate::xml_names::{Namespaces, XML_NAMESPACE, is_space};
 
 type UnparsedEntities = BTreeMap<String, UnparsedEntity>;

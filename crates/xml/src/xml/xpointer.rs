@@ -4,9 +4,9 @@ use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
-use super::tree::{Element, Node, XmlTree, elements};
 use super::write;
 use crate::libxml::{AttributeType, Searchable, Selected};
+use crate::tree::{Element, Node, XmlTree, elements};
 use crate::xml_names::{is_ncname, is_space};
 
 /// An element, preceded by its ancestors from the root down.

@@ -11,12 +11,12 @@ use super::grammar::Grammar;
 use crate::findings::{self, Findings};
 use crate::libxml::{RawName, StartTag};
 use crate::loader::Loader;
+use crate::tree::{Node, QName, Tag, XmlTree};
 use crate::warning::Warning;
 use crate::xml::dtd_facts::DtdFacts;
 use crate::xml::read;
 use crate::xml::sink::Sink;
 use crate::xml::source::XmlSource;
-use crate::xml::tree::{Node, QName, Tag, XmlTree};
 use crate::xml_names::Namespaces;
 
 /// Parses a document. If it is not well-formed, that is its one error: what follows the slip was not meant so.

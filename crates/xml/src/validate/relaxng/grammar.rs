@@ -11,8 +11,8 @@ use url::Url;
 use crate::findings::MAX_FINDINGS;
 use crate::libxml::AttributeType;
 use crate::reference::join;
+use crate::tree::{Attribute, Element, Node, QName, Tag};
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax};
-use crate::xml::tree::{Attribute, Element, Node, QName, Tag};
 use crate::xml_names::{SCHEMATRON_NAMESPACES, XSLT_NAMESPACE};
 
 pub struct Grammar {

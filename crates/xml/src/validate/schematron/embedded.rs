@@ -5,7 +5,7 @@ use std::rc::Rc;
 use url::Url;
 
 use super::xpath::Origin;
-use crate::xml::tree::{Element, elements};
+use crate::tree::{Element, elements};
 use crate::xml_names::{SCHEMATRON_NAMESPACES, XSD_NAMESPACE, XSLT_NAMESPACE};
 
 /// The outermost Schematron elements of another language's schema, which together make one Schematron schema.

@@ -8,7 +8,7 @@ use xsd_schema::xpath::{DomNavigator, XmlItem};
 
 use super::source::{kind_of, unsupported};
 use super::xpath::{Binding, Context, Evaluator, Expression, Node, Origin, string_of};
-use crate::xml::tree::{self, Element};
+use crate::tree::{self, Element};
 
 #[derive(Default)]
 pub struct Message(Vec<Part>);

@@ -7,7 +7,7 @@ use url::Url;
 use super::model::{Assertion, Rule, RuleSet, Schematron};
 use super::xpath::{Binding, Context, Document, Evaluator, Expression, Node, string_of};
 use crate::loader::Loader;
-use crate::xml::tree::XmlTree;
+use crate::tree::XmlTree;
 
 impl Schematron {
     /// Adds what the rules find to the loader's findings, and the documents that they load to its dependencies.

@@ -8,8 +8,8 @@ use url::Url;
 
 use super::xpath::Origin;
 use crate::reference::join;
+use crate::tree::{Element, elements};
 use crate::validate::files::{SchemaFiles, Syntax};
-use crate::xml::tree::{Element, elements};
 use crate::xml_names::{SCHEMATRON_NAMESPACES, XINCLUDE_NAMESPACE, XML_NAMESPACE, XSLT_NAMESPACE};
 
 /// How deep includes may nest.

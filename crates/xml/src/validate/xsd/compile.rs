@@ -8,12 +8,8 @@ use xsd_schema::{SchemaError, SchemaSet, XsdVersion};
 use super::datatypes::Datatypes;
 use super::gather::XsdFiles;
 use super::recovery::ContentModels;
-use super::walk;
-use crate::findings::Findings;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::SchemaFiles;
-use crate::warning::Warning;
-use crate::xml::tree::XmlTree;
 
 self_cell!(
     struct Prepared {
@@ -30,7 +26,7 @@ pub struct Xsd {
     /// Why a file was left out, which may be why something is not declared.
     pub(super) skipped: Option<String>,
     /// Where a content model is ambiguous.
-    ambiguity: Option<String>,
+    pub(super) ambiguity: Option<String>,
 }
 
 pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Xsd, Diagnostic> {
@@ -87,13 +83,8 @@ fn explain(error: &SchemaError, gathered: &XsdFiles) -> Diagnostic {
 }
 
 impl Xsd {
-    /// Tells whether anything in the document has a declaration, which a lax run does not require.
-    pub fn validate(&self, document: &XmlTree, is_lax: bool, findings: &mut Findings) -> bool {
-        let (errors, found_declaration) =
-            self.prepared.with_dependent(|_, validator| walk::validate(document, self, validator, is_lax));
-        findings.extend(errors);
-        self.ambiguity.iter().for_each(|why| findings.warn(Warning::AmbiguousSchema, why));
-        found_declaration
+    pub(super) fn with_validator<T>(&self, work: impl FnOnce(&SchemaValidator) -> T) -> T {
+        self.prepared.with_dependent(|_, validator| work(validator))
     }
 
     pub(super) fn set(&self) -> &SchemaSet {

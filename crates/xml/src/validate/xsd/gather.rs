@@ -13,9 +13,9 @@ use xsd_schema::{SchemaError, SchemaSet, XLINK_NAMESPACE, XsdVersion, get_embedd
 use super::components::{self, SchemaTexts};
 use super::tidy::tidied;
 use crate::reference::join;
+use crate::tree::{Element, Node, Tag};
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::{SchemaFile, SchemaFiles, Syntax, one_tag_a_line};
-use crate::xml::tree::{Element, Node, Tag};
 use crate::xml_names::{XML_NAMESPACE, XSD_NAMESPACE};
 
 const VERSIONING: &str = "http://www.w3.org/2007/XMLSchema-versioning";

@@ -6,8 +6,8 @@ use xsd_schema::SchemaSet;
 use xsd_schema::validation::ValidationError;
 
 use super::recovery::Name;
+use crate::tree::{QName, Tag};
 use crate::validate::messages::alternatives;
-use crate::xml::tree::{QName, Tag};
 
 /// The crate quotes whole values, and one may be an attachment of megabytes.
 const MAX_CHARACTERS: usize = 600;

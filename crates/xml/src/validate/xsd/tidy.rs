@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use xsd_schema::XmlTypeCode;
 
-use crate::xml::tree::{Element, Node, Tag, elements};
+use crate::tree::{Element, Node, Tag, elements};
 use crate::xml_names::XSD_NAMESPACE;
 
 /// A part of a schema, with the same meaning.

@@ -19,7 +19,8 @@ use super::datatypes::{attribute_type, enumeration};
 use super::messages;
 use super::recovery::{Name, Repair};
 use crate::findings::{Findings, Location};
-use crate::xml::tree::{Attribute, Element, Node, QName, Tag, XmlTree, elements};
+use crate::tree::{Attribute, Element, Node, QName, Tag, XmlTree, elements};
+use crate::warning::Warning;
 use crate::xml_names::{XSI_NAMESPACE, is_space};
 
 /// The crate lets every attribute in the `xsi` namespace pass. Given this namespace, one needs a wildcard.
@@ -50,8 +51,18 @@ struct Walk<'a> {
     findings: Findings,
 }
 
+impl Xsd {
+    /// Tells whether anything in the document has a declaration, which a lax run does not require.
+    pub fn validate(&self, document: &XmlTree, is_lax: bool, findings: &mut Findings) -> bool {
+        let (errors, found_declaration) = self.with_validator(|validator| validate(document, self, validator, is_lax));
+        findings.extend(errors);
+        self.ambiguity.iter().for_each(|why| findings.warn(Warning::AmbiguousSchema, why));
+        found_declaration
+    }
+}
+
 /// The errors, and whether anything in the document has a declaration.
-pub fn validate(document: &XmlTree, xsd: &Xsd, validator: &SchemaValidator, is_lax: bool) -> (Findings, bool) {
+fn validate(document: &XmlTree, xsd: &Xsd, validator: &SchemaValidator, is_lax: bool) -> (Findings, bool) {
     let walk = |recovers| {
         let errors = RefCell::default();
         let (runtime, (seen, unchecked_values, found_declaration, findings)) =

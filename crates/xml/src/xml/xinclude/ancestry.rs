@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use url::Url;
 
+use crate::tree::Tag;
 use crate::xml::relative::relative;
-use crate::xml::tree::Tag;
 use crate::xml_names::XML_NAMESPACE;
 
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use collectionfs_common::uri::redact;
 use url::Url;
 
 use crate::reference;
-use crate::xml::tree::{Element, elements};
+use crate::tree::{Element, elements};
 use crate::xml_names::XINCLUDE_NAMESPACE;
 
 pub enum Parse<'a> {

@@ -1,8 +1,8 @@
 //! Warns of what other versions of XInclude would act on, and XInclude 1.0 passes over.
 
 use crate::findings::Findings;
+use crate::tree::{Tag, XmlTree};
 use crate::warning::Warning;
-use crate::xml::tree::{Tag, XmlTree};
 use crate::xml_names::XML_NAMESPACE;
 
 const DRAFTS: [&str; 2] = ["http://www.w3.org/1999/XML/xinclude", "http://www.w3.org/2003/XInclude"];

@@ -17,8 +17,8 @@ use super::embedded::Embedded;
 use super::model::{RuleSet, Schematron};
 use super::source::{Source, SourceReader, unsupported};
 use super::xpath::{Binding, Environment, Expression, Origin, Scope};
+use crate::tree::{Element, QName, Tag};
 use crate::validate::files::SchemaFiles;
-use crate::xml::tree::{Element, QName, Tag};
 use crate::xml_names::{SCHEMATRON_NAMESPACES, XSD_NAMESPACE};
 
 impl Schematron {

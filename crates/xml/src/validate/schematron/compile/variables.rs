@@ -5,9 +5,9 @@ use std::rc::Rc;
 use collectionfs_common::error::Diagnostic;
 
 use super::{Compiler, Parameters, Pattern};
+use crate::tree::{Element, Node};
 use crate::validate::schematron::source::{Source, kind_of, unsupported};
 use crate::validate::schematron::xpath::{Binding, Document, Key, MatchPattern, Origin, Scope, VariableValue};
-use crate::xml::tree::{Element, Node};
 
 impl<'a> Compiler<'a> {
     /// Compiles the variables outside rules, and returns those of each pattern. They may refer to each other in any

@@ -1,5 +1,5 @@
 //! A document as a table of its nodes in document order, which gives XPath the parents, order and identity that the
-//! shared subtrees of an [`XmlTree`](crate::xml::tree::XmlTree) lack.
+//! shared subtrees of an [`XmlTree`](crate::tree::XmlTree) lack.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use url::Url;
 
 use crate::libxml::AttributeType;
-use crate::xml::tree::{self, Attribute, Element, QName};
+use crate::tree::{self, Attribute, Element, QName};
 
 /// The nodes that have each value of one `xsl:key`.
 pub type KeyIndex = HashMap<String, Vec<usize>>;

@@ -15,7 +15,7 @@ use super::functions::string_of;
 use super::node::Node;
 use crate::loader::{LoadFailure, Loader, Obstacle};
 use crate::reference;
-use crate::xml::tree;
+use crate::tree;
 
 pub type Value = XPathValue<Node>;
 
