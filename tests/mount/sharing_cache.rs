@@ -40,13 +40,15 @@ impl Published {
 }
 
 #[test]
-fn jobs_beside_and_after_each_other_fetch_each_byte_once() {
+fn jobs_beside_and_after_each_other_fetch_only_what_is_new() {
     let published = Published::with_members(60);
     let together = published
         .fetched_by("for _ in 1 2 3 4; do job $id & jobs+=($!); done; for it in ${jobs[@]}; do wait $it; done");
     assert!((60.0..120.0).contains(&together), "{together}");
     assert!(published.fetched_by("echo new > d/7; publish; job $id; job n; job \"$id?select=*\"") < 1.0);
-    assert!(published.fetched_by("head -c 2000000 /dev/urandom > d/large; echo a > d/0; publish; job $id") < 21.0);
+    let large = published.fetched_by("head -c 2000000 /dev/urandom > d/large; echo a > d/0; publish; job $id");
+    // A request may end inside a frame, and the next one then fetches that frame whole. Here there are two such ends.
+    assert!(large < 26.0, "{large}");
     // What `gc` has moved is found where it was cached. Only the frame that has the new chunk map is fetched.
     let moved = "rm d/?; publish; collectionfs gc $remote --grace 0s --max-unused 0; job $id";
     assert!(published.fetched_by(moved) < 3.0);
