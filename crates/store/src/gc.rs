@@ -69,6 +69,11 @@ impl Store {
         if !locks.try_take(Lock::Gc, LockMode::Exclusive)? {
             return Ok(None);
         }
+        // A collector that is being killed closes one descriptor after another, so it may still have this lock.
+        if !locks.try_take(Lock::Unrecorded, LockMode::Shared)? {
+            return Ok(None);
+        }
+        locks.release(Lock::Unrecorded);
         self.sync()?;
         self.rewrite_temporary_roots(session)?;
         session.remove_files_of_the_dead(&self.folder, true)?;
@@ -248,4 +253,20 @@ fn choose_packs(mut packs: Vec<PackUsage>, thoroughness: Thoroughness, pins: &Pi
         is_wasteful || is_imperfect || is_damaged(usage) || merges && is_small(usage)
     });
     packs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_collector_that_is_dying_is_waited_for() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(&directory.path().join("store")).unwrap();
+        let dying = Locks::open(&store.folder).unwrap();
+        assert!(dying.try_take(Lock::Unrecorded, LockMode::Exclusive).unwrap());
+        assert_eq!(store.try_collect_garbage(Thoroughness::Economical).unwrap(), None);
+        dying.release(Lock::Unrecorded);
+        assert_eq!(store.try_collect_garbage(Thoroughness::Economical).unwrap(), Some(0));
+    }
 }
