@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from harness import Bench, paired, timed
+from harness import Bench, paired, ratio, timed
 from servers import BUCKET, seaweedfs, use_s3
-from sharing import REMOTE, against_all, at_most
+from sharing import REMOTE, against_all
 
 
 def change_times(directory: Path) -> dict[Path, int]:
@@ -40,7 +40,7 @@ def after_one_edit(bench: Bench, corpus: Path) -> Iterator[list[str]]:
     bench.remove(out)
     timed(shlex.join(["cp", "-a", str(corpus), str(source)]), bench.work)
     uri = f"{source.as_uri()}?recurse=yes"
-    export = shlex.join([str(bench.binary), "export", f"--store={bench.store}", "--replace", uri, str(out)])
+    export = shlex.join([str(bench.binary), "export", f"--store={bench.store}", "--refresh", "--replace", uri, "out"])
     timed(export, bench.work)
     edited, times, written = min(change_times(source)), [], set()
     for number in range(bench.rounds):
@@ -58,7 +58,7 @@ def from_s3(bench: Bench, corpus: Path) -> Iterator[list[str]]:
     def cold(command: str) -> float:
         bench.remove(cache)
         bench.remove(out)
-        return at_most(command, bench.work)
+        return timed(command, bench.work)
 
     with seaweedfs(bench) as port:
         use_s3(port)
@@ -68,7 +68,9 @@ def from_s3(bench: Bench, corpus: Path) -> Iterator[list[str]]:
         if bench.peers:
             timed(f"rclone copy --transfers 16 . s3:{BUCKET}/exported", corpus)
             runs["`rclone copy`"] = partial(cold, f"rclone copy s3:{BUCKET}/exported out")
-        yield ["`export` from S3, with nothing cached", against_all(paired(runs, bench.rounds))]
+        ours, *theirs = paired(runs, bench.peer_rounds).values()
+        against = "".join(f": {ratio(ours, it):.3f} x `rclone copy` ({statistics.median(it):.2f} s)" for it in theirs)
+        yield ["`export` from S3, with nothing cached", f"{statistics.median(ours):.2f} s{against}"]
 
 
 def measure(bench: Bench, corpus: Path) -> Iterator[list[str]]:
