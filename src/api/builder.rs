@@ -1,4 +1,4 @@
-//! Saying what a context has.
+//! Building a context.
 
 use std::fmt;
 use std::path::PathBuf;

@@ -190,8 +190,11 @@ impl Context {
     ///
     /// `FODC0002` if it cannot be read or processed, and `FODC0004` for an invalid URI.
     pub fn doc(&self, uri: &str) -> Result<Item> {
-        let (name, document, hold) = self.registry().doc(uri, LOG_WARNING)?;
-        Ok(Item::new(name, KeptDocument { document, keeper: Keeper::Hold { _hold: hold }, engine: self.0.clone() }))
+        let (name, document, guards) = self.registry().doc(uri, LOG_WARNING)?;
+        Ok(Item::new(
+            name,
+            KeptDocument { document, keeper: Keeper::Guards { _guards: guards }, engine: self.0.clone() },
+        ))
     }
 
     /// The names of a collection's [pins](Snapshot::pin), sorted. The source is not looked at.

@@ -30,13 +30,13 @@ impl Engine {
     /// A collection's snapshot, which is taken now if it has none.
     pub fn open(&self, collection: &Arc<Collection>) -> Result<Arc<Snapshot>> {
         let opened = collection.open();
-        self.registry.put_to_rest(collection);
+        self.registry.retire_if_unnamed(collection);
         opened
     }
 
     pub fn refresh(&self, collection: &Arc<Collection>) -> Result<Arc<Snapshot>> {
         let refreshed = collection.begin_refresh(false)();
-        self.registry.put_to_rest(collection);
+        self.registry.retire_if_unnamed(collection);
         refreshed.inspect(|_| _ = self.listed.lock().remove(&collection.serial))
     }
 }

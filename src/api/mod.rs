@@ -1,4 +1,4 @@
-//! The library's public face. What is public must keep working, so little is.
+//! The library's public types. Whatever is public must keep working in later releases, so they are few.
 
 mod builder;
 mod context;

@@ -10,7 +10,7 @@ use collectionfs_store::{Guard, Store};
 use super::engine::Engine;
 use crate::snapshot::{Document, Snapshot};
 
-/// How much is read after a seek. It doubles, up to the largest, while reading goes on in order.
+/// How much is read after a seek. The amount doubles, up to [`MAX_PIECE_SIZE`], while reading goes on in order.
 const FIRST_PIECE: usize = 64 << 10;
 const MAX_PIECE_SIZE: usize = 1 << 20;
 
@@ -18,7 +18,7 @@ const MAX_PIECE_SIZE: usize = 1 << 20;
 #[derive(Clone)]
 pub(super) enum Keeper {
     Snapshot(Arc<Snapshot>),
-    Hold { _hold: Vec<Guard> },
+    Guards { _guards: Vec<Guard> },
 }
 
 /// A document, with all that is needed to read it.
@@ -33,7 +33,7 @@ impl KeptDocument {
     pub fn store(&self) -> &Store {
         match &self.keeper {
             Keeper::Snapshot(snapshot) => snapshot.store(),
-            Keeper::Hold { .. } => self.engine.registry.store(),
+            Keeper::Guards { .. } => self.engine.registry.store(),
         }
     }
 }

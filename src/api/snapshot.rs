@@ -49,7 +49,7 @@ use crate::snapshot::{self, Member};
 #[derive(Clone)]
 pub struct Snapshot {
     stored: Arc<snapshot::Snapshot>,
-    /// What its collection was asked for as.
+    /// The URI or name by which its collection was asked for.
     uri: Option<Arc<str>>,
     engine: Arc<Engine>,
 }

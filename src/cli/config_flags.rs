@@ -8,7 +8,7 @@ use collectionfs_common::text::show_path;
 use collectionfs_common::uri::redact;
 use collectionfs_xml::LocalCopies;
 
-use super::arguments::{ConfigFlags, InConfiguredMount, uri_text};
+use super::arguments::{AnyPlace, ConfigFlags, InConfiguredMount, uri_text};
 use crate::collection::stores::StoreAddress;
 use crate::config::{Config, Sources, base_url, directory_url};
 use crate::daemon::table::canonical;
@@ -27,6 +27,15 @@ impl InConfiguredMount {
     pub fn mountpoint(self) -> Result<PathBuf> {
         let config = Config::load(&ConfigFlags { config: self.config, ..ConfigFlags::default() }.sources()?)?;
         self.mountpoint.or(config.mountpoint).ok_or_else(no_mountpoint)
+    }
+}
+
+impl AnyPlace {
+    /// The store that `--store` or else the configuration names, for a command that was given no path.
+    pub fn given_store(&self) -> Result<Option<StoreAddress>> {
+        let configured = || Ok(Config::load(&self.config_flags.sources()?)?.store);
+        let path: Result<_> = self.store.clone().map_or_else(configured, |store| Ok(Some(store)));
+        Ok(path?.as_deref().map(StoreAddress::given))
     }
 }
 
@@ -52,14 +61,14 @@ impl ConfigFlags {
     fn copies(&self) -> Result<LocalCopies> {
         let mut copies = LocalCopies::default();
         for entry in &self.map {
-            let fault = |why: &str| Error::usage(format!("--map {}: {why}", redact(entry)));
+            let invalid = |why: &str| Error::usage(format!("--map {}: {why}", redact(entry)));
             // A URL has an `=` of its own only in its query.
             let parts = if entry.contains('?') { entry.rsplit_once('=') } else { entry.split_once('=') };
-            let (url, path) = parts.ok_or_else(|| fault("write it as URL=PATH"))?;
+            let (url, path) = parts.ok_or_else(|| invalid("write it as URL=PATH"))?;
             let path = std::fs::metadata(path)
                 .and_then(|_| std::path::absolute(path))
-                .map_err(|error| fault(&cause(&error)))?;
-            copies.map(url, &path).map_err(|error| fault(error.message()))?;
+                .map_err(|error| invalid(&cause(&error)))?;
+            copies.map(url, &path).map_err(|error| invalid(error.message()))?;
         }
         Ok(copies)
     }

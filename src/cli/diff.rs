@@ -27,7 +27,9 @@ pub fn diff(arguments: &DiffArguments, out: &mut Out) -> Result<()> {
     let as_pin = (third.is_some() || check_name(&label).is_ok() && !label.contains('?'))
         .then(|| in_one_collection(first, &label, third.as_deref().unwrap_or(CURRENT)));
     let lines = match as_pin {
-        Some(Err(error)) if third.is_none() && error.kind() == ErrorKind::Unavailable && names_more(arguments) => {
+        Some(Err(error))
+            if third.is_none() && error.kind() == ErrorKind::Unavailable && second_may_be_snapshot(arguments) =>
+        {
             between(first, &with_path(first, second.clone()))
         }
         Some(lines) => lines,
@@ -37,7 +39,7 @@ pub fn diff(arguments: &DiffArguments, out: &mut Out) -> Result<()> {
 }
 
 /// Whether the second argument, which is no pin, could be a snapshot of its own.
-fn names_more(DiffArguments { first, second, .. }: &DiffArguments) -> bool {
+fn second_may_be_snapshot(DiffArguments { first, second, .. }: &DiffArguments) -> bool {
     let text = second.to_string_lossy();
     let is_configured = || first.place.config_flags.load().is_ok_and(|(config, _)| config.find(&text).is_some());
     second.exists() || !collectionfs_common::uri::is_relative(&text) || is_configured()

@@ -19,21 +19,21 @@ use crate::daemon::program::stored::former_mount;
 use crate::daemon::protocol::ControlRequest;
 
 pub fn verify(place: &AnyPlace, name: Option<&str>, out: &mut Out) -> Result<u8> {
-    let Audit { objects, bytes, damage } = match RemoteArgument::at(place.path.as_deref(), name)? {
+    let Audit { objects, bytes, damage } = match RemoteArgument::at(place.path.as_deref(), name, &place.config_flags)? {
         Some(remote) => remote.verify()?,
         None => whole_store(place)?
-            .map_or_else(|| checked(&StoreAddress::default_store()?), Ok)?
+            .map_or_else(|| existing_store(&StoreAddress::default_store()?), Ok)?
             .ask(&ControlRequest::Verify)?,
     };
-    let verdict = if damage.is_empty() { "all sound" } else { "found damage" };
-    out.line(format_args!("checked {} ({}): {verdict}", count(objects, "object"), show_size(bytes)))?;
+    let conclusion = if damage.is_empty() { "all sound" } else { "found damage" };
+    out.line(format_args!("checked {} ({}): {conclusion}", count(objects, "object"), show_size(bytes)))?;
     out.flush()?;
     Ok(report(&damage))
 }
 
 /// Frees garbage in a remote, in one store, or with no argument in the default store.
 pub fn gc(place: &AnyPlace, grace: Option<Duration>, max_unused: Option<f64>, out: &mut Out) -> Result<u8> {
-    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), None)? {
+    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), None, &place.config_flags)? {
         let freed = remote.gc(grace, max_unused)?;
         return out.line(format_args!("freed {}", show_size(freed))).map(|()| 0);
     }
@@ -70,16 +70,12 @@ fn whole_store(place: &AnyPlace) -> Result<Option<Target>> {
             Target::stored(&address, None)
         }
         (Some(place), ..) => place.target(Wanted::Pin("")),
-        (None, Some(store), _) => checked(&StoreAddress::given(store)),
-        (None, None, _) => match place.config_flags.load()?.0.store {
-            Some(store) => checked(&StoreAddress::given(&store)),
-            None => return Ok(None),
-        },
+        (None, ..) => return place.given_store()?.as_ref().map(existing_store).transpose(),
     }
     .map(Some)
 }
 
-fn checked(address: &StoreAddress) -> Result<Target> {
+fn existing_store(address: &StoreAddress) -> Result<Target> {
     address.check().and_then(|()| with_earlier_stores(address))
 }
 

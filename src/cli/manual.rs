@@ -5,7 +5,7 @@ use std::path::Path;
 use clap_complete::Shell;
 use collectionfs_common::error::{IoContext, Result};
 
-use super::arguments::Arguments;
+use super::commands::Arguments;
 use super::output::Out;
 
 pub fn completions(shell: Shell, out: &mut Out) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod check;
+mod commands;
 mod config_flags;
 mod control;
 mod diff;
@@ -28,8 +29,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use arguments::{Arguments, Command, uri_text};
+use arguments::uri_text;
 use collectionfs_common::error::Result;
+use commands::{Arguments, Command};
 use exit::report;
 use log::LevelFilter;
 use output::Out;

@@ -1,6 +1,7 @@
 //! `pin` and `unpin`.
 
 use collectionfs_common::error::Result;
+use collectionfs_common::text::one_line;
 
 use super::arguments::{PinArguments, Place, Retention};
 use super::locate::Wanted;
@@ -12,7 +13,6 @@ use crate::daemon::announce::announce_change;
 use crate::daemon::program::Target;
 use crate::daemon::protocol::ControlRequest;
 use crate::remote::is_remote;
-use collectionfs_common::text::one_line;
 
 pub fn pin(PinArguments { snapshot, name, message }: PinArguments, out: &mut Out) -> Result<()> {
     crate::config::check_name(&name)?;
@@ -30,7 +30,7 @@ pub fn unpin(place: &Place, name: Option<String>, rules: &Retention, out: &mut O
     // A pushed snapshot can be pinned here too, and `REMOTE/NAME PIN` then means that pin.
     if is_remote(&place.path.to_string_lossy())
         && !name.as_deref().is_some_and(|name| place.has_saved(name))
-        && let Some(remote) = RemoteArgument::at(Some(&place.path), name.as_deref())?
+        && let Some(remote) = RemoteArgument::at(Some(&place.path), name.as_deref(), &place.config_flags)?
     {
         return remote.unpin(rules, out);
     }

@@ -1,7 +1,7 @@
 //! `push`, and what `snapshots`, `unpin`, `verify` and `gc` do when they are given a remote.
 
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
@@ -26,7 +26,7 @@ const DEFAULT_MAX_UNUSED: f64 = 0.05;
 
 pub fn push(arguments: PushArguments, out: &mut Out) -> Result<()> {
     let PushArguments { source, destination, name, snapshot, replace, message } = arguments;
-    let (url, environment) = locate(&destination, source.place.config_flags.config.clone())?;
+    let (url, environment) = resolve(&destination, &source.place.config_flags)?;
     let (remote, name) = match name {
         Some(name) => check_name(&name).and_then(|()| Ok((Remote::new(&url, &environment)?, name)))?,
         None => Remote::of_snapshot(&url, &environment)?,
@@ -51,18 +51,19 @@ pub struct RemoteArgument {
 
 impl RemoteArgument {
     /// Takes `REMOTE`, `REMOTE/NAME`, or `REMOTE` and a `name`. `None` if `path` is missing, or is not a remote's URI.
-    pub fn at(path: Option<&Path>, name: Option<&str>) -> Result<Option<Self>> {
+    pub fn at(path: Option<&Path>, name: Option<&str>, flags: &ConfigFlags) -> Result<Option<Self>> {
         let Some(path) = path.filter(|path| is_remote(&path.to_string_lossy())) else {
             return name.map_or(Ok(None), |name| {
                 Err(Error::usage(format!("`{}`: only a remote takes a name here", one_line(name))))
             });
         };
-        let (url, environment) = locate(path.as_os_str(), None)?;
+        let (url, environment) = resolve(path.as_os_str(), flags)?;
         let remote = Remote::new(&url, &environment)?;
         if let Some(name) = name {
             return check_name(name).map(|()| Some(Self { remote, name: Some(name.into()), environment }));
         }
-        // Only the storage can tell whether the last part of the URI is a name. Keys may not reach above a remote.
+        // Only the storage can tell whether the last part of the URI is a name. The whole URI is tried first,
+        // since the user's keys may give no access to what is above the remote.
         let is_there = |remote: &Remote| if remote.is_on_web() { Ok(false) } else { remote.exists() };
         let found = is_there(&remote);
         if found != Ok(true)
@@ -158,7 +159,7 @@ impl RemoteArgument {
 }
 
 /// Makes a remote's URI absolute, and gives the environment that it is reached with.
-fn locate(uri: &OsStr, config: Option<PathBuf>) -> Result<(Url, Environment)> {
-    let (_, environment) = ConfigFlags { config, ..ConfigFlags::default() }.load()?;
+fn resolve(uri: &OsStr, flags: &ConfigFlags) -> Result<(Url, Environment)> {
+    let (_, environment) = flags.load()?;
     Ok((collectionfs_common::uri::resolve(&uri_text(uri), environment.base.as_ref())?, environment))
 }

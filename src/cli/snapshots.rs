@@ -5,7 +5,7 @@ use collectionfs_common::limits::show_size;
 use collectionfs_common::text::{one_line, show_age, show_path};
 use serde_json::json;
 
-use super::arguments::{AnyPlace, Place};
+use super::arguments::AnyPlace;
 use super::exit::report;
 use super::locate::Wanted;
 use super::output::Out;
@@ -16,22 +16,17 @@ use crate::daemon::protocol::ControlRequest;
 use crate::daemon::table::canonical;
 
 pub fn snapshots(place: &AnyPlace, name: Option<&str>, json: bool, out: &mut Out) -> Result<u8> {
-    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), name)? {
+    if let Some(remote) = RemoteArgument::at(place.path.as_deref(), name, &place.config_flags)? {
         return remote.snapshots(json, out);
     }
-    match (place.collection(), &place.store) {
-        (Some(place), _) => {
-            let target = place.target(Wanted::Pin(""))?;
-            let kept: Vec<Kept> = target.ask(&ControlRequest::Snapshots { path: target.path.clone() })?;
-            print_kept(&kept, json, out).map(|()| 0)
-        }
-        (None, Some(store)) => {
-            let address = StoreAddress::given(store);
-            address.check()?;
-            print_pins(&[StoreAddress { directory: canonical(&address.directory)?, ..address }], json, out)
-        }
-        (None, None) => print_pins(&stores::defaults(), json, out),
+    if let Some(collection) = place.collection() {
+        let target = collection.target(Wanted::Pin(""))?;
+        let kept: Vec<Kept> = target.ask(&ControlRequest::Snapshots { path: target.path.clone() })?;
+        return print_kept(&kept, json, out).map(|()| 0);
     }
+    let Some(store) = place.given_store()? else { return print_pins(&stores::defaults(), json, out) };
+    store.check()?;
+    print_pins(&[StoreAddress { directory: canonical(&store.directory)?, ..store }], json, out)
 }
 
 /// Prints every pin of these stores, without asking a daemon or changing a store. What cannot be read is reported
@@ -108,11 +103,4 @@ fn print_kept(kept: &[Kept], json: bool, out: &mut Out) -> Result<()> {
         ["SNAPSHOT", ">MEMBERS", ">BYTES", ">AGE", "KEPT AS", "TAKEN", "MESSAGE"],
         &kept.iter().map(row).collect::<Vec<_>>(),
     )
-}
-
-impl AnyPlace {
-    /// The collection that is meant. `None` if no path was given.
-    pub fn collection(&self) -> Option<Place> {
-        Some(Place { path: self.path.clone()?, store: self.store.clone(), config_flags: self.config_flags.clone() })
-    }
 }

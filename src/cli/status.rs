@@ -19,9 +19,9 @@ const SHORT_ID: usize = 12;
 pub fn status(mountpoint: Option<&Path>, json: bool, check: bool, out: &mut Out) -> Result<u8> {
     if let Some(mountpoint) = mountpoint {
         let status = Target::find(mountpoint)?.ask(&ControlRequest::Status)?;
-        return print_status(&status, json, out).map(|()| u8::from(check && !is_well(&status)));
+        return print_status(&status, json, out).map(|()| u8::from(check && !is_healthy(&status)));
     }
-    let (mut shown, mut are_well, mut failures) = (0, true, Vec::new());
+    let (mut shown, mut are_healthy, mut failures) = (0, true, Vec::new());
     for target in Target::own_mounts()? {
         match target.ask::<MountStatus>(&ControlRequest::Status) {
             Ok(status) => {
@@ -29,7 +29,7 @@ pub fn status(mountpoint: Option<&Path>, json: bool, check: bool, out: &mut Out)
                     out.line(format_args!("{}{}:", if shown > 0 { "\n" } else { "" }, status.mountpoint))?;
                 }
                 print_status(&status, json, out)?;
-                (shown, are_well) = (shown + 1, are_well && is_well(&status));
+                (shown, are_healthy) = (shown + 1, are_healthy && is_healthy(&status));
             }
             Err(error) if target.is_mounted() => failures.push(error),
             Err(_) => {}
@@ -38,11 +38,11 @@ pub fn status(mountpoint: Option<&Path>, json: bool, check: bool, out: &mut Out)
     if shown == 0 && failures.is_empty() && !json {
         log::info!("you have no mounts; `collectionfs snapshots` lists your pins");
     }
-    out.flush().map(|()| report(&failures).max(u8::from(check && !are_well)))
+    out.flush().map(|()| report(&failures).max(u8::from(check && !are_healthy)))
 }
 
 /// What `--check` asks.
-fn is_well(status: &MountStatus) -> bool {
+fn is_healthy(status: &MountStatus) -> bool {
     status.damage.is_none() && status.collections.iter().all(|collection| collection.failure.is_none())
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::{count, one_line, show};
-use collectionfs_store::{Audit, Store, is_pin, split_root_name};
+use collectionfs_store::{Audit, Store, is_pin, pin_name};
 
 use super::shared::Warn;
 use super::state::Collection;
@@ -33,7 +33,7 @@ pub fn verify(store: &Arc<Store>, collections: &[Arc<Collection>], warn: Warn<'_
     let mut roots = store.root_names()?;
     roots.sort();
     for root in roots.iter().filter(|root| is_pin(root)) {
-        let name = format!("`{}`", one_line(split_root_name(root).1.splitn(3, '.').last().unwrap_or_default()));
+        let name = format!("`{}`", one_line(pin_name(root)));
         match Snapshot::load(store, root, false) {
             Ok(pin) => {
                 let lost = pin.map_or(Ok(Vec::new()), |pin| losses(&pin))?;

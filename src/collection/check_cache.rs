@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use collectionfs_common::error::{Error, Result, cause};
+use collectionfs_common::error::{Error, Result};
 use collectionfs_store::{RootInUse, Store, Table, root_name};
 
 use super::gc_thread::GcThread;
@@ -17,7 +17,7 @@ use crate::snapshot::Row;
 
 pub struct CheckCache {
     pub store: Arc<Store>,
-    /// What the root had when it was opened, or was last given.
+    /// The rows that the root has now.
     pub rows: Option<Table<Row>>,
     root: String,
     min_free: u64,
@@ -34,16 +34,15 @@ impl CheckCache {
         let file = format!("check.{}.{}", key_of_source(uri), settings_hash(definition, environment));
         let root = root_name(&address.scope, &file);
         let _in_use = store.use_root(&root)?;
-        let gc_thread = GcThread::start(&store)
-            .map_err(|error| Error::other(format!("cannot start a thread: {}", cause(&error))))?;
+        let gc_thread = GcThread::start(&store)?;
         let (rows, min_free) = (load_draft(&store, &root)?, environment.limits.min_free);
         Ok(Self { store, rows, root, min_free, gc_thread, _in_use })
     }
 
-    /// The batch of `rows` has committed. A failure costs only time at the next check, so it is a warning.
+    /// Saves the rows, whose batch must have committed. A failure costs only time at the next check, so it is a warning.
     pub fn save(&mut self, rows: &Table<Row>) {
         let saved = match self.rows.replace(rows.clone()) {
-            // Repairs of what the root names must become durable too.
+            // The root is the same, but the scan may have repaired some of its objects.
             Some(before) if before == *rows => self.store.sync(),
             before => {
                 self.gc_thread.nudge_for(before.map_or(0, |before| before.len()));
@@ -60,8 +59,6 @@ impl CheckCache {
 impl Drop for CheckCache {
     /// A check ends before the gc thread would run.
     fn drop(&mut self) {
-        if let Err(error) = self.gc_thread.collect_now(&self.store) {
-            log::warn!("cannot free garbage: {}", error.message());
-        }
+        self.gc_thread.collect_now(&self.store);
     }
 }

@@ -5,27 +5,28 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use collectionfs_common::error::Result;
+use collectionfs_common::error::{Error, Result, cause};
 use collectionfs_store::{Store, Thoroughness};
 
 const DELAY: Duration = Duration::from_secs(1);
 /// After a collection, the thread rests this many times as long as that took.
-const REST: u32 = 20;
+const PAUSE_FACTOR: u32 = 20;
 /// Packs are closed this often, since one that another process has removed keeps its disk while it is open here.
 const CLOSE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// A handle on the thread, which ends when this is dropped.
 pub struct GcThread {
     nudge: SyncSender<()>,
-    /// The most members that a capture or an unpinning has dealt with.
+    /// The most members that this process has captured or unpinned at once. A job that is much smaller than the store
+    /// seldom collects, since that takes a pass over the whole store.
     members: Arc<AtomicU64>,
 }
 
 impl GcThread {
-    pub fn start(store: &Arc<Store>) -> std::io::Result<Self> {
+    pub fn start(store: &Arc<Store>) -> Result<Self> {
         let ((nudge, nudged), members) = (sync_channel(1), Arc::new(AtomicU64::new(0)));
         let (store, dealt_with) = (Arc::downgrade(store), members.clone());
-        std::thread::Builder::new().name("gc".into()).spawn(move || {
+        let thread = std::thread::Builder::new().name("gc".into()).spawn(move || {
             let (mut delay, mut last_failure, mut is_due) = (DELAY, None, false);
             loop {
                 is_due = is_due || nudged.recv_timeout(CLOSE_INTERVAL) != Err(RecvTimeoutError::Timeout);
@@ -37,16 +38,17 @@ impl GcThread {
                     let result = collect(&store, &dealt_with);
                     is_due = result == Ok(false);
                     if let Some(error) = result.as_ref().err().filter(|error| Some(*error) != last_failure.as_ref()) {
-                        log::warn!("cannot free garbage: {}", error.message());
+                        warn(error);
                     }
-                    (delay, last_failure) = (DELAY.max(started.elapsed() * REST), result.err());
+                    (delay, last_failure) = (DELAY.max(started.elapsed() * PAUSE_FACTOR), result.err());
                 }
             }
-        })?;
+        });
+        thread.map_err(|error| Error::other(format!("cannot start a thread: {}", cause(&error))))?;
         Ok(Self { nudge, members })
     }
 
-    /// Says that something may have let go of an object.
+    /// Says that some object may have become garbage.
     pub fn nudge(&self) {
         let _ = self.nudge.try_send(());
     }
@@ -58,9 +60,13 @@ impl GcThread {
     }
 
     /// Does the thread's work now, for a process that is about to end. It waits for no other process.
-    pub fn collect_now(&self, store: &Arc<Store>) -> Result<()> {
-        collect(store, &self.members).map(drop)
+    pub fn collect_now(&self, store: &Arc<Store>) {
+        collect(store, &self.members).err().iter().for_each(warn);
     }
+}
+
+fn warn(error: &Error) {
+    log::warn!("cannot free garbage: {}", error.message());
 }
 
 /// False if another process or a capture was in the way.
@@ -73,7 +79,7 @@ fn collect(store: &Arc<Store>, members: &AtomicU64) -> Result<bool> {
     Ok(store.try_collect_garbage(Thoroughness::Economical)?.is_some())
 }
 
-/// Lets nudges gather for a while. False if the handle has been dropped.
+/// Waits for `delay`, so that one collection serves many nudges. False if the handle has been dropped.
 fn rest(nudged: &Receiver<()>, delay: Duration) -> bool {
     let until = Instant::now() + delay;
     while let Some(left) = until.checked_duration_since(Instant::now()) {

@@ -43,22 +43,22 @@ impl History {
         self.0.truncate(fitting.count().max(1));
     }
 
-    /// The ids of the recent snapshots, as far as anyone has asked for them.
+    /// Those ids of the recent snapshots that have been worked out.
     pub fn ids(&self) -> impl Iterator<Item = Hash> {
         self.0.iter().filter_map(|(id, _)| id.get().copied())
     }
 
     /// Rebuilds the names and hashes of a recent snapshot by undoing the steps since.
-    pub fn recall(&self, id: Hash, current: Arc<Snapshot>) -> Option<Inventory> {
+    pub fn rebuild(&self, id: Hash, current: Arc<Snapshot>) -> Option<MemberHashes> {
         let steps = self.0.iter().position(|(past, _)| past.get() == Some(&id))? + 1;
         let undone = self.0.iter().take(steps).flat_map(|(_, changes)| changes.iter());
         let except = undone.map(|change| (change.path.clone(), change.before)).collect();
-        Some(Inventory { id: Some(id), base: current, except })
+        Some(MemberHashes { id: Some(id), base: current, except })
     }
 }
 
 /// The names and hashes of a snapshot: those of `base`, with exceptions.
-pub struct Inventory {
+pub struct MemberHashes {
     /// `None` if there are no exceptions, so that the id is that of `base`.
     id: Option<Hash>,
     base: Arc<Snapshot>,
@@ -67,17 +67,17 @@ pub struct Inventory {
 
 /// What differs between any two snapshots. Only pages are read, and no member.
 pub fn differences(old: &Snapshot, new: &Snapshot) -> Result<Vec<DiffLine>> {
-    let [old, new] = [old, new].map(|snapshot| Inventory::from(Arc::new(snapshot.clone())));
+    let [old, new] = [old, new].map(|snapshot| MemberHashes::from(Arc::new(snapshot.clone())));
     old.differences_to(&new)
 }
 
-impl From<Arc<Snapshot>> for Inventory {
+impl From<Arc<Snapshot>> for MemberHashes {
     fn from(base: Arc<Snapshot>) -> Self {
         Self { id: None, base, except: BTreeMap::new() }
     }
 }
 
-impl Inventory {
+impl MemberHashes {
     pub fn id(&self) -> Result<Hash> {
         self.id.map_or_else(|| self.base.id(), Ok)
     }

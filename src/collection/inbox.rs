@@ -13,9 +13,9 @@ use crate::capture::{Scope, Trust};
 use crate::snapshot::Snapshot;
 
 /// A burst of changes is over after this much silence.
-const QUIET: Duration = Duration::from_millis(25);
+const QUIET_PERIOD: Duration = Duration::from_millis(25);
 /// A burst that never ends is captured this long after it began.
-const PATIENCE: Duration = Duration::from_millis(500);
+const MAX_DELAY: Duration = Duration::from_millis(500);
 
 pub struct RefreshRequest {
     pub trust: Trust,
@@ -31,7 +31,7 @@ pub enum Task {
     /// Save the current snapshot now. Dropping the senders then tells those who wait.
     Save(Vec<Sender<()>>),
     Changed(Scope),
-    /// The updater's own alarm has gone off.
+    /// The time that the updater gave to [`Inbox::next`] has come.
     Alarm,
     /// End the thread but not the collection. Another thread is started when there is more to do.
     Retire,
@@ -39,12 +39,12 @@ pub enum Task {
 
 #[derive(Default)]
 pub struct Inbox {
-    mail: Mutex<Mail>,
+    pending: Mutex<Pending>,
     arrived: Condvar,
 }
 
 #[derive(Default)]
-struct Mail {
+struct Pending {
     stop: bool,
     open: bool,
     retire: bool,
@@ -66,112 +66,112 @@ pub enum Writing {
 }
 
 impl Inbox {
-    fn post<T>(&self, write: impl FnOnce(&mut Mail) -> T) -> T {
-        let result = write(&mut self.mail.lock());
+    fn update<T>(&self, write: impl FnOnce(&mut Pending) -> T) -> T {
+        let result = write(&mut self.pending.lock());
         self.arrived.notify_one();
         result
     }
 
     pub fn stop(&self) {
-        self.post(|mail| {
-            mail.stop = true;
-            mail.refreshes.clear();
-            mail.catch_ups.clear();
-            mail.saves.clear();
+        self.update(|pending| {
+            pending.stop = true;
+            pending.refreshes.clear();
+            pending.catch_ups.clear();
+            pending.saves.clear();
         });
     }
 
     pub fn ask_to_open(&self) {
-        self.post(|mail| mail.open = true);
+        self.update(|pending| pending.open = true);
     }
 
     pub fn ask_to_retire(&self) {
-        self.post(|mail| mail.retire = true);
+        self.update(|pending| pending.retire = true);
     }
 
     /// The channel is closed with no answer if the updater stops.
     pub fn ask_to_refresh(&self, trust: Trust) -> Receiver<Result<Arc<Snapshot>>> {
         let (reply, answer) = channel();
-        self.post(|mail| mail.refreshes.extend((!mail.stop).then_some(RefreshRequest { trust, reply })));
+        self.update(|pending| pending.refreshes.extend((!pending.stop).then_some(RefreshRequest { trust, reply })));
         answer
     }
 
     /// The channel is closed when every change so far has been published, or has failed.
     pub fn ask_to_catch_up(&self) -> Receiver<()> {
         let (done, wait) = channel();
-        self.post(|mail| mail.catch_ups.extend((!mail.stop).then_some(done)));
+        self.update(|pending| pending.catch_ups.extend((!pending.stop).then_some(done)));
         wait
     }
 
     /// The channel is closed when the snapshot has been saved.
     pub fn ask_to_save(&self) -> Receiver<()> {
         let (done, wait) = channel();
-        self.post(|mail| mail.saves.extend((!mail.stop).then_some(done)));
+        self.update(|pending| pending.saves.extend((!pending.stop).then_some(done)));
         wait
     }
 
     pub fn take_refreshes(&self) -> Vec<RefreshRequest> {
-        std::mem::take(&mut self.mail.lock().refreshes)
+        std::mem::take(&mut self.pending.lock().refreshes)
     }
 
     /// Adds to the changes that the updater will scan once they pause.
     pub fn note_change(&self, scope: Scope, writing: Writing) {
-        let (mut mail, now) = (self.mail.lock(), Instant::now());
-        mail.changed.merge(scope);
+        let (mut pending, now) = (self.pending.lock(), Instant::now());
+        pending.changed.merge(scope);
         let finished = match writing {
             Writing::Began(path) => {
-                mail.unfinished.insert(path);
+                pending.unfinished.insert(path);
                 false
             }
-            Writing::Ended(path) => mail.unfinished.remove(&path),
+            Writing::Ended(path) => pending.unfinished.remove(&path),
             Writing::Unknown => false,
         };
-        // Any other event only puts the deadline off, which the updater finds when it wakes.
-        if mail.burst.is_none() || finished {
+        // Other events can only make the deadline later, so the updater need not wake before the one that it has.
+        if pending.burst.is_none() || finished {
             self.arrived.notify_one();
         }
-        mail.burst = Some((mail.burst.map_or(now, |(first, _)| first), now));
+        pending.burst = Some((pending.burst.map_or(now, |(first, _)| first), now));
     }
 
     pub fn take_changes(&self) -> Scope {
-        self.mail.lock().take_changes()
+        self.pending.lock().take_changes()
     }
 
     /// Waits for the next task. Changes wait until `not_before`, however old they are.
     pub fn next(&self, alarm: Option<Instant>, not_before: Instant) -> Task {
-        let mut mail = self.mail.lock();
+        let mut pending = self.pending.lock();
         loop {
             let now = Instant::now();
-            let due = mail.burst.map(|(first, last)| match mail.unfinished.is_empty() {
-                true => (last + QUIET).min(first + PATIENCE).max(not_before),
-                false => (first + PATIENCE).max(not_before),
+            let due = pending.burst.map(|(first, last)| match pending.unfinished.is_empty() {
+                true => (last + QUIET_PERIOD).min(first + MAX_DELAY).max(not_before),
+                false => (first + MAX_DELAY).max(not_before),
             });
-            if mail.stop {
+            if pending.stop {
                 return Task::Stop;
-            } else if !mail.refreshes.is_empty() {
-                return Task::Refresh(std::mem::take(&mut mail.refreshes));
-            } else if !mail.catch_ups.is_empty() {
-                return Task::CatchUp(std::mem::take(&mut mail.catch_ups));
-            } else if !mail.saves.is_empty() {
-                return Task::Save(std::mem::take(&mut mail.saves));
-            } else if std::mem::take(&mut mail.open) {
+            } else if !pending.refreshes.is_empty() {
+                return Task::Refresh(std::mem::take(&mut pending.refreshes));
+            } else if !pending.catch_ups.is_empty() {
+                return Task::CatchUp(std::mem::take(&mut pending.catch_ups));
+            } else if !pending.saves.is_empty() {
+                return Task::Save(std::mem::take(&mut pending.saves));
+            } else if std::mem::take(&mut pending.open) {
                 return Task::Open;
-            } else if std::mem::take(&mut mail.retire) {
+            } else if std::mem::take(&mut pending.retire) {
                 return Task::Retire;
             } else if alarm.is_some_and(|alarm| alarm <= now) {
                 return Task::Alarm;
             } else if due.is_some_and(|due| due <= now) {
-                return Task::Changed(mail.take_changes());
+                return Task::Changed(pending.take_changes());
             }
             match due.into_iter().chain(alarm).min() {
-                Some(moment) => _ = self.arrived.wait_until(&mut mail, moment),
-                None => self.arrived.wait(&mut mail),
+                Some(moment) => _ = self.arrived.wait_until(&mut pending, moment),
+                None => self.arrived.wait(&mut pending),
             }
         }
     }
 }
 
-impl Mail {
+impl Pending {
     fn take_changes(&mut self) -> Scope {
         self.burst = None;
         self.unfinished = HashSet::new();

@@ -219,9 +219,10 @@ impl OldJournal {
 
     /// The records of one type, oldest first, each with the serial of its snapshot.
     pub fn records<T: Journaled>(&self) -> Result<Vec<(T, Option<u64>)>> {
-        let senseless = |_| Error::damage(format!("a record of the type `{}` in the journal makes no sense", T::TOPIC));
+        let undecodable =
+            |_| Error::damage(format!("a record of the type `{}` in the journal makes no sense", T::TOPIC));
         let own = self.0.values().filter(|(topic, ..)| topic == T::TOPIC);
-        own.map(|(_, snapshot, bytes)| Ok((postcard::from_bytes(bytes).map_err(senseless)?, *snapshot))).collect()
+        own.map(|(_, snapshot, bytes)| Ok((postcard::from_bytes(bytes).map_err(undecodable)?, *snapshot))).collect()
     }
 
     /// The newest record of a type that every journal has.

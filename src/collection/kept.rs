@@ -68,44 +68,34 @@ impl Collection {
 
     /// The kept snapshots, oldest first. One that cannot be read is left out, with a warning.
     pub fn kept(&self, warn: Warn<'_>) -> Result<Vec<Kept>> {
-        let mut kept: Vec<Kept> = Vec::new();
-        let mut enter = |snapshot: Result<Option<Arc<Snapshot>>>, mark: &dyn Fn(&mut Kept)| {
-            match snapshot
-                .and_then(|snapshot| snapshot.map(|it| Ok((it.summary()?, it.about.message.clone()))).transpose())
-            {
-                Ok(Some((summary, message))) => {
-                    let position = kept.iter().position(|other| other.summary.id == summary.id).unwrap_or(kept.len());
-                    if position == kept.len() {
-                        kept.push(Kept {
-                            summary,
-                            current: false,
-                            held: false,
-                            pins: Vec::new(),
-                            pinned: Vec::new(),
-                            message: None,
-                        });
-                    }
-                    kept[position].message = kept[position].message.take().or(message);
-                    mark(&mut kept[position]);
-                }
-                Ok(None) => {}
-                Err(error) if error.is_damage() => warn(error.at(&self.name).to_string()),
-                Err(error) => return Err(error),
+        let mut all = Vec::new();
+        let warn_of_damage = |added: Result<()>| match added {
+            Err(error) if error.is_damage() => {
+                warn(error.at(&self.name).to_string());
+                Ok(())
             }
-            Ok(())
+            other => other,
         };
-        self.pin_names()?.iter().try_for_each(|name| {
-            enter(self.pinned(name), &|kept| {
-                let file = self.shared.store.root_metadata(&self.root_name(PIN, name));
-                kept.pinned.push(file.map_or(kept.summary.taken, |file| Timestamp::modified(&file)));
-                kept.pins.push(name.clone());
-            })
-        })?;
+        for name in self.pin_names()? {
+            warn_of_damage(self.add_pin(&mut all, name))?;
+        }
         let held = self.state.lock().held.clone();
-        held.into_iter().try_for_each(|held| enter(Ok(Some(held)), &|kept| kept.held = true))?;
-        enter(Ok(self.current()), &|kept| kept.current = true)?;
-        kept.sort_by_key(|kept| kept.summary.taken);
-        Ok(kept)
+        for snapshot in held {
+            warn_of_damage(entry_for(&mut all, &snapshot).map(|kept| kept.held = true))?;
+        }
+        if let Some(current) = self.current() {
+            warn_of_damage(entry_for(&mut all, &current).map(|kept| kept.current = true))?;
+        }
+        all.sort_by_key(|kept| kept.summary.taken);
+        Ok(all)
+    }
+
+    fn add_pin(&self, all: &mut Vec<Kept>, name: String) -> Result<()> {
+        let Some(snapshot) = self.pinned(&name)? else { return Ok(()) };
+        let (kept, file) = (entry_for(all, &snapshot)?, self.shared.store.root_metadata(&self.root_name(PIN, &name)));
+        kept.pinned.push(file.map_or(kept.summary.taken, |file| Timestamp::modified(&file)));
+        kept.pins.push(name);
+        Ok(())
     }
 
     /// The snapshot that a pin's name or a whole id stands for, if that is known without any reading.
@@ -121,7 +111,8 @@ impl Collection {
         if Hash::from_hex(label).is_err() {
             return self.pinned(label);
         } else if self.kept_in_memory(label).is_none() {
-            // A pin's id is in its root, but the current one's takes a pass over its members.
+            // The pins are tried first, since their ids are in their roots. That of the current snapshot may take a pass
+            // over its members.
             self.pin_names()?.iter().for_each(|name| _ = self.pinned(name));
             if self.kept_in_memory(label).is_none() {
                 self.kept(LOG_WARNING)?;
@@ -129,4 +120,16 @@ impl Collection {
         }
         Ok(self.kept_in_memory(label))
     }
+}
+
+/// The entry with the snapshot's id, which is added if there is none.
+fn entry_for<'a>(all: &'a mut Vec<Kept>, snapshot: &Snapshot) -> Result<&'a mut Kept> {
+    let summary = snapshot.summary()?;
+    let position = all.iter().position(|other| other.summary.id == summary.id).unwrap_or_else(|| {
+        all.push(Kept { summary, current: false, held: false, pins: Vec::new(), pinned: Vec::new(), message: None });
+        all.len() - 1
+    });
+    let kept = &mut all[position];
+    kept.message = kept.message.take().or_else(|| snapshot.about.message.clone());
+    Ok(kept)
 }

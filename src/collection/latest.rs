@@ -6,6 +6,7 @@ use collectionfs_common::error::Result;
 use collectionfs_store::{Existing, is_pin, root_name};
 
 use super::roots::key_of_source;
+use super::saved::read_cache_root;
 use super::state::Collection;
 use crate::snapshot::{RootOwner, Snapshot};
 use crate::uri::CollectionUri;
@@ -22,7 +23,7 @@ impl Collection {
         }
         let (store, key, mut snapshots) = (&self.shared.store, key_of_source(uri), Vec::new());
         for root in store.root_names_in(&self.scope)?.into_iter().filter(|root| !is_pin(root)) {
-            let read = store.read_root(&root).or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })?;
+            let read = read_cache_root(store, &root)?;
             let decoded = read.and_then(|read| Snapshot::decode(store, &root, &read.payload, false).ok());
             let is_of_source =
                 |(_, owner): &(_, Option<RootOwner>)| owner.as_ref().is_some_and(|it| it.source_key == key);

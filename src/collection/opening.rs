@@ -33,7 +33,7 @@ impl Collection {
         current.ok_or_else(|| failure.map_or_else(|| self.closed(), |failure| Error::clone(&failure)))
     }
 
-    /// Starts to take a new snapshot, and gives the way to wait until every later read sees it.
+    /// Starts to take a new snapshot, and gives a function that waits until every later read sees it.
     /// With `reread`, no fingerprint is trusted.
     pub fn begin_refresh(self: &Arc<Self>, reread: bool) -> impl FnOnce() -> Result<Arc<Snapshot>> + use<> {
         let (reply, closed) =
@@ -42,12 +42,13 @@ impl Collection {
         move || reply.recv().unwrap_or(Err(closed))
     }
 
-    /// Waits until the current snapshot is saved, unless a capture would have to be waited for.
+    /// Waits until the current snapshot is saved. During a capture it does nothing, since that may take long.
     pub(super) fn save_now(&self) {
         let state = self.state.lock();
         let is_at_rest = state.shown.current.is_some() && !state.capturing;
         drop(state);
-        // An updater that has retired saved first. The lock keeps it from retiring before it has the request.
+        // An updater saves before it retires, so with none there is nothing to save. The lock keeps one from retiring
+        // before it has the request.
         let saved = self.updater.lock().as_ref().filter(|_| is_at_rest).map(|_| self.inbox.ask_to_save());
         saved.inspect(|saved| _ = saved.recv());
     }

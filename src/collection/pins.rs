@@ -11,7 +11,6 @@ use collectionfs_store::{Existing, PIN};
 
 use super::shared::Warn;
 use super::state::Collection;
-use super::stores::StoreAddress;
 use crate::config::check_name;
 use crate::snapshot::Snapshot;
 
@@ -32,7 +31,7 @@ impl Collection {
         Error::unavailable(format!("there is no pin `{}`{hint}", one_line(name)))
     }
 
-    /// The snapshot of a pin. Its root is read only if it is new, and none of its pages.
+    /// The snapshot of a pin. The root is read again only if its file has been replaced, and no page is read.
     pub fn pinned(&self, name: &str) -> Result<Option<Arc<Snapshot>>> {
         let Some(file) = check_name(name).ok().and_then(|()| self.pin_file(name)) else {
             self.state.lock().pins.remove(name);
@@ -70,7 +69,7 @@ impl Collection {
         if name == CURRENT || Hash::from_hex(name).is_ok() {
             return Err(Error::usage(format!("`{name}` already means a snapshot; give the pin another name")));
         }
-        let pinned = self.shared.remote_cache.making_way(|| self.pin_snapshot(name, snapshot, warn));
+        let pinned = self.shared.remote_cache.retry_if_disk_full(|| self.pin_snapshot(name, snapshot, warn));
         pinned.inspect(|_| self.announce_kept()).map_err(|error| error.at(&self.name))
     }
 
@@ -93,7 +92,7 @@ impl Collection {
             local.check_whole()?;
             // Of two processes that race for the name, one writes the root and the other then finds it.
             if local.save(&self.pin_root(name), self.owner().as_ref(), shared.min_free(), Existing::Keep)? {
-                StoreAddress { directory: shared.store.directory().into(), scope: self.scope.clone() }.link();
+                self.address().link();
                 return Ok(id);
             }
         }
@@ -114,6 +113,7 @@ impl Collection {
             let name = format!("{}: it serves the pin `{name}`", self.name);
             return Err(Error::other(format!("{name}; change its `snapshot` option first")));
         }
+        // A pin that cannot be read may have kept any number of members.
         let members = self.pinned(name).map_or(u64::from(u32::MAX), |pin| pin.map_or(0, |pin| pin.size().0));
         if check_name(name).is_err() || !self.shared.store.remove_root(&self.pin_root(name))? {
             return Err(self.no_such_pin(name).at(&self.name));

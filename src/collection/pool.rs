@@ -16,16 +16,16 @@ use crate::capture::{Capture, Draft, SourceIndex};
 use crate::snapshot::{OptionsHash, Row};
 
 /// A row, with what keeps its bytes and its dependencies.
-type HeldRow = (Row, Vec<Guard>);
+type GuardedRow = (Row, Vec<Guard>);
 
 #[derive(Default)]
 pub struct DocumentPool {
-    /// Held through an offer, so that of two collections that open together one follows the other.
+    /// Held through an offer, so that if two collections open together, the second gets the documents of the first.
     offering: Mutex<()>,
     /// Oldest first. If two have other documents for one source, the newer comes from a refresh, and wins.
     contributions: Mutex<Vec<Arc<Contribution>>>,
     /// What `doc` has given out, by options hash and source. It stays for as long as the pool does.
-    asked: Mutex<HashMap<OptionsHash, HashMap<Vec<u8>, HeldRow>>>,
+    asked: Mutex<HashMap<OptionsHash, HashMap<Vec<u8>, GuardedRow>>>,
     /// Set in a supervised mount.
     pub(super) journal: OnceLock<Arc<Journal>>,
     /// The journal's entries for `asked`.
@@ -49,7 +49,7 @@ pub struct PoolView<'a> {
     store: &'a Store,
     options_hash: OptionsHash,
     contributions: Vec<Arc<Contribution>>,
-    holds: Mutex<Vec<Guard>>,
+    guards: Mutex<Vec<Guard>>,
 }
 
 impl Contribution {
@@ -73,8 +73,8 @@ impl PoolView<'_> {
     /// The row of a source's document, unless its bytes or dependencies are damaged.
     pub fn find(&self, key: &[u8]) -> Result<Option<Row>> {
         let asked = self.pool.asked.lock().get(&self.options_hash).and_then(|asked| asked.get(key).cloned());
-        let mut found = asked.map(|(row, hold)| {
-            self.holds.lock().extend(hold);
+        let mut found = asked.map(|(row, guards)| {
+            self.guards.lock().extend(guards);
             row
         });
         let mut newest_first = self.contributions.iter().rev();
@@ -85,9 +85,9 @@ impl PoolView<'_> {
     }
 }
 
-fn held(row: Row, store: &Store) -> HeldRow {
-    let holds = row.objects().map(|object| store.guard(object)).collect();
-    (row, holds)
+fn guarded(row: Row, store: &Store) -> GuardedRow {
+    let guards = row.objects().map(|object| store.guard(object)).collect();
+    (row, guards)
 }
 
 impl DocumentPool {
@@ -96,7 +96,7 @@ impl DocumentPool {
         let mut contributions = self.contributions.lock().clone();
         contributions
             .retain(|contribution| contribution.options_hash == options_hash && contribution.collection != except);
-        PoolView { pool: self, store, options_hash, contributions, holds: Mutex::default() }
+        PoolView { pool: self, store, options_hash, contributions, guards: Mutex::default() }
     }
 
     /// Pools the documents of a stable draft. Where the pool has one already, the draft takes that
@@ -130,7 +130,7 @@ impl DocumentPool {
     /// Pools again what `doc` gave out under an earlier daemon.
     pub fn restore(&self, store: &Store, options_hash: OptionsHash, key: &[u8], row: Row) {
         self.journal_asked(options_hash, key, &row);
-        self.asked.lock().entry(options_hash).or_default().insert(key.into(), held(row, store));
+        self.asked.lock().entry(options_hash).or_default().insert(key.into(), guarded(row, store));
     }
 
     fn journal_asked(&self, options_hash: OptionsHash, key: &[u8], row: &Row) {
@@ -158,7 +158,7 @@ impl DocumentPool {
             let key = row.locator().key().filter(|_| row.outcome.is_ok());
             if let Some((key, known)) = key.and_then(|key| Some((key, asked.get_mut(&options_hash)?.get_mut(key)?))) {
                 self.journal_asked(options_hash, key, &row);
-                *known = held(row, store);
+                *known = guarded(row, store);
             }
         }
         Ok(())
@@ -175,12 +175,12 @@ impl DocumentPool {
         options_hash: OptionsHash,
         key: &[u8],
         load: impl FnOnce() -> Result<Row>,
-    ) -> Result<HeldRow> {
+    ) -> Result<GuardedRow> {
         let view = self.view(store, options_hash, 0);
-        let found = held(view.find(key)?.map_or_else(load, Ok)?, store);
+        let found = guarded(view.find(key)?.map_or_else(load, Ok)?, store);
         // A collection may have pooled it while it was loaded.
         let view = self.view(store, options_hash, 0);
-        let found = view.find(key)?.map_or(found, |pooled| held(pooled, store));
+        let found = view.find(key)?.map_or(found, |pooled| guarded(pooled, store));
         if found.0.outcome.is_err() {
             return Ok(found);
         }

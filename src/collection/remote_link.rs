@@ -52,7 +52,7 @@ impl RemoteLink {
     /// If the remote's snapshot is asked for by its id, a copy that is pinned here can stand in for it.
     fn kept_here(&self, collection: &Collection, error: Error) -> Result<Snapshot> {
         let id = Hash::from_hex(&self.name).ok().filter(|_| !error.is_damage());
-        let Some(kept) = id.and_then(|id| collection.seek_pinned(id)) else { return Err(error) };
+        let Some(kept) = id.and_then(|id| collection.find_pinned_id(id)) else { return Err(error) };
         let instead = "serving the copy that is kept here, with its own times and modes";
         log::warn!("{}: {instead}, because {}", collection.name, error.message());
         Ok(kept)
@@ -77,7 +77,7 @@ impl RemoteLink {
                 let _kept = source.fetched_into(&batch, self.environment.shared)?;
                 batch.commit().and_then(|()| store.sync())
             };
-            if let Err(error) = collection.shared.remote_cache.making_way(mend) {
+            if let Err(error) = collection.shared.remote_cache.retry_if_disk_full(mend) {
                 log::warn!("{}: cannot mend the pin `{}`: {}", collection.name, one_line(&name), error.message());
             }
         }

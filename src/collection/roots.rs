@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_common::uri::show_without_query;
 use collectionfs_store::{PIN, Store, split_root_name};
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,11 @@ pub fn key_of_name(name: &str) -> String {
 /// What the roots of a collection without a name are filed under. Options do not count, so changing one loses no pin.
 pub fn key_of_source(uri: &CollectionUri) -> String {
     key(&format!("uri {}", uri.identity()))
+}
+
+/// What a collection writes in its roots. `name` is `None` for one that is known by its URI alone.
+pub fn owner_of(name: Option<&str>, uri: &CollectionUri) -> RootOwner {
+    RootOwner { name: name.map(str::to_owned), source: show_without_query(&uri.source), source_key: key_of_source(uri) }
 }
 
 fn key(identity: &str) -> String {
@@ -127,6 +133,11 @@ impl SavedRoot {
             label: label.clone(),
             ..StoredCollection::default()
         }
+    }
+
+    /// Whether the root is of a collection with the same source or the same name as `owner`.
+    pub fn is_related_to(&self, owner: &RootOwner) -> bool {
+        self.is_of_source(&owner.source_key) || owner.name.as_ref().is_some_and(|name| self.is_of_name(name))
     }
 
     pub fn is_of_source(&self, source_key: &str) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_store::{Existing, Link, RootInUse, Store, Table, is_pin, root_name, split_root_name};
+use collectionfs_store::{Existing, Link, Root, RootInUse, Store, Table, is_pin, root_name, split_root_name};
 
 use super::roots::{LAST, StoredCollection};
 use super::state::Collection;
@@ -19,7 +19,7 @@ const DRAFT: &str = "draft.";
 /// How long a live snapshot goes unsaved.
 const DELAY: Duration = Duration::from_secs(1);
 /// The next save waits this many times as long as the last one took.
-const REST: u32 = 10;
+const PAUSE_FACTOR: u32 = 10;
 
 /// Removes those of these roots that are no pin, and that no process is using.
 pub fn drop_last_snapshots(store: &Store, roots: impl IntoIterator<Item = String>) -> Result<()> {
@@ -40,17 +40,22 @@ pub(super) fn drop_older(store: &Store, scope: &str, keys: &[String], spared: us
     drop_last_snapshots(store, others.into_iter().skip(spared))
 }
 
-/// Keeps the rows of a draft under a root, until `gc` finds it unused. Their batch has committed.
+/// Keeps the rows of a draft under a root, until `gc` finds it unused. Their batch must have committed.
 pub fn save_draft(root: &str, rows: &Table<Row>, min_free: u64) -> Result<()> {
     let payload = postcard::to_stdvec(&rows.top()).map_err(Error::other)?;
     let tables = Vec::from_iter(rows.top().map(|top| top.page));
     rows.store().write_root(root, &tables, &payload, min_free, Existing::Replace).map(drop)
 }
 
-/// The rows that [`save_draft`] kept. They are only a cache, so a damaged root counts as missing.
+/// The rows that [`save_draft`] kept.
 pub fn load_draft(store: &Arc<Store>, root: &str) -> Result<Option<Table<Row>>> {
-    let root = store.read_root(root).or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })?;
-    Ok(root.and_then(|root| Some(Table::new(store, postcard::from_bytes::<Option<Link>>(&root.payload).ok()?))))
+    let table = |root: Root| Some(Table::new(store, postcard::from_bytes::<Option<Link>>(&root.payload).ok()?));
+    Ok(read_cache_root(store, root)?.and_then(table))
+}
+
+/// Reads a root that is no pin. Such a root is only a cache, so a damaged one counts as missing.
+pub fn read_cache_root(store: &Store, root: &str) -> Result<Option<Root>> {
+    store.read_root(root).or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })
 }
 
 /// A hash of every setting that affects the members. A last snapshot's root ends in it, so that one that was made with
@@ -148,10 +153,10 @@ impl LastSnapshot {
     }
 
     pub fn save_later(&mut self) {
-        self.due = self.due.or(Some(Instant::now() + DELAY.max(self.took * REST)));
+        self.due = self.due.or(Some(Instant::now() + DELAY.max(self.took * PAUSE_FACTOR)));
     }
 
-    /// A failure costs only time at the next mount, so it is a warning.
+    /// Saves the snapshot now. A failure costs only time at the next mount, so it is a warning.
     pub fn save(&mut self, snapshot: &Snapshot) {
         let (shared, started) = (self.collection.shared.clone(), Instant::now());
         let [last, draft] = self.collection.cache_roots(&self.settings);
@@ -159,7 +164,7 @@ impl LastSnapshot {
         let is_saved =
             Snapshot::load(&shared.store, &last, false).is_ok_and(|it| it.is_some_and(|it| it.is_same_as(snapshot)));
         let result = match is_saved {
-            // Repairs of what the root names must become durable too.
+            // The root is the same, but the scan may have repaired some of its objects.
             true => shared.store.sync(),
             false => {
                 snapshot.save(&last, self.collection.owner().as_ref(), shared.min_free(), Existing::Replace).map(drop)
@@ -168,7 +173,7 @@ impl LastSnapshot {
         (self.saved, self.due, self.took) = (Some(snapshot.clone()), None, started.elapsed());
         if let Err(error) = result.and_then(|()| shared.store.remove_root(&draft)) {
             log::warn!("{}: the next mount will read every source again: {error}", self.collection.name);
-            // The old root would hold its garbage for as long as the disk stays full.
+            // On a full disk, the old root would keep members that have gone, and so keep the disk full.
             self.remove();
         }
         shared.gc_thread.nudge();

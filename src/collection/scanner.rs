@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
-use collectionfs_common::uri;
 use collectionfs_store::Locks;
 
+use super::diagnostics::{DiagnosticLog, refusal};
 use super::inbox::Writing;
-use super::problems::{DiagnosticLog, objection};
 use super::saved::LastSnapshot;
-use super::shortfalls::UNSETTLED;
 use super::state::Collection;
+use super::warnings::UNSETTLED;
 use super::watch::Watch;
 use crate::capture::{Capture, Captured, Draft, Scope, Trust};
 use crate::config::Definition;
+use crate::remote::{is_remote, with_remote_resolver};
 use crate::resolve::{Environment, Session};
 use crate::snapshot::{OptionsHash, Snapshot};
 use crate::uri::{CollectionUri, Mtime};
@@ -24,7 +24,7 @@ use crate::uri::{CollectionUri, Mtime};
 pub enum Reason {
     Open,
     Refresh(Trust),
-    /// An event, or a failure that may have passed.
+    /// An event, or a retry after a failure.
     Change,
     Poll,
 }
@@ -48,10 +48,10 @@ impl Reason {
     }
 }
 
-/// How a capture that ran to its end came out.
-pub enum Conclusion {
+/// The result of a capture that ran to its end.
+pub enum Outcome {
     Shown(Arc<Snapshot>),
-    /// `on-error=fail` objects to a member. The draft is good, so the next scan can start from it.
+    /// A member is bad, and `on-error` is `fail`. The draft is good, so the next scan can start from it.
     Refused(Error),
 }
 
@@ -66,6 +66,8 @@ pub struct Scanner {
     log: DiagnosticLog,
     /// Until the first capture has ended, other processes with the same source and settings wait for its result.
     first_capture: Option<Locks>,
+    /// For a source in a remote: the registry's environment, and the copy that [`Scanner::own_environment`] made of it.
+    environments: Option<(Arc<Environment>, Arc<Environment>)>,
 }
 
 impl Scanner {
@@ -83,20 +85,23 @@ impl Scanner {
             watch: None,
             log,
             first_capture,
+            environments: None,
         })
     }
 
-    /// Captures `scope` of the source, and makes the result current unless `on-error` objects.
+    /// Captures `scope` of the source, and makes the result current unless `on-error=fail` refuses it.
     pub fn renew(
         &mut self,
-        (definition, uri, environment): (&Definition, &CollectionUri, &Environment),
+        definition: &Definition,
+        uri: &CollectionUri,
+        environment: &Arc<Environment>,
         reason: Reason,
         scope: Scope,
-    ) -> Result<Conclusion> {
+    ) -> Result<Outcome> {
         let _until_saved = self.first_capture.take();
         self.forget_for(reason);
         let (collection, session) = (self.collection.clone(), self.session.clone());
-        let shared = &collection.shared;
+        let (shared, environment) = (&collection.shared, &*self.own_environment(uri, environment));
         let pool = shared.pool.view(&shared.store, OptionsHash::of(&uri.options), collection.serial);
         let find_pooled = |key: &[u8]| pool.find(key);
         let capture = Capture {
@@ -110,14 +115,15 @@ impl Scanner {
             trust: reason.trust(),
         };
         let (mut draft, covered, is_settled) = self.scan(&capture, definition, scope)?;
-        if let Some(objection) = objection(&draft, uri.options.on_error)? {
+        if let Some(refusal) = refusal(&draft, uri.options.on_error)? {
             let (processing, is_local) = (&uri.options.processing, uri.source.scheme() == "file");
-            let has_worked =
+            // Local files that were only copied are quick to read again.
+            let is_worth_saving =
                 draft.rows.totals().members > 0 && (processing.parses() || !processing.filters.is_empty() || !is_local);
-            if reason.is_awaited() && has_worked {
+            if reason.is_awaited() && is_worth_saving {
                 self.last.save_draft(&draft.rows);
             }
-            return Ok(Conclusion::Refused(objection));
+            return Ok(Outcome::Refused(refusal));
         }
         shared.pool.offer(collection.serial, &capture, &mut draft, reason.is_refresh())?;
         self.draft = Some(draft.clone());
@@ -131,13 +137,25 @@ impl Scanner {
             false => {}
         }
         self.report(uri, &draft, &covered, is_settled, reason)?;
-        unchanged.map_or_else(|| collection.publish(snapshot, is_settled), Ok).map(Conclusion::Shown)
+        unchanged.map_or_else(|| collection.publish(snapshot, is_settled), Ok).map(Outcome::Shown)
+    }
+
+    /// A source in a remote gets a resolver of its own, so that what it fetches is counted for this collection.
+    fn own_environment(&mut self, uri: &CollectionUri, shared: &Arc<Environment>) -> Arc<Environment> {
+        if !is_remote(uri.source.as_str()) {
+            return shared.clone();
+        }
+        self.environments.take_if(|(original, _)| !Arc::ptr_eq(original, shared));
+        let (cache, stats) = (&self.collection.shared.remote_cache, &self.collection.read_stats);
+        let copy = || with_remote_resolver(Environment::clone(shared), cache.clone(), stats.sharing_fetched_bytes());
+        self.environments.get_or_insert_with(|| (shared.clone(), Arc::new(copy()))).1.clone()
     }
 
     /// Drops what a refresh must not rely on.
     fn forget_for(&mut self, reason: Reason) {
         if let Reason::Refresh(trust) = reason {
-            // New watches see what a mount has covered, and may succeed where the old ones could not.
+            // New watches see a file system that was mounted over a watched directory, and may succeed where the old
+            // ones failed.
             self.watch = None;
             if trust == Trust::Nothing {
                 self.session = Arc::default();
@@ -149,9 +167,7 @@ impl Scanner {
     fn scan(&mut self, capture: &Capture, definition: &Definition, scope: Scope) -> Result<(Draft, Scope, bool)> {
         let collection = &self.collection;
         let watch = self.watch.get_or_insert_with(|| {
-            let (excluded, asked) =
-                (capture.environment.excluded_paths.clone(), definition.poll.map(|_| "`poll` is set".into()));
-            Watch::new(collection.inbox.clone(), excluded, uri::file_path(&capture.uri.source), asked)
+            Watch::new(collection.inbox.clone(), capture.uri, capture.environment, definition.poll.is_some())
         });
         let Captured { draft, covered, unsettled } = capture.run(self.draft.as_ref(), scope, watch)?;
         capture.batch.commit()?;
@@ -214,6 +230,7 @@ mod tests {
     use std::fs;
 
     use collectionfs_common::files::ExcludedPaths;
+    use collectionfs_common::uri::file_uri;
     use collectionfs_store::Store;
     use tempfile::TempDir;
 
@@ -230,7 +247,7 @@ mod tests {
             fs::create_dir(top.path().join("d")).unwrap();
             let environment = environment(&config, ExcludedPaths::default(), false);
             let registry = Registry::new(Store::open(&top.path().join("store")).unwrap(), "", config, environment);
-            let uri = format!("{}?stable=yes;{query}", uri::file_uri(&top.path().join("d")));
+            let uri = format!("{}?stable=yes;{query}", file_uri(&top.path().join("d")));
             Self(top, registry.unwrap().select(Some(&uri)).unwrap())
         }
 
@@ -246,10 +263,10 @@ mod tests {
 
         fn renew(&self, scanner: &mut Scanner, reason: Reason) -> Result<Arc<Snapshot>> {
             let (definition, environment) = (self.1.definition(), self.1.shared.environment());
-            let settings = (&*definition, definition.uri.as_ref().unwrap(), &*environment);
-            match scanner.renew(settings, reason, Scope::Everything).unwrap() {
-                Conclusion::Shown(snapshot) => Ok(snapshot),
-                Conclusion::Refused(error) => Err(error),
+            let uri = definition.uri.as_ref().unwrap();
+            match scanner.renew(&definition, uri, &environment, reason, Scope::Everything).unwrap() {
+                Outcome::Shown(snapshot) => Ok(snapshot),
+                Outcome::Refused(error) => Err(error),
             }
         }
     }

@@ -23,7 +23,7 @@ pub trait Observer: Send + Sync {
     /// A snapshot has become current. There are no changes if it is the first.
     fn replaced(&self, collection: u64, changes: Option<&Changes>);
 
-    /// A pin or a hold has come or gone.
+    /// A pin has come or gone, or a `run` has begun or ceased to hold a snapshot.
     fn kept_changed(&self, _collection: u64) {}
 
     /// A collection of this name has come or gone, or the default has changed.
@@ -50,7 +50,6 @@ pub struct Shared {
     pub observers: Mutex<Vec<Weak<dyn Observer>>>,
     /// The whole registry is shutting down, so each collection's last snapshot is to stay saved.
     pub ending: AtomicBool,
-    pub is_mounted: AtomicBool,
     /// A pin has been removed, so there may be garbage though nothing was added.
     pub has_unpinned: AtomicBool,
 }
@@ -68,7 +67,7 @@ impl Shared {
         self.observers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Whether readers may meet a failure with no caller to be told the reason.
+    /// Whether a mount shows the collections. Its readers get only `EIO` for a failure, so the reason must be logged.
     pub fn is_serving(&self) -> bool {
         !self.observers().is_empty()
     }

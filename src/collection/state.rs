@@ -15,8 +15,9 @@ use super::history::History;
 use super::inbox::Inbox;
 use super::journal::Entry;
 use super::records::{CollectionEntries, CollectionRecord, Registration};
-use super::roots::key_of_source;
+use super::roots::owner_of;
 use super::shared::Shared;
+use super::stores::StoreAddress;
 use crate::capture::Progress;
 use crate::config::Definition;
 use crate::remote::ReadStats;
@@ -63,8 +64,9 @@ pub struct Collection {
     pub serial: u64,
     /// What messages call it.
     pub name: String,
-    /// What its roots are filed under in the store, and in which scope.
+    /// The scope of the store that has its roots.
     pub scope: String,
+    /// What its roots are filed under in that scope.
     pub key: String,
     /// Whether `name` is from a configuration or from `register`, and not from its URI.
     is_named: bool,
@@ -87,6 +89,7 @@ pub(super) struct CollectionState {
     /// Readers that wait for the first snapshot.
     pub waiters: Vec<Box<dyn FnOnce() + Send>>,
     pub capturing: bool,
+    /// The sources held still while the current snapshot was taken.
     pub settled: bool,
     /// The warnings of the last scan of the whole source.
     pub warnings: Vec<String>,
@@ -96,8 +99,8 @@ pub(super) struct CollectionState {
     pub entries: CollectionEntries,
     /// The snapshot of each `run` that is under way in this collection.
     pub held: Vec<Arc<Snapshot>>,
-    /// The pins whose roots have been read, so that one pin is one set of directories. Each has the file that it was
-    /// read from, since another process may replace that.
+    /// The pins whose roots have been read. They are kept so that a pin's directories keep their inodes. Each has the
+    /// identity of its root's file, since another process may replace that.
     pub pins: BTreeMap<String, (FileIdentity, Arc<Snapshot>)>,
 }
 
@@ -157,11 +160,12 @@ impl Collection {
 
     /// What is written in the collection's roots, so that commands can name it. `None` if its URI is invalid.
     pub(super) fn owner(&self) -> Option<RootOwner> {
-        self.definition().uri.as_ref().ok().map(|uri| RootOwner {
-            name: self.is_named.then(|| self.name.clone()),
-            source: collectionfs_common::uri::show_without_query(&uri.source),
-            source_key: key_of_source(uri),
-        })
+        self.definition().uri.as_ref().ok().map(|uri| owner_of(self.is_named.then_some(&self.name), uri))
+    }
+
+    /// The store and the scope that have its roots.
+    pub(super) fn address(&self) -> StoreAddress {
+        StoreAddress::of(&self.shared.store, &self.scope)
     }
 
     pub fn shown(&self) -> Shown {

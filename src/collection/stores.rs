@@ -13,6 +13,7 @@ use std::sync::Arc;
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
 use collectionfs_store::Store;
+pub use collectionfs_store::is_store;
 
 use crate::upgrade;
 
@@ -27,6 +28,11 @@ pub struct StoreAddress {
 }
 
 impl StoreAddress {
+    /// A scope of a store that is open.
+    pub fn of(store: &Store, scope: &str) -> Self {
+        Self { directory: store.directory().into(), scope: scope.into() }
+    }
+
     /// The default store, with the empty scope.
     pub fn default_store() -> Result<Self> {
         Ok(Self { directory: home()?.join(DEFAULT), scope: String::new() })
@@ -77,14 +83,14 @@ impl StoreAddress {
         let Some(earlier) = self.earlier_store() else { return Ok(()) };
         let _one_process_at_a_time = store.lock(&format!("upgrade {}", self.scope))?;
         if self.earlier_store().is_some() && upgrade::take_in(store, &self.scope, &earlier, on_step)? {
-            // The user may have made it a link to another disk.
+            // The emptied store may be a symbolic link, if the user had moved it to another disk.
             let _ = fs::remove_dir(&earlier).or_else(|_| fs::remove_file(&earlier));
             self.link();
         }
         Ok(())
     }
 
-    /// Makes the link that stands for the scope. Without it, only listings show a path that does not exist.
+    /// Makes the link that stands for the scope. A failure is ignored, since `--store` takes the path without the link too.
     pub fn link(&self) {
         if !self.scope.is_empty() {
             let _ = symlink(DEFAULT, self.path());
@@ -101,7 +107,7 @@ impl StoreAddress {
         let path = self.path();
         match path.join("format").metadata() {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(error).cannot("open the store", &path),
-            // Opening it says how to mend a store that has lost that file.
+            // A store that has lost `format` passes, since opening it gives an error that says how to mend it.
             Err(_) if !path.join("roots").is_dir() && !self.was_used() && self.directories().is_empty() => {
                 Err(Error::usage(format!(
                     "{} is not a store; `collectionfs status` and `collectionfs snapshots` show where yours are",
@@ -156,10 +162,6 @@ fn is_scope_name(name: &str) -> bool {
 
 fn is_link_to_default(path: &Path) -> bool {
     path.read_link().is_ok_and(|target| target == Path::new(DEFAULT))
-}
-
-pub fn is_store(directory: &Path) -> bool {
-    directory.join("format").is_file()
 }
 
 pub fn same_directory(a: &Path, b: &Path) -> bool {

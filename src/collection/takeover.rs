@@ -16,7 +16,7 @@ use super::state::{Collection, Following};
 use crate::config::{Config, Definition, Sources};
 use crate::snapshot::{OptionsHash, Row, Snapshot};
 
-/// What the last daemon left, as this one has it. Collections and snapshots are found by the serials that they had.
+/// The last daemon's collections and snapshots, rebuilt in this one. They are found by the serials that they had.
 pub struct Inheritance {
     pub journal: OldJournal,
     shared: Arc<Shared>,
@@ -83,7 +83,7 @@ impl Inheritance {
         Ok(snapshot.with_mount_state(state))
     }
 
-    /// The collection that had this serial. Readers may still be in one that was removed, which gives a closed one.
+    /// The collection that had this serial. If it was removed, this gives a closed one, since readers may still be in it.
     pub fn collection(&self, serial: u64) -> Arc<Collection> {
         let closed = || {
             let definition = Definition::new(Err(Error::unavailable("the collection was removed")));

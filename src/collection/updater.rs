@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, ErrorKind, Result};
 use collectionfs_common::system;
-use collectionfs_store::failpoint;
+use collectionfs_store::{failpoint, is_disk_full};
 
 use super::inbox::Task;
 use super::remote_link::RemoteLink;
 use super::saved::settings_hash;
-use super::scanner::{Conclusion, Reason, Scanner};
-use super::standing::{Standing, poll_pause};
+use super::scanner::{Outcome, Reason, Scanner};
+use super::schedule::{ScanState, poll_pause};
 use super::state::{Collection, Following};
 use crate::capture::{Draft, Scope, Trust, Watcher};
 use crate::config::Definition;
@@ -21,8 +21,9 @@ use crate::uri::CollectionUri;
 
 /// The least time between a failure and a reader's next attempt, and the longest rest between live snapshots.
 const PAUSE: Duration = Duration::from_secs(1);
-/// Up to this many members an id costs next to nothing, so every snapshot's is worked out, for `wait --since`.
-const EAGER_ID: u64 = 100_000;
+/// The id of a snapshot with up to this many members is cheap, so it is worked out at once. `wait --since` can then
+/// find that snapshot in the history.
+const MAX_MEMBERS_FOR_EAGER_ID: u64 = 100_000;
 
 struct Updater {
     collection: Arc<Collection>,
@@ -30,7 +31,7 @@ struct Updater {
     scanner: Option<Scanner>,
     /// Present while a remote's snapshot is served as it was pushed.
     remote: Option<RemoteLink>,
-    standing: Standing,
+    scan_state: ScanState,
     /// When to scan again unasked, and why.
     alarm: Option<(Instant, Reason)>,
     /// Changes wait until then, so that however fast the sources change, half of the time is left to the readers.
@@ -39,8 +40,8 @@ struct Updater {
 
 pub fn run(collection: Arc<Collection>) {
     collection.shared.daemon_threads.join();
-    let (inbox, standing, rest_until) = (collection.inbox.clone(), Standing::UpToDate, Instant::now());
-    let mut updater = Updater { collection, scanner: None, remote: None, standing, alarm: None, rest_until };
+    let (inbox, scan_state, rest_until) = (collection.inbox.clone(), ScanState::UpToDate, Instant::now());
+    let mut updater = Updater { collection, scanner: None, remote: None, scan_state, alarm: None, rest_until };
     loop {
         let save_due = updater.scanner.as_ref().and_then(|scanner| scanner.last.due);
         let alarm = updater.alarm.map(|(moment, _)| moment).into_iter().chain(save_due).min();
@@ -77,14 +78,14 @@ impl Updater {
     fn catch_up(&mut self) {
         let is_polling = matches!(self.collection.state.lock().following, Following::Polling(_));
         let watch = self.scanner.as_mut().and_then(|scanner| scanner.watch.as_mut());
-        let has_seen_all = !is_polling && self.standing == Standing::UpToDate;
+        let has_seen_all = !is_polling && self.scan_state == ScanState::UpToDate;
         let changed = watch.and_then(Watcher::changes).filter(|_| has_seen_all).unwrap_or(Scope::Everything);
         if !changed.is_empty() {
             let _ = self.attempt(Reason::Change, changed);
         }
     }
 
-    /// The members that were dropped for a reason that may have passed.
+    /// The members that were dropped because of a transient error.
     fn scope_to_retry(&self) -> Scope {
         let mut scope = Scope::default();
         let listed = self
@@ -96,24 +97,17 @@ impl Updater {
     /// Captures, publishes, and records how it went.
     fn attempt(&mut self, reason: Reason, scope: Scope) -> Result<Arc<Snapshot>> {
         let (collection, started) = (self.collection.clone(), Instant::now());
-        let scope = if matches!(self.standing, Standing::Behind { .. }) { Scope::Everything } else { scope };
-        log::debug!("{}: capturing {scope} for {reason:?}, standing {:?}", collection.name, self.standing);
+        let scope = if matches!(self.scan_state, ScanState::Behind { .. }) { Scope::Everything } else { scope };
+        log::debug!("{}: capturing {scope} for {reason:?}, after {:?}", collection.name, self.scan_state);
         collection.state.lock().capturing = true;
         let definition = collection.definition();
         let cache = &collection.shared.remote_cache;
-        let conclusion = cache.making_way(|| self.renew_patiently(&definition, reason, &scope));
+        let outcome = cache.retry_if_disk_full(|| self.renew_with_retries(&definition, reason, &scope));
 
-        let attempts = self.standing.attempts().saturating_add(1);
-        self.standing = match &conclusion {
-            Err(error) => Standing::Behind { attempts, may_pass: error.may_pass() },
-            Ok(_) if self.live_draft().is_some_and(|draft| draft.rows.totals().retries > 0) => {
-                Standing::Incomplete { attempts }
-            }
-            Ok(_) => Standing::UpToDate,
-        };
-        let result = match conclusion {
-            Ok(Conclusion::Shown(snapshot)) => Ok(snapshot),
-            Ok(Conclusion::Refused(error)) | Err(error) => Err(error.at(&collection.name)),
+        self.scan_state = self.scan_state.after(outcome.as_ref().err(), self.live_draft());
+        let result = match outcome {
+            Ok(Outcome::Shown(snapshot)) => Ok(snapshot),
+            Ok(Outcome::Refused(error)) | Err(error) => Err(error.at(&collection.name)),
         };
         let took = started.elapsed();
         log::debug!(
@@ -123,7 +117,7 @@ impl Updater {
         );
         let following = self.plan(&definition, took);
         self.record(&definition, following, result.as_ref().err(), took);
-        if let Some(small) = result.iter().find(|snapshot| snapshot.size().0 <= EAGER_ID) {
+        if let Some(small) = result.iter().find(|snapshot| snapshot.size().0 <= MAX_MEMBERS_FOR_EAGER_ID) {
             let _ = small.id();
         }
         if scope == Scope::Everything && took > Duration::from_millis(20) {
@@ -133,49 +127,45 @@ impl Updater {
     }
 
     /// Runs `renew`. If a caller waits for the result, a lack of descriptors or memory is tried again a few times.
-    fn renew_patiently(&mut self, definition: &Definition, reason: Reason, scope: &Scope) -> Result<Conclusion> {
-        let is_brief = |error: &Error| {
-            let is_disk = matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT));
-            reason.is_awaited() && error.may_pass() && error.kind() == ErrorKind::Other && !is_disk
+    fn renew_with_retries(&mut self, definition: &Definition, reason: Reason, scope: &Scope) -> Result<Outcome> {
+        let is_shortage = |error: &Error| {
+            reason.is_awaited() && error.may_pass() && error.kind() == ErrorKind::Other && !is_disk_full(error)
         };
         let mut pauses = [100, 400, 1600].map(Duration::from_millis).into_iter();
         loop {
             // A bug must cost one attempt, and not the thread that readers wait for.
             let renewed = catch_unwind(AssertUnwindSafe(|| self.renew(definition, reason, scope.clone())));
             match (renewed.unwrap_or_else(|_| Err(Error::other("a bug made collectionfs panic"))), pauses.next()) {
-                (Err(error), Some(pause)) if is_brief(&error) => {
+                (Err(error), Some(pause)) if is_shortage(&error) => {
                     log::debug!("{}: trying again in {pause:?}: {error}", self.collection.name);
                     std::thread::sleep(pause);
                 }
-                (conclusion, _) => return conclusion,
+                (outcome, _) => return outcome,
             }
         }
     }
 
     /// Makes a new snapshot current: the pinned one, the remote's, or one captured from the source.
-    fn renew(&mut self, definition: &Definition, reason: Reason, scope: Scope) -> Result<Conclusion> {
+    fn renew(&mut self, definition: &Definition, reason: Reason, scope: Scope) -> Result<Outcome> {
         failpoint::reached("capture");
         let remote = self.remote.take();
         if let Some(pin) = &definition.snapshot {
-            return self.serve_kept(pin).map(Conclusion::Shown);
+            return self.serve_kept(pin).map(Outcome::Shown);
         }
         let (uri, environment) = (definition.uri.as_ref().map_err(Error::clone)?, self.collection.shared.environment());
         uri.options.validate()?;
         if crate::remote::is_served_as_pushed(uri, &environment) {
-            return self.serve_pushed(remote, uri).map(Conclusion::Shown);
+            return self.serve_pushed(remote, uri).map(Outcome::Shown);
         }
-        self.scanner_for(uri, settings_hash(definition, &environment))?.renew(
-            (definition, uri, &environment),
-            reason,
-            scope,
-        )
+        let scanner = self.scanner_for(uri, settings_hash(definition, &environment))?;
+        scanner.renew(definition, uri, &environment, reason, scope)
     }
 
     fn serve_kept(&mut self, label: &str) -> Result<Arc<Snapshot>> {
         self.scanner = None;
         self.collection.journal_liveness(false);
         self.collection.shared.pool.withdraw(self.collection.serial);
-        self.collection.publish(self.collection.seek(label)?, true)
+        self.collection.publish(self.collection.find_snapshot(label)?, true)
     }
 
     fn serve_pushed(&mut self, known: Option<RemoteLink>, uri: &CollectionUri) -> Result<Arc<Snapshot>> {
@@ -186,7 +176,7 @@ impl Updater {
         remote.show(&self.collection)
     }
 
-    /// The scanner for these settings. Whatever was made with others is let go.
+    /// The scanner for these settings. One that has other settings is discarded.
     fn scanner_for(&mut self, uri: &CollectionUri, settings: String) -> Result<&mut Scanner> {
         if self.scanner.as_ref().is_some_and(|scanner| scanner.last.settings != settings) {
             self.discard_scanner();
@@ -201,19 +191,21 @@ impl Updater {
         self.scanner.take().iter_mut().for_each(|scanner| scanner.last.remove());
     }
 
-    /// Decides when to scan again unasked.
+    /// Sets the alarm for the next poll or retry, and says how the collection learns of changes.
     fn plan(&mut self, definition: &Definition, took: Duration) -> Following {
         let now = Instant::now();
         (self.rest_until, self.alarm) = (now + took.min(PAUSE), None);
-        let follows_name = self.remote.as_ref().filter(|remote| remote.follows_name()).map(|_| true);
-        // A live collection that was taken over from another daemon has no draft until a scan succeeds.
-        let was_live = self.collection.state.lock().entries.is_live.as_ref().map(|_| true);
-        let silent = follows_name.or(self.live_draft().map(|draft| draft.silent)).or(was_live);
-        let Some(silent) = silent else { return Following::No };
-        let blind = self.scanner.as_ref().and_then(|scanner| scanner.watch.as_ref()?.blind.clone());
-        let why = blind.or(silent.then(|| "its source sends no events".into()));
+        let silent = match self.live_draft() {
+            _ if self.remote.as_ref().is_some_and(RemoteLink::follows_name) => true,
+            Some(draft) => draft.silent,
+            // A live collection that was taken over from another daemon has no draft until a scan succeeds.
+            None if self.collection.state.lock().entries.is_live.is_some() => true,
+            None => return Following::No,
+        };
+        let polling_reason = self.scanner.as_ref().and_then(|scanner| scanner.watch.as_ref()?.polling_reason.clone());
+        let why = polling_reason.or(silent.then(|| "its source sends no events".into()));
         let poll = why.as_ref().map(|_| (definition.poll.unwrap_or(poll_pause(silent, took)), Reason::Poll));
-        let retry = self.standing.back_off(silent, took).map(|pause| (pause, Reason::Change));
+        let retry = self.scan_state.back_off(silent, took).map(|pause| (pause, Reason::Change));
         self.alarm =
             poll.into_iter().chain(retry).min_by_key(|(pause, _)| *pause).map(|(pause, why)| (now + pause, why));
         why.map_or(Following::Watching, Following::Polling)

@@ -12,16 +12,19 @@ use std::sync::{Arc, Weak};
 use collectionfs_common::error::{Result, cause};
 use collectionfs_common::files::{ExcludedPaths, Tracer, Volume};
 use collectionfs_common::text::show_path;
+use collectionfs_common::uri::file_path;
 use parking_lot::Mutex;
 
 use super::inbox::Inbox;
-use super::interests::{ANY_ENTRY, Interests, Relay};
+use super::watch_set::{ANY_ENTRY, EventFilter, WatchSet};
 use crate::capture::{Draft, Scope, Watcher};
 use crate::local::{Events, Listener};
-use crate::resolve::Name;
+use crate::resolve::{Environment, Name};
 use crate::snapshot::LocalDependencies;
+use crate::uri::CollectionUri;
 
-/// Hard-linked files need a watch each. Past this many, polling spares the user's other programs.
+/// Hard-linked files need a watch each. With more than this many the collection is polled, which leaves watches for the
+/// user's other programs.
 const MAX_FILE_WATCHES: usize = 8192;
 
 /// The watches of one live collection.
@@ -29,54 +32,50 @@ pub struct Watch {
     excluded_paths: ExcludedPaths,
     /// The directory, catalog or archive, if it is local.
     source: Option<PathBuf>,
-    relay: Arc<Relay>,
+    filter: Arc<EventFilter>,
     /// Present while anything is watched.
     events: Option<Arc<Events>>,
     /// Why events cannot be relied on, so that the collection must be polled.
-    pub blind: Option<String>,
+    pub polling_reason: Option<String>,
 }
 
 /// What a draft needs to be watched.
 #[derive(Default)]
-struct Needs {
-    /// For [`Interests::entries`].
+struct NeededWatches {
+    /// For [`WatchSet::entries`].
     entries: HashSet<u64>,
     /// The directories to watch. True marks an essential one: without its watch, a member could change unseen.
     directories: HashMap<PathBuf, bool>,
     /// Files that can change through another name, with no event in their directory.
     files: HashSet<PathBuf>,
-    /// For [`Interests::directories`].
+    /// For [`WatchSet::directories`].
     sources: HashMap<PathBuf, Vec<Name>>,
 }
 
 impl Watch {
-    pub fn new(
-        inbox: Arc<Inbox>,
-        excluded_paths: ExcludedPaths,
-        source: Option<PathBuf>,
-        blind: Option<String>,
-    ) -> Self {
+    /// `is_polled` says that the user has set `poll`, so that nothing is watched.
+    pub fn new(inbox: Arc<Inbox>, uri: &CollectionUri, environment: &Environment, is_polled: bool) -> Self {
         Self {
-            excluded_paths,
-            source,
-            relay: Arc::new(Relay { interests: Mutex::default(), inbox }),
+            excluded_paths: environment.excluded_paths.clone(),
+            source: file_path(&uri.source),
+            filter: Arc::new(EventFilter { watch_set: Mutex::default(), inbox }),
             events: None,
-            blind,
+            polling_reason: is_polled.then(|| "`poll` is set".into()),
         }
     }
 
-    fn needs(&self, draft: &Draft, scope: &Scope) -> Result<Needs> {
-        let (tracer, hasher) = (Tracer::new(&self.excluded_paths), self.relay.interests.lock().hasher.clone());
-        let mut needs = Needs::default();
+    fn needed(&self, draft: &Draft, scope: &Scope) -> Result<NeededWatches> {
+        let (tracer, hasher) = (Tracer::new(&self.excluded_paths), self.filter.watch_set.lock().hasher.clone());
+        let mut needed = NeededWatches::default();
         let mut follow = |path: &Path| {
             let (above, rest) = tracer.trace(path);
             for step in above.steps.iter().chain(&rest.steps) {
-                if needs.entries.insert(hasher.hash_one(step.as_os_str()))
+                if needed.entries.insert(hasher.hash_one(step.as_os_str()))
                     && let Some(parent) = step.parent()
                 {
                     let holds_file =
                         *step == rest.target && Some(path) != self.source.as_deref().filter(|_| draft.is_directory());
-                    *needs.directories.entry(parent.into()).or_default() |= holds_file;
+                    *needed.directories.entry(parent.into()).or_default() |= holds_file;
                 }
             }
         };
@@ -98,7 +97,7 @@ impl Watch {
                 hard_linked.extend(row.locator().path().filter(|_| row.provenance.hard_linked).map(Path::to_owned));
             },
         )?;
-        // If some are lost, the scan reads their members again, and they are watched after that.
+        // If damage has lost some dependencies, the scan reads their members again, and they are watched after that.
         let (files, _) = dependencies.load(draft.rows.store())?;
         for file in files {
             follow(&file.path);
@@ -107,62 +106,64 @@ impl Watch {
                 follow(&file.path.join(ANY_ENTRY));
             }
         }
-        needs.files = hard_linked.iter().map(|path| tracer.trace(path).1.target).collect();
+        needed.files = hard_linked.iter().map(|path| tracer.trace(path).1.target).collect();
         for directory in draft.directories.values() {
-            needs.sources.entry(directory.canonical.clone()).or_default().push(directory.name.clone());
-            // One that cannot be watched could not be read either, and its parent sees that change.
+            needed.sources.entry(directory.canonical.clone()).or_default().push(directory.name.clone());
+            // It is not essential: a directory that cannot be watched cannot be read either, and the watch on its
+            // parent reports when that changes.
             if scope.covers(&directory.name) {
-                needs.directories.entry(directory.canonical.clone()).or_default();
+                needed.directories.entry(directory.canonical.clone()).or_default();
             }
         }
-        Ok(needs)
+        Ok(needed)
     }
 
-    /// The files among `needs` that are mount points, as a container's configuration files are.
-    fn bound_in(&self, events: &Events, needs: &Needs) -> Vec<PathBuf> {
-        let hasher = self.relay.interests.lock().hasher.clone();
+    /// The files among `needed` that are mount points, as a container's configuration files are.
+    fn bind_mounted(&self, events: &Events, needed: &NeededWatches) -> Vec<PathBuf> {
+        let hasher = self.filter.watch_set.lock().hasher.clone();
         let matters = |point: &Path| {
-            needs.entries.contains(&hasher.hash_one(point.as_os_str()))
-                || point.parent().is_some_and(|parent| needs.sources.contains_key(parent))
+            needed.entries.contains(&hasher.hash_one(point.as_os_str()))
+                || point.parent().is_some_and(|parent| needed.sources.contains_key(parent))
         };
         let mut points = events.mount_points();
         points.retain(|point| matters(point) && !self.excluded_paths.closes(point) && point.is_file());
         points
     }
 
-    /// Sets the watches that are missing, and returns whether any was. If `needs` cover the `whole` source, other watches are removed.
-    fn extend(&mut self, mut needs: Needs, whole: bool) -> Result<bool, String> {
+    /// Adds the watches that are missing, and returns whether there were any. If `needed` is for the `whole` source, all
+    /// other watches are removed. The error is the reason why the source must be polled instead.
+    fn extend(&mut self, mut needed: NeededWatches, whole: bool) -> Result<bool, String> {
         let events = self.events.insert(Events::shared().map_err(explain)?).clone();
         self.catch_up(&events);
-        let bound_in = self.bound_in(&events, &needs);
-        needs.files.extend(bound_in.iter().cloned());
+        let bind_mounted = self.bind_mounted(&events, &needed);
+        needed.files.extend(bind_mounted.iter().cloned());
 
-        let mut interests = self.relay.interests.lock();
-        let new_entries = !needs.entries.is_subset(&interests.entries);
-        interests.directories = needs.sources;
+        let mut watch_set = self.filter.watch_set.lock();
+        let new_entries = !needed.entries.is_subset(&watch_set.entries);
+        watch_set.directories = needed.sources;
         if whole {
-            interests.watched.retain(|path, _| needs.directories.contains_key(path) || needs.files.contains(path));
-            (interests.entries, interests.file_watches) = (needs.entries, needs.files.len());
+            watch_set.watched.retain(|path, _| needed.directories.contains_key(path) || needed.files.contains(path));
+            (watch_set.entries, watch_set.file_watches) = (needed.entries, needed.files.len());
         } else {
-            interests.entries.extend(needs.entries);
-            interests.file_watches += needs.files.iter().filter(|file| !interests.watched.contains_key(*file)).count();
+            watch_set.entries.extend(needed.entries);
+            watch_set.file_watches += needed.files.iter().filter(|file| !watch_set.watched.contains_key(*file)).count();
         }
-        if interests.file_watches > MAX_FILE_WATCHES {
+        if watch_set.file_watches > MAX_FILE_WATCHES {
             return Err(format!("more than {MAX_FILE_WATCHES} members are hard links"));
         }
-        let renew = whole && std::mem::take(&mut interests.doubtful);
+        let renew = whole && std::mem::take(&mut watch_set.has_lost_events);
         let mut added: HashMap<_, _> =
-            needs.files.into_iter().map(|file| (file, false)).chain(needs.directories).collect();
-        added.retain(|path, _| renew || !interests.watched.contains_key(path));
-        drop(interests);
+            needed.files.into_iter().map(|file| (file, false)).chain(needed.directories).collect();
+        added.retain(|path, _| renew || !watch_set.watched.contains_key(path));
+        drop(watch_set);
 
         for (path, is_essential) in &mut added {
-            *is_essential |= bound_in.contains(path);
+            *is_essential |= bind_mounted.contains(path);
         }
         Ok(self.add(&events, added)? || new_entries)
     }
 
-    /// Watches each path, and returns whether any could be watched. One that is marked as essential must be.
+    /// Watches each path, and returns whether any could be watched. It is an error if an essential one cannot be.
     fn add(&self, events: &Arc<Events>, wanted: HashMap<PathBuf, bool>) -> Result<bool, String> {
         if wanted.is_empty() {
             return Ok(false);
@@ -170,26 +171,26 @@ impl Watch {
         for (path, &is_essential) in &wanted {
             // No lock is held here, since any call on `path` waits while its server is away.
             let silent = Volume::at(path).and_then(Volume::silent);
-            let mut interests = self.relay.interests.lock();
-            if let Some(name) = silent.filter(|_| is_essential || interests.directories.contains_key(path)) {
+            let mut watch_set = self.filter.watch_set.lock();
+            if let Some(name) = silent.filter(|_| is_essential || watch_set.directories.contains_key(path)) {
                 return Err(format!("{} is on {name}, which may not report changes", show_path(path)));
             }
-            let subscription = events.subscribe(path, Arc::downgrade(&self.relay) as Weak<dyn Listener>);
-            interests.watched.insert(path.clone(), subscription);
+            let subscription = events.subscribe(path, Arc::downgrade(&self.filter) as Weak<dyn Listener>);
+            watch_set.watched.insert(path.clone(), subscription);
         }
         let Ok(failures) = events.watch(&Vec::from_iter(wanted.keys().map(PathBuf::as_path))) else {
-            self.relay.on_overflow();
+            self.filter.on_overflow();
             return Ok(true);
         };
         let any_watched = failures.len() < wanted.len();
         for (path, error) in failures {
             // What is not there yet is seen from its parent when it comes.
             let is_missing = matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP));
-            let is_spared = error.kind() == io::ErrorKind::PermissionDenied && wanted.get(&path) == Some(&false);
-            if !is_missing && !is_spared {
+            let is_optional = error.kind() == io::ErrorKind::PermissionDenied && wanted.get(&path) == Some(&false);
+            if !is_missing && !is_optional {
                 return Err(explain(error));
             }
-            self.relay.interests.lock().watched.remove(&path);
+            self.filter.watch_set.lock().watched.remove(&path);
         }
         Ok(any_watched)
     }
@@ -197,32 +198,32 @@ impl Watch {
     /// Takes in the events so far. If they come faster than they can be read, everything is scanned instead.
     fn catch_up(&self, events: &Events) {
         if events.catch_up().is_err() {
-            self.relay.on_overflow();
+            self.filter.on_overflow();
         }
     }
 
     fn stop(&mut self) {
         self.events = None;
-        *self.relay.interests.lock() = Interests::default();
+        *self.filter.watch_set.lock() = WatchSet::default();
     }
 }
 
 impl Watcher for Watch {
     fn watch(&mut self, draft: &Draft, scope: &Scope) -> Result<bool> {
-        if draft.stable || self.blind.is_some() {
+        if draft.stable || self.polling_reason.is_some() {
             self.stop();
             return Ok(false);
         }
-        Ok(self.extend(self.needs(draft, scope)?, *scope == Scope::Everything).unwrap_or_else(|reason| {
+        Ok(self.extend(self.needed(draft, scope)?, *scope == Scope::Everything).unwrap_or_else(|reason| {
             self.stop();
-            self.blind = Some(reason);
+            self.polling_reason = Some(reason);
             true
         }))
     }
 
     fn changes(&mut self) -> Option<Scope> {
         self.catch_up(self.events.as_ref()?);
-        Some(self.relay.inbox.take_changes())
+        Some(self.filter.inbox.take_changes())
     }
 }
 
@@ -240,15 +241,14 @@ mod tests {
 
     use super::*;
     use crate::capture::{Capture, Progress, Trust};
-    use crate::resolve::{Environment, Session};
-    use crate::uri::CollectionUri;
+    use crate::resolve::Session;
 
     #[test]
     fn changes_are_told_with_no_wait() {
         let directory = tempfile::tempdir().unwrap();
         let uri = &CollectionUri::parse(&file_uri(directory.path()), None).unwrap();
         let (environment, session, progress) = (&Environment::default(), &Session::default(), &Progress::default());
-        let mut watch = Watch::new(Arc::default(), ExcludedPaths::default(), Some(directory.path().into()), None);
+        let mut watch = Watch::new(Arc::default(), uri, environment, false);
         let (batch, trust) = (&Store::in_memory().batch(0), Trust::Strong);
         let capture = Capture { uri, environment, session, batch, is_dry_run: true, pool: None, progress, trust };
         capture.run(None, Scope::Everything, &mut watch).unwrap();

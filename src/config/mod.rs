@@ -14,6 +14,6 @@ mod tests;
 pub use base::{base_url, directory_url};
 pub use definition::Definition;
 pub use load::Sources;
-pub use names::{check_name, no_such_collection};
+pub use names::{check_name, may_be_id, no_such_collection};
 pub use resolvers::ResolverCommand;
 pub use settings::Config;

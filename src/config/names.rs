@@ -18,6 +18,11 @@ pub fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
+/// Whether some text may be a snapshot's id, or the start of one. Fewer than six digits are more likely a mistyped name.
+pub fn may_be_id(text: &str) -> bool {
+    text.len() >= 6 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
 /// The message for an unknown collection, with the nearest known name if one is close.
 pub fn no_such_collection<'a>(name: &str, known: impl IntoIterator<Item = &'a String>) -> String {
     let suggestion = suggestion(name, known.into_iter().map(String::as_str));

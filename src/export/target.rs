@@ -1,14 +1,15 @@
 //! Checks an export's target before anything is written, and refuses one that must not be changed.
 
 use std::fs::{self, Metadata};
-use std::io::{ErrorKind, Read};
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use collectionfs_common::error::{Error, IoContext, Result};
-use collectionfs_common::files::{ExcludedPaths, Tracer, identity, open_regular};
+use collectionfs_common::files::{ExcludedPaths, Tracer, identity};
 use collectionfs_common::text::show_path;
 use collectionfs_common::uri::file_path;
+use collectionfs_store::is_store;
 use url::Url;
 
 use super::open_directory::OpenDirectory;
@@ -17,8 +18,6 @@ use crate::local::{MOUNT_TABLE, MountEntry};
 use crate::snapshot::{LocalDependencies, Snapshot};
 
 const OWN_SOURCE: &str = "the snapshot's own source";
-/// How the file `format` starts in a store of any version.
-const STORE_MARK: &[u8; 19] = b"collectionfs store ";
 
 /// A target that is not, and does not lie in, the snapshot's source, a store or a mount.
 pub struct Target<'a> {
@@ -99,7 +98,7 @@ impl<'a> Target<'a> {
             let is_on_the_way = above.steps.contains(&self.canonical) || rest.steps.contains(&self.canonical);
             if is_on_the_way { Err(self.refusal(OWN_SOURCE, &rest.target)) } else { Ok(()) }
         };
-        // A remote has no say about local files.
+        // The paths in a pushed snapshot are not those of this machine.
         for row in snapshot.orders().in_order.all().take_while(|_| !snapshot.is_remote()) {
             let row = row?;
             row.locator().path().map_or(Ok(()), check)?;
@@ -117,7 +116,7 @@ impl<'a> Target<'a> {
 
     fn check_no_store_in(&self, directory: &OpenDirectory) -> Result<()> {
         let entries = directory.list()?;
-        if entries.iter().any(|(name, _)| name == b"format") && is_store(&directory.path) {
+        if is_store(&directory.path) {
             return Err(self.refusal("the store", &directory.path));
         }
         let mut subdirectories = entries.iter().filter(|(_, is_directory)| *is_directory);
@@ -150,10 +149,4 @@ fn local_path(source: &Url) -> Option<PathBuf> {
     let path = file_path(&Url::parse(&source.as_str()[kind.len() + 1..]).ok()?)?;
     // The last part of a pushed snapshot's URI is its name in the remote.
     if kind == "snapshot" { path.parent().map(Path::to_owned) } else { Some(path) }
-}
-
-fn is_store(directory: &Path) -> bool {
-    let format = open_regular(&directory.join("format"));
-    let mut start = [0; STORE_MARK.len()];
-    format.is_ok_and(|(mut file, _)| file.read_exact(&mut start).is_ok()) && start == *STORE_MARK
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use collectionfs_common::error::Result;
 use collectionfs_common::limits::Limits;
-use collectionfs_store::{PackName, Store};
+use collectionfs_store::{PackName, Store, is_disk_full};
 use parking_lot::Mutex;
 
 use super::cache_directory::CacheDirectory;
@@ -40,7 +40,7 @@ pub struct ExtentCache {
     in_memory: Mutex<VecDeque<Extent>>,
     /// Whether the last extent could not be written to the disk.
     is_disk_full: AtomicBool,
-    /// How many calls of [`ExtentCache::making_way`] need the disk.
+    /// How many calls of [`ExtentCache::retry_if_disk_full`] need the disk.
     pauses: AtomicU32,
 }
 
@@ -61,9 +61,9 @@ impl ExtentCache {
 
     /// Does `work`, which writes to the store. If the disk is too full for it, the cache is emptied, and stays off the
     /// disk while `work` is done again.
-    pub fn making_way<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+    pub fn retry_if_disk_full<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
         match work() {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)) => {
+            Err(error) if is_disk_full(&error) => {
                 self.pauses.fetch_add(1, Ordering::Relaxed);
                 let result = if self.clear() > 0 { work() } else { Err(error) };
                 self.pauses.fetch_sub(1, Ordering::Relaxed);
@@ -77,7 +77,7 @@ impl ExtentCache {
         self.store.as_ref().map(|store| CacheDirectory(store.anchor().join(DIRECTORY)))
     }
 
-    /// How much can be fetched before the first of it may have been dropped again.
+    /// How many bytes can be added before the cache begins to drop some.
     pub(super) fn capacity(&self, limits: &Limits) -> u64 {
         let has_disk = self.store.is_some() && !self.is_disk_full.load(Ordering::Relaxed);
         MAX_IN_MEMORY.max(if has_disk { limits.cache_size } else { 0 })
@@ -128,6 +128,16 @@ impl ExtentCache {
         [false, true].into_iter().find_map(|relist| self.read(&self.covering(pack, range, relist)?, range))
     }
 
+    /// The cached bytes at the start of `range`, the part that must be fetched, and the cached bytes after that.
+    pub(super) fn get_ends(&self, pack: PackName, range: &Range<u64>) -> (Vec<u8>, Range<u64>, Vec<u8>) {
+        let missing = trim_ends(range.clone(), &self.ranges(pack));
+        match self.get(pack, &(range.start..missing.start)).zip(self.get(pack, &(missing.end..range.end))) {
+            Some((head, tail)) => (head, missing, tail),
+            // Another process has just deleted an extent.
+            None => (Vec::new(), range.clone(), Vec::new()),
+        }
+    }
+
     fn read(&self, covering: &[Extent], range: &Range<u64>) -> Option<Vec<u8>> {
         let (mut bytes, mut offset) = (vec![0; (range.end - range.start) as usize], range.start);
         for Extent { pack, range: own, in_memory } in covering {
@@ -148,7 +158,7 @@ impl ExtentCache {
     }
 
     /// Drops the extents that overlap a range which failed its check.
-    pub(super) fn distrust(&self, pack: PackName, range: &Range<u64>) {
+    pub(super) fn discard(&self, pack: PackName, range: &Range<u64>) {
         let overlaps = |own: &Range<u64>| own.start < range.end && range.start < own.end;
         self.in_memory.lock().retain(|extent| extent.pack != pack || !overlaps(&extent.range));
         if let Some(directory) = self.directory() {
@@ -213,4 +223,15 @@ impl ExtentCache {
             log::debug!("cannot cache a root: {error}");
         }
     }
+}
+
+/// Takes off both ends of `range` what the `extents` cover. If they cover it all, the result is empty, at its end.
+pub fn trim_ends(mut range: Range<u64>, extents: &[Range<u64>]) -> Range<u64> {
+    while let Some(first) = extents.iter().find(|it| !range.is_empty() && it.contains(&range.start)) {
+        range.start = first.end.min(range.end);
+    }
+    while let Some(last) = extents.iter().find(|it| !range.is_empty() && it.contains(&(range.end - 1))) {
+        range.end = last.start.max(range.start);
+    }
+    range
 }

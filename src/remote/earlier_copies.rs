@@ -61,7 +61,9 @@ impl EarlierCopies {
         for extent in cache.ranges(pack) {
             let Some(bytes) = cache.get(pack, &extent) else { continue };
             self.searched += bytes.len() as u64;
-            for header in memchr::memmem::find_iter(&bytes, &pack.mark()).filter_map(|it| header_at(&bytes[it..], pack))
+            let marks = memchr::memmem::find_iter(&bytes, &pack.mark()).collect::<Vec<_>>();
+            for header in
+                marks.into_iter().filter_map(|at| header_at(cache, pack, extent.start + at as u64, &bytes[at..]))
             {
                 let (offset, payload_len, objects) = (header.payload_offset, header.payload_len, header.count() as u16);
                 let place = FramePlace { pack, offset, payload_len, objects };
@@ -87,8 +89,10 @@ fn earlier_packs(cache: &ExtentCache, remote_tag: &str, current: &[PackName]) ->
     packs
 }
 
-/// The header that `bytes` start with. It has the pack's mark, and then the number of its objects.
-fn header_at(bytes: &[u8], pack: PackName) -> Option<FrameHeader> {
-    let objects = u32::from_le_bytes(*bytes.get(pack.mark().len()..)?.first_chunk()?);
-    FrameHeader::decode(bytes.get(..FrameHeader::stored_len(objects))?, &pack.mark())
+/// The header at `offset` in a pack, which has the pack's mark and then the number of its objects. `rest` is the bytes
+/// from there to the end of an extent. The header may go on in the next one.
+fn header_at(cache: &ExtentCache, pack: PackName, offset: u64, rest: &[u8]) -> Option<FrameHeader> {
+    let first = |len: usize| rest.get(..len).map(Vec::from).or_else(|| cache.get(pack, &(offset..offset + len as u64)));
+    let objects = u32::from_le_bytes(*first(pack.mark().len() + size_of::<u32>())?.last_chunk()?);
+    FrameHeader::decode(&first(FrameHeader::stored_len(objects))?, &pack.mark())
 }

@@ -12,7 +12,7 @@ use collectionfs_store::{Cache, FrameHeader, PackName, Weighed, cache_of_size};
 use parking_lot::Mutex;
 
 use super::address::Remote;
-use super::cache::ExtentCache;
+use super::cache::{ExtentCache, trim_ends};
 use super::earlier_copies::{EarlierCopies, Wanted};
 use super::fetch_lock::with_fetch_lock;
 use super::format::{FramePlace, Location, pack_file};
@@ -27,9 +27,9 @@ const MAX_SCATTERED: u32 = 8;
 const MIN_BULK: u64 = 1 << 20;
 /// A request stops short of a cached extent of this size. Fetching a smaller one again is cheaper than another request.
 const MIN_AVOIDED_EXTENT: u64 = 256 << 10;
-/// The kernel repeats a failed read-ahead as a plain read. After a long wait, the failure stands for this long, so that
-/// the reader does not wait twice.
-const REPEAT_WINDOW: Duration = Duration::from_secs(1);
+/// The kernel repeats a failed read-ahead as a plain read. So a request that failed after a long wait is not made again
+/// for this long, and the reader does not wait twice.
+const FAILURE_LIFE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ObjectKind {
@@ -138,7 +138,7 @@ impl Fetcher {
             if let Some(checked) = self.frame(&place, kind)?.and_then(|frame| check(frame.object(number)?, &frame)) {
                 return Ok(checked);
             }
-            self.distrust(&place);
+            self.discard(&place);
         }
         Err(self.remote.damaged(format_args!("{} is wrong at byte {}", pack_file(place.pack), place.offset)))
     }
@@ -170,10 +170,10 @@ impl Fetcher {
     }
 
     /// Drops the cached copies of a frame that failed a check, and records its pack as failed.
-    pub fn distrust(&self, place: &FramePlace) {
+    pub fn discard(&self, place: &FramePlace) {
         self.failed.lock().insert(place.pack);
         self.decoded.remove(place);
-        place.range().inspect(|range| self.extents.distrust(place.pack, range));
+        place.range().inspect(|range| self.extents.discard(place.pack, range));
     }
 
     /// The frame at `place`, or `None` if the bytes there are not a valid frame.
@@ -202,8 +202,10 @@ impl Fetcher {
             return Err(Error::unavailable(format!("{} is not cached", pack_file(pack))));
         }
         let (asked, traffic) = (Instant::now(), self.packs.lock().entry(pack).or_default().clone());
-        let (mut traffic, patience) = (traffic.lock(), self.remote.limits.http_timeout / 4);
-        with_fetch_lock(self.extents.lock_file(pack), patience, || self.request(pack, range, kind, asked, &mut traffic))
+        let (mut traffic, lock_timeout) = (traffic.lock(), self.remote.limits.http_timeout / 4);
+        with_fetch_lock(self.extents.lock_file(pack), lock_timeout, || {
+            self.request(pack, range, kind, asked, &mut traffic)
+        })
     }
 
     fn request(
@@ -215,8 +217,10 @@ impl Fetcher {
         traffic: &mut PackTraffic,
     ) -> Result<Vec<u8>> {
         let limits = &self.remote.limits;
-        if let Some(bytes) = self.extents.get(pack, &range) {
-            return Ok(bytes);
+        // An earlier request may have ended or begun inside this frame.
+        let (head, missing, tail) = self.extents.get_ends(pack, &range);
+        if missing.is_empty() {
+            return Ok(head);
         } else if let Some((_, error)) = traffic.failure.as_ref().filter(|(until, _)| *until > asked) {
             // Readers that waited share the failure. If each tried in turn, the last would wait for many time-outs.
             return Err(error.clone());
@@ -224,12 +228,12 @@ impl Fetcher {
             return Err(self.lost(pack, "missing"));
         }
 
-        let wanted = self.without_cached(pack, &range, self.widen(&range, kind, traffic));
+        let wanted = self.without_cached(pack, &missing, self.widen(&missing, kind, traffic));
         log::debug!("fetching bytes {wanted:?} of {}", pack_file(pack));
         let fetched = self.remote.storage.get_range(&pack_file(pack), wanted.clone());
-        let stands_for = if asked.elapsed() > limits.http_timeout / 2 { REPEAT_WINDOW } else { Duration::ZERO };
+        let failure_life = if asked.elapsed() > limits.http_timeout / 2 { FAILURE_LIFE } else { Duration::ZERO };
         let fetched =
-            fetched.inspect_err(|error| traffic.failure = Some((Instant::now() + stands_for, error.clone())))?;
+            fetched.inspect_err(|error| traffic.failure = Some((Instant::now() + failure_life, error.clone())))?;
         let Some(fetched) = fetched else {
             traffic.is_gone = !self.current_packs.lock().contains(&pack);
             return Err(self.lost(pack, "missing"));
@@ -237,8 +241,8 @@ impl Fetcher {
         let (len, window) = (fetched.len() as u64, wanted.end - wanted.start);
         self.stats.note_fetched(len);
         self.fetched_bytes.fetch_add(len, Ordering::Relaxed);
-        let bytes = fetched.get((range.start - wanted.start) as usize..(range.end - wanted.start) as usize);
-        let bytes = bytes.map(Vec::from).ok_or_else(|| self.lost(pack, "cut short"))?;
+        let bytes = fetched.get((missing.start - wanted.start) as usize..(missing.end - wanted.start) as usize);
+        let bytes = [&head, bytes.ok_or_else(|| self.lost(pack, "cut short"))?, &tail].concat();
 
         if window > 16 * FIRST_WINDOW {
             self.is_streaming.store(len < window, Ordering::Relaxed);
@@ -276,15 +280,17 @@ impl Fetcher {
         start..range.end.max(start.saturating_add(window.min(MAX_WINDOW_SIZE)))
     }
 
-    /// Narrows `wanted` to the gap between large cached extents that `range` lies in.
+    /// Narrows `wanted` to the gap between large cached extents that `range` lies in, and drops what is cached at its ends.
     fn without_cached(&self, pack: PackName, range: &Range<u64>, mut wanted: Range<u64>) -> Range<u64> {
-        for cached in self.extents.ranges(pack).iter().filter(|it| it.end - it.start >= MIN_AVOIDED_EXTENT) {
+        let extents = self.extents.ranges(pack);
+        for cached in extents.iter().filter(|it| it.end - it.start >= MIN_AVOIDED_EXTENT) {
             if cached.start <= range.start {
                 wanted.start = wanted.start.max(cached.end.min(range.start));
             } else {
                 wanted.end = wanted.end.min(cached.start.max(range.end));
             }
         }
-        wanted
+        let narrowed = trim_ends(wanted, &extents);
+        narrowed.start.min(range.start)..narrowed.end.max(range.end)
     }
 }

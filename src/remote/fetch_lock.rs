@@ -13,23 +13,23 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 /// A holder that has not touched the file for this long is taken to be stopped.
 const MAX_SILENCE: Duration = Duration::from_secs(1);
 
-/// Does `fetch` with `file` locked, or without that if the lock cannot be had within `patience`.
-pub fn with_fetch_lock<T>(file: Option<File>, patience: Duration, fetch: impl FnOnce() -> T) -> T {
-    let Some(file) = file.filter(|file| lock(file, patience)) else { return fetch() };
+/// Does `fetch` with `file` locked, or without that if the lock cannot be had within `timeout`.
+pub fn with_fetch_lock<T>(file: Option<File>, timeout: Duration, fetch: impl FnOnce() -> T) -> T {
+    let Some(file) = file.filter(|file| lock(file, timeout)) else { return fetch() };
     let touch = || _ = file.set_modified(SystemTime::now());
     touch();
     with_ticker(HEARTBEAT, touch, fetch)
 }
 
-fn lock(file: &File, patience: Duration) -> bool {
+fn lock(file: &File, timeout: Duration) -> bool {
     let started = Instant::now();
     let silence = || file.metadata().ok()?.modified().ok()?.elapsed().ok();
     loop {
         match file.try_lock() {
             // A new holder needs a moment for its first touch.
-            Err(TryLockError::WouldBlock) if started.elapsed() < HEARTBEAT.min(patience) / 4 => {}
+            Err(TryLockError::WouldBlock) if started.elapsed() < HEARTBEAT.min(timeout) / 4 => {}
             Err(TryLockError::WouldBlock)
-                if started.elapsed() < patience && silence().is_some_and(|it| it < MAX_SILENCE) => {}
+                if started.elapsed() < timeout && silence().is_some_and(|it| it < MAX_SILENCE) => {}
             locked => return locked.is_ok(),
         }
         std::thread::sleep(Duration::from_millis(2));

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
+use collectionfs_store::is_disk_full;
 
 use super::address::Remote;
 use super::live_roots::LiveRoots;
@@ -88,7 +89,7 @@ impl Collector<'_> {
     }
 }
 
-/// Servers have no common way to say that they are full, so any refusal that will not pass may mean that.
+/// Servers have no common way to say that they are full, so any error that is not transient may mean that.
 fn may_lack_room(error: &Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)) || !error.may_pass()
+    is_disk_full(error) || !error.may_pass()
 }

@@ -40,7 +40,7 @@ impl Remote {
             match found {
                 Some(Some(index)) => _ = indexes.insert(pack, index),
                 Some(None) => damaged.push(pack),
-                // A `gc` has just chosen the pack.
+                // A `gc` has just deleted the index, and means to delete the pack.
                 None => packs.0.entry(pack).or_default().index = None,
             }
         }

@@ -19,7 +19,7 @@ use super::placements::current_file;
 pub struct StorageClock(SystemTime);
 
 impl StorageClock {
-    /// A file that was written after `gc` began is never older than anything.
+    /// False for a file that was written after `gc` began, even if `age` is zero.
     pub fn is_older(self, file: &FileInfo, age: Duration) -> bool {
         self.0.duration_since(file.modified).is_ok_and(|own| own >= age)
     }

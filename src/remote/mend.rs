@@ -14,7 +14,7 @@ use super::packs::{PackFiles, Packs};
 use super::relocate::relocate;
 use super::upload::Uploaded;
 
-/// An index that has had no pack for this long is not from an upload that is still under way.
+/// An index is uploaded before its pack. If the pack has not come after this long, the upload has died.
 const UPLOAD_LIFE: Duration = Duration::from_secs(3600);
 
 /// The snapshot that has just been pushed.
@@ -33,15 +33,14 @@ impl Remote {
         uploaded: &mut Uploaded,
     ) -> Result<Vec<String>> {
         // The roots are read before the packs are listed, so that the packs of a root that is new are in the listing.
-        let all = self.every_root()?;
+        let all = Vec::from_iter(self.every_root()?);
         let mut packs = self.packs()?;
         let indexes = self.indexes(&mut packs)?;
         let mut roots: BTreeMap<_, _> = broken.into_iter().map(|root| (root.placement.key(), root)).collect();
-        let all = Vec::from_iter(all);
         // A pack that has only lost its index is one that `gc` is deleting, along with the roots that need it.
         let is_whole = |it: &PackFiles| it.pack.is_some() && it.damage_mark.is_none() && !it.is_rejected;
-        let is_sound = |root| self.placement_where(root, |it| Ok(packs.all_of(it, is_whole)));
-        let sound = for_each(&Vec::from_iter(&all), |(_, root)| Ok(is_sound(root)?.is_some()))?;
+        let whole_placement = |root| self.placement_where(root, |it| Ok(packs.all_of(it, is_whole)));
+        let sound = for_each(&Vec::from_iter(&all), |(_, root)| Ok(whole_placement(root)?.is_some()))?;
         roots.extend(all.iter().zip(sound).filter(|(_, is_sound)| !is_sound).map(|(entry, _)| entry.clone()));
 
         let (equal, others): (Vec<_>, Vec<_>) =

@@ -57,4 +57,4 @@ pub use push::PushOptions;
 pub use read_stats::ReadStats;
 pub use reader::RemoteReader;
 pub use saved_root::SavedRemoteRoot;
-pub use source::{RemoteResolver, is_served_as_pushed};
+pub use source::{is_served_as_pushed, with_remote_resolver};

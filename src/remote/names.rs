@@ -10,11 +10,8 @@ use collectionfs_transport::storage::{FileInfo, PutIf, WholeFile};
 use super::address::Remote;
 use super::files::for_each;
 use super::format::{Description, FORMAT_GUARD, IDS, NAMES, PACKS, PushedRoot, RETIRED};
-use crate::config::check_name;
+use crate::config::{check_name, may_be_id};
 use crate::snapshot::{Snapshot, Summary};
-
-/// The fewest digits that count as the start of an id. Fewer are more likely a mistyped name.
-const MIN_ID_LEN: usize = 6;
 
 /// A root, and how it was found.
 pub struct FoundRoot {
@@ -199,7 +196,7 @@ impl Remote {
     }
 
     fn remove_name(&self, file: &str, root: &[u8]) -> Result<()> {
-        // A remote that is full takes no copy, and must still let its names go.
+        // The copy cannot be written to a full remote, where removing a name must still work.
         let retired = self.retire(root);
         self.storage.delete(file)?;
         if let Err(error) = retired {
@@ -210,5 +207,5 @@ impl Remote {
 }
 
 fn is_start_of_id(text: &str) -> bool {
-    (MIN_ID_LEN..2 * blake3::OUT_LEN).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+    may_be_id(text) && text.len() < 2 * blake3::OUT_LEN
 }

@@ -75,7 +75,7 @@ impl Fetcher {
                 && map.chunks.is_sorted_by(|a, b| a.0 < b.0)
         };
         postcard::from_bytes(&bytes).ok().filter(is_right).ok_or_else(|| {
-            pieces.iter().for_each(|piece| self.distrust(&piece.0));
+            pieces.iter().for_each(|piece| self.discard(&piece.0));
             self.remote.damaged(format_args!("the map of {} is wrong", object.hash))
         })
     }
@@ -98,7 +98,7 @@ impl Fetcher {
         if cached != stated && read(&cached) == Ok(true) || read(&stated)? {
             return Ok(());
         }
-        stated.iter().for_each(|location| self.distrust(&location.0));
+        stated.iter().for_each(|location| self.discard(&location.0));
         Err(self.remote.damaged(format_args!("the bytes of {} from {start} on are wrong", object.hash)))
     }
 

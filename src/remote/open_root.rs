@@ -36,15 +36,15 @@ impl OpenRoot {
         self.placement.lock().clone()
     }
 
-    /// Asks the remote where the objects are now, and returns whether that is news.
+    /// Asks the remote where the objects are now, and returns whether they have moved since it was last asked.
     pub fn renew_placement(&self, fetcher: &Fetcher) -> Result<bool> {
         let newer = fetcher.remote.newer_placement(&self.root)?;
         let (has_moved, now) = (newer.is_some(), Arc::new(newer.unwrap_or_else(|| self.root.placement.clone())));
-        let is_news = std::mem::replace(&mut *self.placement.lock(), now.clone()) != now;
-        if is_news && has_moved {
+        let has_changed = std::mem::replace(&mut *self.placement.lock(), now.clone()) != now;
+        if has_changed && has_moved {
             self.cache(fetcher);
         }
-        Ok(is_news)
+        Ok(has_changed)
     }
 
     /// Keeps the root in the cache with the placement that is being read, if it serves the members that its id does.

@@ -61,7 +61,7 @@ impl Remote {
             let old = self.read_current(&format!("{NAMES}{name}"))?;
             let same_id = old.as_ref().map(|old| push.root_with_id(old, id)).transpose()?.flatten();
             for _ in 0..ATTEMPTS {
-                let sent = push.promoted()?.map_or_else(|| push.send(same_id.as_ref()), Ok)?;
+                let sent = push.already_in_remote()?.map_or_else(|| push.send(same_id.as_ref()), Ok)?;
                 renew_lease()?;
                 let packs = if sent.maps.is_some() { self.packs()? } else { self.packs_of(&sent.placement)? };
                 if packs.all_of(&sent.placement, PackFiles::is_usable) {
@@ -95,7 +95,7 @@ impl Push<'_> {
 
     /// The snapshot as it is, if it was opened from this remote. Packs have random names, so finding them here proves
     /// that, even if the snapshot was opened by another URI.
-    fn promoted(&self) -> Result<Option<Sent>> {
+    fn already_in_remote(&self) -> Result<Option<Sent>> {
         let Some(root) = pushed_root_of(self.snapshot) else { return Ok(None) };
         let placement = self.remote.usable_placement(&root)?;
         Ok(placement.map(|placement| Sent { outline: root.outline, placement, maps: None }))
@@ -139,7 +139,7 @@ impl Push<'_> {
         // If the id's file was lost, the name may still say what it served.
         let by_id = remote.publish_id(same_id.as_ref().filter(|same| same.is_like_id()).unwrap_or(&as_id))?;
         let ours = if by_id.outline.has_the_members_of(&sent.outline) { &as_id } else { &as_name };
-        let kept = same_id.filter(|same| self.leaves(same, &sent.outline));
+        let kept = same_id.filter(|same| self.keeps_its_root(same, &sent.outline));
         if kept.is_none() {
             remote.give_name(self.name, ours, old, self.replace)?;
         }
@@ -187,7 +187,7 @@ impl Push<'_> {
 
     /// Whether the name keeps the root that it has, which has the snapshot's id. Warns if the push then changes less
     /// than it would with `--replace`.
-    fn leaves(&self, same_id: &PushedRoot, outline: &Outline) -> bool {
+    fn keeps_its_root(&self, same_id: &PushedRoot, outline: &Outline) -> bool {
         let differing = if !same_id.outline.has_the_members_of(outline) {
             "times and execute bits"
         } else if self.description != same_id.description() && (self.replace || self.description.message.is_some()) {

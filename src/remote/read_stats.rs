@@ -1,6 +1,7 @@
 //! What `status` says of the reads of one collection.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use blake3::Hash;
@@ -12,7 +13,7 @@ struct FailedRead(Hash, u64, Error);
 
 #[derive(Default)]
 pub struct ReadStats {
-    fetched_bytes: AtomicU64,
+    fetched_bytes: Arc<AtomicU64>,
     errors: AtomicU64,
     failure: Mutex<Option<FailedRead>>,
     /// Spares the reads that succeed from taking the lock.
@@ -20,6 +21,12 @@ pub struct ReadStats {
 }
 
 impl ReadStats {
+    /// The stats for a capture from a remote. What it fetches is counted here too. Its failures are not, since they are
+    /// reported as the capture's.
+    pub fn sharing_fetched_bytes(&self) -> Self {
+        Self { fetched_bytes: self.fetched_bytes.clone(), ..Self::default() }
+    }
+
     pub fn fetched_bytes(&self) -> u64 {
         self.fetched_bytes.load(Ordering::Relaxed)
     }

@@ -23,15 +23,15 @@ use crate::snapshot::Snapshot;
 pub struct RemoteReader {
     pub(super) supplier: Arc<RemoteSupplier>,
     store: Arc<Store>,
-    /// Held while a root is taken in, so that one thread does not prune what another has just learnt.
+    /// Held while a root is added, so that one thread does not prune the locations that another has just recorded.
     opening: Mutex<()>,
 }
 
 impl RemoteReader {
     pub fn new(remote: Remote, cache: Arc<ExtentCache>, stats: Arc<ReadStats>) -> Self {
-        let origin = blake3::hash(remote.shown().as_bytes()).as_bytes().as_chunks().0[0];
+        let tag = blake3::hash(remote.shown().as_bytes()).as_bytes().as_chunks().0[0];
         let supplier = Arc::new(RemoteSupplier::new(Fetcher::new(remote, cache, stats)));
-        Self { store: Store::supplied_by(supplier.clone(), origin), supplier, opening: Mutex::default() }
+        Self { store: Store::supplied_by(supplier.clone(), tag), supplier, opening: Mutex::default() }
     }
 
     pub(super) fn remote(&self) -> &Remote {
@@ -44,7 +44,7 @@ impl RemoteReader {
         let from_cache = |opened_by| {
             let id = Hash::from_hex(label).ok()?;
             let (root, placement) = wholly_cached(&self.supplier.fetcher, id, opened_by)?;
-            let snapshot = self.take_in(root, Some(placement), opened_by, environment.shared, environment).ok()?;
+            let snapshot = self.snapshot_of(root, Some(placement), opened_by, environment.shared, environment).ok()?;
             self.checked(snapshot, Some(id), known).ok()
         };
         // An id never changes what it serves, so the server is needed only to learn whether other users may read it.
@@ -64,11 +64,11 @@ impl RemoteReader {
         let private = environment.shared && !self.is_public(&label, environment)?;
         let opened_by = if id.is_some() { OpenedBy::Id } else { OpenedBy::Name };
         let placement = cached_placement(&self.supplier.fetcher, &root, opened_by);
-        self.checked(self.take_in(root, placement, opened_by, private, environment)?, id, known)
+        self.checked(self.snapshot_of(root, placement, opened_by, private, environment)?, id, known)
     }
 
     /// The snapshot of a root, to be read from `placement` if that is given.
-    pub(super) fn take_in(
+    pub(super) fn snapshot_of(
         &self,
         root: PushedRoot,
         placement: Option<Placement>,
@@ -80,12 +80,12 @@ impl RemoteReader {
         let mut snapshot = Snapshot::of_outline(&self.store, root.outline.clone(), private);
         snapshot.about = root.description().into_about().into();
         let _opening = self.opening.lock();
-        self.supplier.learn_root(root, placement, opened_by, snapshot.size().1);
-        let held = self.store.guarded_objects();
+        self.supplier.add_root(root, placement, opened_by, snapshot.size().1);
+        let guarded = self.store.guarded_objects();
         // A page that an earlier snapshot had too may have a new location table, which is learnt only by loading it again.
-        // This comes after `held` is taken, so that no page stays cached whose locations are pruned.
+        // This comes after `guarded` is taken, so that no page stays cached whose locations are pruned.
         self.store.forget_pages();
-        self.supplier.keep_only_below(held);
+        self.supplier.keep_only_below(guarded);
         Ok(snapshot)
     }
 

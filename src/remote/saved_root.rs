@@ -37,6 +37,6 @@ impl SavedRemoteRoot {
         let root = PushedRoot::unseal(&self.root).map_err(Error::damage)?;
         let moved = |opened_by| cached_placement(&reader.supplier.fetcher, &root, opened_by);
         let placement = moved(OpenedBy::Name).or_else(|| moved(OpenedBy::Id));
-        reader.take_in(root, placement, OpenedBy::Name, true, environment)
+        reader.snapshot_of(root, placement, OpenedBy::Name, true, environment)
     }
 }

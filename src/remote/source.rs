@@ -10,6 +10,7 @@ use url::Url;
 
 use super::address::Remote;
 use super::cache::ExtentCache;
+use super::read_stats::ReadStats;
 use super::reader::RemoteReader;
 use crate::resolve::{Body, Environment, FileTree, Listing, Name, Origin, Request, Resolver, Source};
 use crate::snapshot::path::split;
@@ -23,25 +24,26 @@ pub fn is_served_as_pushed(uri: &CollectionUri, environment: &Environment) -> bo
         && uri.options == Options { stable: uri.options.stable, recurse: uri.options.recurse, ..Options::default() }
 }
 
-/// The resolver of `snapshot+` URIs.
-pub struct RemoteResolver {
-    environment: Environment,
-    cache: Arc<ExtentCache>,
-    /// A reader for each URI. They are kept so that a later scan fetches little.
-    readers: Mutex<HashMap<Url, Arc<RemoteReader>>>,
+/// The environment with a resolver of `snapshot+` URIs, which keeps what it fetches in `cache` and counts it in `stats`.
+pub fn with_remote_resolver(environment: Environment, cache: Arc<ExtentCache>, stats: ReadStats) -> Environment {
+    let own = Environment { remotes: None, ..environment.clone() };
+    let resolver = RemoteResolver { environment: own, cache, stats: stats.into(), readers: Mutex::default() };
+    Environment { remotes: Some(Arc::new(resolver)), ..environment }
 }
 
-impl RemoteResolver {
-    pub fn new(environment: Environment, cache: Arc<ExtentCache>) -> Self {
-        Self { environment, cache, readers: Mutex::default() }
-    }
+struct RemoteResolver {
+    environment: Environment,
+    cache: Arc<ExtentCache>,
+    stats: Arc<ReadStats>,
+    /// A reader for each URI. They are kept so that a later scan fetches little.
+    readers: Mutex<HashMap<Url, Arc<RemoteReader>>>,
 }
 
 impl Resolver for RemoteResolver {
     fn resolve(&self, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
         let environment = &self.environment;
         let (remote, name) = Remote::of_snapshot(request.url(), environment)?;
-        let new = || Arc::new(RemoteReader::new(remote, self.cache.clone(), Arc::default()));
+        let new = || Arc::new(RemoteReader::new(remote, self.cache.clone(), self.stats.clone()));
         let reader = self.readers.lock().entry(request.url().clone()).or_insert_with(new).clone();
         let (snapshot, public) =
             (reader.open(&name, None, environment)?, !environment.shared || reader.is_public(&name, environment)?);

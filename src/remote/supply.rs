@@ -1,5 +1,5 @@
-//! A remote as the supplier of a store. Nothing that it gives is believed until it is checked
-//! against a hash from the page above, and so in the end from the root.
+//! A remote as the supplier of a store. Each object is checked against the hash in the page above it, and each top
+//! page against the root.
 
 use std::any::Any;
 use std::collections::{HashSet, VecDeque};
@@ -60,9 +60,9 @@ impl RemoteSupplier {
         self.roots.lock().clone()
     }
 
-    /// Takes in a root that was just opened, whose members have `bytes`. With no `placement`, it is read from where it
+    /// Adds a root that was just opened, whose members have `bytes`. With no `placement`, it is read from where it
     /// was last found.
-    pub fn learn_root(&self, root: PushedRoot, placement: Option<Placement>, opened_by: OpenedBy, bytes: u64) {
+    pub fn add_root(&self, root: PushedRoot, placement: Option<Placement>, opened_by: OpenedBy, bytes: u64) {
         let mut roots = self.roots.lock();
         let known = roots.iter().position(|open| open.root.placement == root.placement).map(|it| roots.remove(it));
         if known.is_none() {
@@ -75,28 +75,31 @@ impl RemoteSupplier {
         drop(roots);
         placement.tops.iter().for_each(|top| self.locations.lock().insert(&blake3::hash(&top.page), top.location));
         // A top page that is refused here is refused again, with an error, when it is first needed.
-        placement.tops.iter().for_each(|top| _ = self.fetcher.top_page(top).and_then(|page| self.learn(&page)));
+        placement
+            .tops
+            .iter()
+            .for_each(|top| _ = self.fetcher.top_page(top).and_then(|page| self.record_locations(&page)));
         open.cache(&self.fetcher);
         self.maps.lock().clear();
     }
 
-    /// Lets go of the roots and the locations that are not needed to read what is below the `held` pages.
-    pub fn keep_only_below(&self, mut held: Vec<Hash>) {
-        let mut unreached: HashSet<HashPrefix> = held.iter().map(|page| prefix(page.as_bytes())).collect();
+    /// Lets go of the roots and the locations that are not needed to read what is below the `guarded` pages.
+    pub fn keep_only_below(&self, mut guarded: Vec<Hash>) {
+        let mut unreached: HashSet<HashPrefix> = guarded.iter().map(|page| prefix(page.as_bytes())).collect();
         let (mut roots, mut locations, mut is_newest) = (self.roots.lock(), self.locations.lock(), true);
         roots.retain(|open| {
             let tops = Vec::from_iter(open.tops.iter().map(|top| top.hash));
             let reached = locations.pages_from(&tops).iter().filter(|page| unreached.remove(page)).count();
             let is_kept = std::mem::take(&mut is_newest) || reached > 0;
-            held.extend(tops.into_iter().filter(|_| is_kept));
+            guarded.extend(tops.into_iter().filter(|_| is_kept));
             is_kept
         });
-        locations.prune(&held);
+        locations.prune(&guarded);
         drop((roots, locations));
-        self.announce_packs();
+        self.update_fetcher();
     }
 
-    fn announce_packs(&self) {
+    fn update_fetcher(&self) {
         self.roots()
             .first()
             .inspect(|newest| self.fetcher.earlier_copies.lock().set_current(&newest.placement().packs));
@@ -129,12 +132,12 @@ impl RemoteSupplier {
             let Some((top, path)) = open.tops.iter().find_map(path_from) else { continue };
             for _ in 0..MAX_MOVES {
                 let placement = open.placement();
-                match unless_passing(self.locate(&placement, &top, &path, object))? {
+                match unless_transient(self.locate(&placement, &top, &path, object))? {
                     Some(found) if !found.is_empty() && found != tried => return Ok(Some(found)),
                     _ => {}
                 }
-                if unless_passing(open.renew_placement(&self.fetcher))? == Some(true) {
-                    self.announce_packs();
+                if unless_transient(open.renew_placement(&self.fetcher))? == Some(true) {
+                    self.update_fetcher();
                 }
                 // Another thread may be the one that has renewed it.
                 if open.placement() == placement {
@@ -161,7 +164,7 @@ impl RemoteSupplier {
         for step in path {
             let Some((lower, locations)) = child(&page, *step) else { return Ok(Vec::new()) };
             page = self.fetcher.page(&lower, &locations)?;
-            self.learn(&page)?;
+            self.record_locations(&page)?;
         }
         Ok(child(&page, prefix(object.hash.as_bytes())).map(|(_, locations)| locations).unwrap_or_default())
     }
@@ -170,7 +173,7 @@ impl RemoteSupplier {
     fn top_page(&self, placement: &Placement, object: &Object) -> Result<Option<LocatedPage>> {
         let Some(top) = placement.tops.iter().find(|top| Object::of(&top.page) == *object) else { return Ok(None) };
         let page = self.fetcher.top_page(top)?;
-        self.learn(&page).map(|()| Some(page))
+        self.record_locations(&page).map(|()| Some(page))
     }
 
     fn load_page(&self, object: &Object) -> Result<Page> {
@@ -180,17 +183,17 @@ impl RemoteSupplier {
             return Ok(top.page);
         }
         let page = self.following_moves(object, |locations| self.fetcher.page(object, locations))?;
-        self.learn(&page).map(|()| page.page)
+        self.record_locations(&page).map(|()| page.page)
     }
 
-    /// Learns where the slots of a page lead. Refuses a page that has a path or a size which is not allowed.
-    fn learn(&self, located: &LocatedPage) -> Result<()> {
+    /// Records where the objects of a page's slots are. Refuses a page that has a path or a size which is not allowed.
+    fn record_locations(&self, located: &LocatedPage) -> Result<()> {
         let (LocatedPage { object, page, .. }, remote) = (located, &self.fetcher.remote);
-        let is_fit = |key: &[u8]| {
+        let is_allowed = |key: &[u8]| {
             let depth = memchr::memchr_iter(b'/', key).count() as u64;
             key.is_empty() || is_member_path(key) && depth <= remote.limits.directory_depth
         };
-        if !page.slots().all(|slot| is_fit(slot.key) && slot.object.is_none_or(|it| it.len <= MAX_MEMBER_SIZE)) {
+        if !page.slots().all(|slot| is_allowed(slot.key) && slot.object.is_none_or(|it| it.len <= MAX_MEMBER_SIZE)) {
             return Err(remote.damaged(format_args!("the page {} has a path or size that is not allowed", object.hash)));
         }
         let mut known = self.locations.lock();
@@ -230,7 +233,7 @@ impl RemoteSupplier {
         Ok(())
     }
 
-    fn counted<T>(&self, object: &Object, range: &Range<u64>, result: Result<T>) -> Result<T> {
+    fn record_in_stats<T>(&self, object: &Object, range: &Range<u64>, result: Result<T>) -> Result<T> {
         match &result {
             Ok(_) => self.fetcher.stats.note_read(object.hash, range),
             Err(error) => self.fetcher.stats.note_error(object.hash, range.start, error),
@@ -240,7 +243,7 @@ impl RemoteSupplier {
 }
 
 /// Keeps a failure of the server as an error, and turns any other into `None`.
-fn unless_passing<T>(result: Result<T>) -> Result<Option<T>> {
+fn unless_transient<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.may_pass() => Err(error),
         other => Ok(other.ok()),
@@ -249,10 +252,10 @@ fn unless_passing<T>(result: Result<T>) -> Result<Option<T>> {
 
 impl Supplier for RemoteSupplier {
     fn page(&self, object: &Object) -> Result<Page> {
-        self.counted(object, &(0..object.len), self.load_page(object))
+        self.record_in_stats(object, &(0..object.len), self.load_page(object))
     }
 
     fn read(&self, object: &Object, range: Range<u64>, buffer: &mut Vec<u8>) -> Result<()> {
-        self.counted(object, &range, self.read_range(object, &range, buffer))
+        self.record_in_stats(object, &range, self.read_range(object, &range, buffer))
     }
 }

@@ -39,7 +39,8 @@ impl Sweeper<'_> {
     /// `gc` has `written` itself get no grace.
     pub fn sweep(&mut self, written: &BTreeSet<PackName>) -> Result<Option<LiveRoots>> {
         let (remote, clock, grace) = (self.remote, self.clock, self.grace);
-        // Whoever wrote one of these files either has a lease below, or has ended before the roots are read.
+        // These are listed before the leases. So a push that wrote one of them is either seen to be under way, or has
+        // ended before the roots are read.
         let (mut ids, placements, mut scratch) = (remote.list(IDS)?, remote.list(PLACEMENTS)?, remote.list(SCRATCH)?);
         if self.is_push_under_way()? {
             return Ok(None);

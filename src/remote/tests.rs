@@ -109,6 +109,21 @@ fn a_server_cannot_give_other_members_for_an_id() {
     }
 }
 
+#[test]
+fn a_reader_fetches_no_byte_twice_though_its_requests_end_inside_frames() {
+    let (directory, mut bytes) = (tempfile::tempdir().unwrap(), vec![0; 3_000_000]);
+    blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+    let remote = remote_at(directory.path());
+    push(&remote, "v1", &[("large", &bytes, bytes.len())]);
+    let stats = Arc::<ReadStats>::default();
+    let reader = RemoteReader::new(remote, Arc::default(), stats.clone());
+    let snapshot = reader.open("v1", None, &Environment::default()).unwrap();
+    let document = snapshot.find_member(b"large").unwrap().unwrap().document;
+    assert!(document.read(snapshot.store(), 0, usize::MAX, &mut Vec::new()).unwrap() == bytes);
+    let in_remote: u64 = files_below(directory.path()).iter().map(|file| file.metadata().unwrap().len()).sum();
+    assert!(stats.fetched_bytes() <= in_remote, "{} of {in_remote}", stats.fetched_bytes());
+}
+
 /// Pushes 600 members whose bytes depend on `version`, and one that is large enough to be chunked.
 fn push_version(remote: &Remote, version: u32) {
     let mut members: Vec<_> = (0..600).map(|n| (format!("{n:04}"), format!("{version} {n}").into_bytes())).collect();
@@ -131,11 +146,11 @@ fn a_follower_forgets_the_locations_of_snapshots_that_nothing_holds() {
     let held = follow(0);
     let for_one = reader.supplier.locations.lock().len();
     // An open file holds its page alone.
-    let (member, _hold) = {
+    let (member, _guard) = {
         let snapshot = follow(1);
         let member = snapshot.find_member(b"0300").unwrap().unwrap();
-        let hold = snapshot.store().guard_page(member.cell.leaf);
-        (member, hold)
+        let guard = snapshot.store().guard_page(member.cell.leaf);
+        (member, guard)
     };
     (2..14).for_each(|version| drop(follow(version)));
     assert!(reader.supplier.locations.lock().len() < 8 * for_one);

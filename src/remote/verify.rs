@@ -85,7 +85,7 @@ impl<'a> Verifier<'a> {
             let lost = format!("{}: its id {id} has no root; `gc` or a push restores that", remote.shown());
             self.audit.damage.push(Error::damage(lost));
         }
-        // An id usually has the very tables of a name.
+        // An id usually has the same tables as a name, and those need not be checked again.
         if !self.checked_roots.insert(blake3::hash(&to_bytes(&(&root.outline, &root.placement)))) && by_id.is_some() {
             return Ok(());
         }
@@ -97,7 +97,7 @@ impl<'a> Verifier<'a> {
         {
             newer = None;
         }
-        let snapshot = self.reader.take_in(root, newer, OpenedBy::Name, false, self.environment)?;
+        let snapshot = self.reader.snapshot_of(root, newer, OpenedBy::Name, false, self.environment)?;
         self.check_members(&snapshot)?;
         snapshot.check_pages()?;
         self.reader.check_list(&snapshot, id)
@@ -124,7 +124,7 @@ impl<'a> Verifier<'a> {
 
     /// Records damage, and the packs that caused it. Any other failure stays an error, and ends the check.
     fn note(&mut self, result: Result<()>) -> Result<()> {
-        // A pack that failed in a read which then succeeded was only moved from.
+        // If the read succeeded in the end, the object had only moved, and the pack that failed is not damaged.
         let failed = self.reader.supplier.fetcher.take_failed_packs();
         match result {
             Err(error) if error.is_damage() => {

@@ -49,13 +49,13 @@ pub fn convert(store: &Arc<Store>, scope: &str, from: &Path, shown: &Path, on_st
     }
 
     log::info!("upgrading the store {} to format 3, which earlier versions cannot open", show_path(shown));
-    let (mut done, mut told) = (0, Instant::now());
+    let (mut done, mut last_logged) = (0, Instant::now());
     let mut step = || {
         on_step();
         done += 1;
-        if done == total || told.elapsed() >= Duration::from_secs(2) {
+        if done == total || last_logged.elapsed() >= Duration::from_secs(2) {
             log::info!("upgraded {done} of {total} files");
-            told = Instant::now();
+            last_logged = Instant::now();
         }
     };
     let remove =

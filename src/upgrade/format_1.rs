@@ -90,7 +90,7 @@ struct OldRecord<'a> {
     name: &'a [u8],
     path: Option<&'a [u8]>,
     source: OldSource<'a>,
-    _stamp: Option<u64>,
+    _fingerprint: Option<u64>,
     #[serde(borrow)]
     _extras: Option<OldExtras<'a>>,
     outcome: OldOutcome<'a>,

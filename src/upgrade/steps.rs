@@ -64,7 +64,7 @@ fn copy(batch: &Batch, mut file: &File, offset: u64, object: Object, shown: &Pat
     Ok(read.is_some() && batch.put(&bytes)? == object)
 }
 
-/// Turns a lasting read error into `None`. An error that may pass stays an error.
+/// Turns a lasting read error into `None`. A transient one stays an error.
 fn unless_damaged<T>(result: io::Result<T>, shown: &Path) -> Result<Option<T>> {
     match result {
         Err(error) if !may_pass(&error) => Ok(None),

@@ -12,7 +12,7 @@ use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::{one_line, show_path};
 use collectionfs_store::{
     Existing, Store, close_to_earlier_releases, failpoint, is_foreign_root, is_locked_by_earlier_release, is_pin,
-    root_name,
+    is_store, pin_name, root_name,
 };
 
 use super::convert::convert;
@@ -32,7 +32,7 @@ pub fn annexes(store: &Path) -> Vec<PathBuf> {
 /// The store that `path` is an annex of, or else `path`.
 pub fn main_store(path: &Path) -> &Path {
     let main = path.parent().filter(|parent| parent.ends_with(ANNEXES)).and_then(Path::parent);
-    main.filter(|main| main.join("format").is_file()).unwrap_or(path)
+    main.filter(|main| is_store(main)).unwrap_or(path)
 }
 
 /// Takes in the annexes of the store itself.
@@ -89,7 +89,7 @@ fn take_in_one(
     entries.sort_by_key(fs::DirEntry::file_name);
     for entry in entries {
         let (name, path) = (root_name(scope, &entry.file_name().to_string_lossy()), entry.path());
-        // An annex's last snapshot was only borrowed from its store.
+        // An annex's last snapshot is only a copy of that of its main store.
         if is_pin(&name) || annex.is_none() && !is_foreign_root(&path) {
             take_root(store, &name, &path, annex)?;
         }
@@ -120,8 +120,7 @@ fn take_root(store: &Arc<Store>, name: &str, path: &Path, annex: Option<&str>) -
         chosen = if attempt == 1 { format!("{name}-{suffix}") } else { format!("{name}-{suffix}-{attempt}") };
     }
     if chosen != name {
-        let pin =
-            |root: &str| one_line(root.rsplit('/').next().and_then(|it| it.splitn(3, '.').last()).unwrap_or(root));
+        let pin = |root: &str| one_line(pin_name(root));
         let (first, second, from) = (pin(name), pin(&chosen), show_path(path));
         log::warn!("two snapshots were pinned as `{first}`; one keeps that name, and that of {from} is now `{second}`");
     }
@@ -138,8 +137,8 @@ fn id_of(path: &Path) -> Option<Hash> {
     Snapshot::load(&store, path.strip_prefix(roots).ok()?.to_str()?, false).ok()??.lazy_id().get().copied()
 }
 
-/// Removes the files of a store whose roots have been taken in. `roots/` goes first, which marks it as done with, and
-/// `format` last, so that earlier releases refuse what is left.
+/// Removes the files of a store whose roots have been taken in. `roots/` goes first, since a store without it is not
+/// taken in again. `format` goes last, so that earlier releases refuse what is left.
 fn empty(old: &Path) -> Result<()> {
     let entries = fs::read_dir(old).and_then(Iterator::collect::<io::Result<Vec<_>>>).cannot("read", old)?;
     let mut names: Vec<_> = entries.iter().map(fs::DirEntry::file_name).filter(|name| name != "lost+found").collect();

@@ -109,7 +109,7 @@ impl CollectionUri {
         described.retain(|(keyword, _)| *keyword != "on-error" || options.processing.checked);
         for (keyword, value) in described {
             if Processing::LISTS.contains(&keyword) && value.contains(' ') {
-                // Only a configuration can hold a list, so this is a comment to a shell.
+                // Only a configuration can hold a list, so it is shown in a shell comment.
                 lists += &format!(" # {keyword} = {:?}", value.split(' ').collect::<Vec<_>>());
                 continue;
             }
@@ -126,7 +126,8 @@ impl CollectionUri {
         if self.owns_query || self.source.scheme().starts_with("snapshot+http") { &KEYWORDS } else { REMOTE_KEYWORDS }
     }
 
-    /// Of two values for one option the last counts. With schemas that is worth a warning, as both may have been meant.
+    /// If an option is given twice, the last value counts. For an option that takes a list, such as `schema`, that gets a
+    /// warning, since the user may have meant both.
     fn set_options<'a>(&mut self, options: impl Iterator<Item = (&'a str, &'a str)>, base: Option<&Url>) -> Result<()> {
         let mut given = HashMap::new();
         for (keyword, value) in options {

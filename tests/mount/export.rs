@@ -94,7 +94,8 @@ fn a_target_that_overlaps_the_source_or_a_store_is_refused_and_left_alone() {
     snapshot(&sandbox, "top/d").push(&remote).unwrap();
     sandbox.script(
         "ln -s ../../behind/b top/d/b; mkdir way dir.tar; ln -s ../top/d way/d; ln -s texts link; ln -s file link.tar
-        tar cf top.tar top/d/a; mkdir -p keeps/deep; collectionfs run top/d --store keeps/deep/store -- true",
+        tar cf top.tar top/d/a; mkdir -p keeps/deep; collectionfs run top/d --store keeps/deep/store -- true
+        cp -a keeps damaged; : > damaged/deep/store/format",
     );
     let list = "find . -path ./store -prune -o ! -type d -printf '%p %C@\\n' | sort";
     let before = sandbox.script(list);
@@ -111,6 +112,7 @@ fn a_target_that_overlaps_the_source_or_a_store_is_refused_and_left_alone() {
         ("top/d", "store", "is the store"),
         ("top/d", "store/x.tar", "lies in the store"),
         ("top/d", "keeps", "holds the store"),
+        ("top/d", "damaged", "holds the store"),
         ("top/d", "link", "symbolic link"),
         ("top/d", "link/", "symbolic link"),
         ("top/d", "link.tar", "symbolic link"),

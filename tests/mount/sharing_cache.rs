@@ -46,9 +46,9 @@ fn jobs_beside_and_after_each_other_fetch_only_what_is_new() {
         .fetched_by("for _ in 1 2 3 4; do job $id & jobs+=($!); done; for it in ${jobs[@]}; do wait $it; done");
     assert!((60.0..120.0).contains(&together), "{together}");
     assert!(published.fetched_by("echo new > d/7; publish; job $id; job n; job \"$id?select=*\"") < 1.0);
-    let large = published.fetched_by("head -c 2000000 /dev/urandom > d/large; echo a > d/0; publish; job $id");
-    // A request may end inside a frame, and the next one then fetches that frame whole. Here there are two such ends.
-    assert!(large < 26.0, "{large}");
+    published.sandbox.write("d/large", noise("large", 2_000_000));
+    let large = published.fetched_by("echo a > d/0; publish; job $id");
+    assert!(large < 21.0, "{large}");
     // What `gc` has moved is found where it was cached. Only the frame that has the new chunk map is fetched.
     let moved = "rm d/?; publish; collectionfs gc $remote --grace 0s --max-unused 0; job $id";
     assert!(published.fetched_by(moved) < 3.0);
@@ -126,6 +126,15 @@ fn status_shows_failing_reads_until_they_succeed() {
     ));
     published.proxy.always(Treatment::Pass);
     published.fetched_by("eventually 'cmp d/9 far/9'; collectionfs status far --check");
+}
+
+#[test]
+fn status_counts_what_a_collection_with_options_has_fetched() {
+    Published::with_members(3).fetched_by(&format!(
+        r#"printf '[collections]\nall.uri = "%s"\none.uri = "%s"\n' "$web/n?select=*" "$web/n?select=0" > c.toml
+        collectionfs mount --config c.toml far; diff -r d far/all; cmp d/0 far/one/0
+        same "$(collectionfs status far --json | jq '.collections[].fetched_bytes / {MEMBER_SIZE} | floor' | xargs)" '3 0'"#
+    ));
 }
 
 #[test]

@@ -188,3 +188,32 @@ fn the_query_of_a_remote_on_a_web_server_takes_every_option() {
         server.url()
     ));
 }
+
+#[test]
+fn check_and_register_look_for_the_pin_that_a_collection_serves() {
+    let config = "store = 'own'\ncollections.c = { uri = 'gone', snapshot = 'v2' }";
+    Sandbox::with(&[("d/a", "a"), ("e/b", "b"), ("c.toml", config)]).script(
+        r#"code=0; collectionfs check 'd?snapshot=v1' || code=$?; same $code 12; test ! -e state
+        id=$(collectionfs pin d v1); rm -r d
+        collectionfs check 'd?snapshot=v1'; collectionfs check "e?snapshot=${id:0:8}"
+        refused 'did you mean `v1`' collectionfs check 'd?snapshot=v11'
+        refused 'is served by its id' collectionfs check 'e?snapshot=v1'
+
+        refused 'no pin `v2`' collectionfs check --config c.toml
+        collectionfs mount --config c.toml mnt; collectionfs register mnt old 'd?snapshot=v1'; same "$(cat mnt/old/a)" a
+        refused 'no pin `v2`' collectionfs register mnt typo 'e?snapshot=v2'
+        collectionfs unregister mnt c; collectionfs register mnt c e; collectionfs pin mnt/c v2
+        collectionfs check --config c.toml"#,
+    );
+}
+
+#[test]
+fn the_commands_for_a_remote_or_a_whole_store_obey_the_configuration() {
+    Sandbox::with(&[("etc/d/a", "a"), ("etc/c.toml", "store = 'own'")]).script(
+        r#"with() { collectionfs "$@" --config etc/c.toml; }; remote=snapshot+file:remote
+        id=$(with push d $remote/v1); test -d etc/remote
+        has "$(with snapshots $remote)" $id; has "$(with verify $remote)" 'checked 1 object'
+        with unpin $remote v1; with gc $remote --grace 0; same "$(ls etc/remote/packs)" ''
+        with pin d kept; same "$(with snapshots --json | jq -r .pin)" kept"#,
+    );
+}

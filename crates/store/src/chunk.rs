@@ -11,13 +11,14 @@ use super::object::{MAX_CHUNK_SIZE, Object};
 
 /// These sizes are part of the format: an object has one chunk list, so it must always be cut the same way.
 const MIN_CHUNK_SIZE: usize = 128 << 10;
-const USUAL_CHUNK: usize = 256 << 10;
+const AVERAGE_CHUNK_SIZE: usize = 256 << 10;
 /// The most entries in one chunk list.
 pub const MAX_ENTRIES: usize = 1024;
 
-const ENTRY: usize = 32 + 8;
+const ENTRY_SIZE: usize = 32 + 8;
 
-/// The hash under which an object's top chunk list is stored. It follows from the object's own, so needs no record.
+/// The hash under which an object's top chunk list is stored. It is derived from the object's own hash, so nothing
+/// has to record it.
 pub fn list_hash(object: &Object) -> Hash {
     blake3::derive_key("collectionfs store 2 chunk list", object.hash.as_bytes()).into()
 }
@@ -37,17 +38,18 @@ impl<R: Read> Cutter<R> {
     }
 
     pub fn next_chunk(&mut self) -> io::Result<Option<&[u8]>> {
-        const READ: u64 = 4 * MAX_CHUNK_SIZE as u64;
+        const READ_SIZE: u64 = 4 * MAX_CHUNK_SIZE as u64;
         if self.buffer.len() - self.given < MAX_CHUNK_SIZE {
             self.buffer.drain(..std::mem::take(&mut self.given));
             let known = self.buffer.len();
-            self.buffer.reserve(READ as usize);
-            self.reader.by_ref().take(READ).read_to_end(&mut self.buffer)?;
+            self.buffer.reserve(READ_SIZE as usize);
+            self.reader.by_ref().take(READ_SIZE).read_to_end(&mut self.buffer)?;
             self.whole.update(&self.buffer[known..]);
         }
         let rest = &self.buffer[self.given..];
-        let chunk =
-            FastCDC::new(rest, MIN_CHUNK_SIZE, USUAL_CHUNK, MAX_CHUNK_SIZE).next().map(|cut| &rest[..cut.length]);
+        let chunk = FastCDC::new(rest, MIN_CHUNK_SIZE, AVERAGE_CHUNK_SIZE, MAX_CHUNK_SIZE)
+            .next()
+            .map(|cut| &rest[..cut.length]);
         self.given += chunk.map_or(0, <[u8]>::len);
         Ok(chunk)
     }
@@ -62,7 +64,7 @@ impl<R: Read> Cutter<R> {
 /// level below, with the number of bytes which that list covers.
 pub struct ChunkList<'a> {
     pub level: u8,
-    entries: &'a [[u8; ENTRY]],
+    entries: &'a [[u8; ENTRY_SIZE]],
 }
 
 impl<'a> ChunkList<'a> {

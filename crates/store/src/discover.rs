@@ -33,7 +33,7 @@ impl Store {
             return Ok(());
         }
         let mut unloaded = self.unloaded.lock();
-        // A pack of ours may be moved to `packs/` meanwhile, so those that must be there are chosen before the listing.
+        // The known packs are taken before the listing. Otherwise one that is synced in between would seem to be gone.
         let mut gone = self.index.packs();
         gone.retain(|pack| pack.stage() == PackStage::Synced);
         let mut names: HashSet<_> = self.folder.names(PACKS)?.iter().filter_map(|name| PackName::parse(name)).collect();
@@ -97,11 +97,11 @@ impl Store {
     pub fn is_worth_collecting(&self, own_members: u64) -> bool {
         let loaded: u64 = self.index.packs().iter().map(|pack| pack.objects()).sum();
         loaded + self.unloaded.lock().objects() <= FEW_OBJECTS + 8 * own_members
-            || self.beyond_saved_index().0 >= MAX_PACKS_SINCE_GC
+            || self.saved_index_lag().0 >= MAX_PACKS_SINCE_GC
     }
 
-    /// The packs that were written since garbage was last collected, and the objects that the saved index lacks.
-    fn beyond_saved_index(&self) -> (u64, u64) {
+    /// How many packs were written since garbage was last collected, and how many objects the saved index lacks.
+    fn saved_index_lag(&self) -> (u64, u64) {
         let header = SavedIndex::open(&self.folder).map(|saved| saved.header);
         let covered: HashSet<PackName> = header.iter().flat_map(|it| &it.packs).map(|(name, ..)| *name).collect();
         let mut new = self.index.packs();
@@ -111,7 +111,7 @@ impl Store {
 
     /// Writes the saved index again, if it lacks so much that other processes would be slow to start.
     pub fn update_saved_index(&self) -> Result<()> {
-        match self.beyond_saved_index() {
+        match self.saved_index_lag() {
             (packs_since_gc, objects) if objects > FEW_OBJECTS => self.save_index(packs_since_gc),
             _ => Ok(()),
         }
@@ -129,28 +129,28 @@ impl Store {
 /// Reads a pack's trailer. Damage must not keep the store from opening, so a damaged pack gives the frames that can
 /// still be found in it. `None` if the pack has just been removed.
 fn load_pack(folder: &Folder, name: PackName) -> Result<Option<(Arc<Pack>, Trailer)>> {
-    let (shown, mut size, mut flaw) = (folder.shown(PACKS, &name.file_name()), 0, None);
+    let (shown, mut size, mut damage) = (folder.shown(PACKS, &name.file_name()), 0, None);
     let read = File::open(folder.file(PACKS, &name.file_name())).and_then(|file| {
         size = file.metadata()?.len();
         Trailer::read(&file, &name.mark(), size).or_else(|error| {
-            flaw = Some(cause(&error));
+            damage = Some(cause(&error));
             if may_pass(&error) { Err(error) } else { Trailer::recover(&file, &name.mark(), size) }
         })
     });
     let trailer = match read {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(error) if !may_pass(&error) => {
-            flaw = Some(cause(&error));
+            damage = Some(cause(&error));
             Trailer::default()
         }
         read => read.cannot("read", &shown)?,
     };
     let pack = Pack::new(name, PackStage::Synced, size, trailer.shares_blocks);
-    if let Some(flaw) = flaw {
+    if let Some(damage) = damage {
         pack.flawed.store(true, Ordering::Relaxed);
         let found = collectionfs_common::text::count(trailer.frames().count() as u64, "frame");
         log::warn!(
-            "{} is damaged: {flaw}; {found} found in it; `collectionfs verify` tells what is lost",
+            "{} is damaged: {damage}; {found} found in it; `collectionfs verify` tells what is lost",
             show_path(&shown)
         );
     }

@@ -11,25 +11,27 @@ use super::locks::{Lock, Locks};
 use super::open::Store;
 
 impl Store {
-    /// Lets one process add what several are about to, so that the others can then use its result. This waits for the
-    /// process that has the lock only while that keeps writing, since it may be stopped or stuck, and then gives `None`.
+    /// Takes the lock of this name, so that one process adds what several are about to, and the others can use its
+    /// result. The holder may be stopped or stuck, so this waits only while the holder's files in `tmp/` keep growing,
+    /// and then gives `None`.
     pub fn lock_unless_stalled(&self, name: &str) -> Result<Option<Locks>> {
-        const PATIENCE: Duration = Duration::from_millis(500);
-        let (locks, of_session) = (Locks::open(&self.folder)?, |id: &str| format!("{name} {id}"));
+        const STALL_TIMEOUT: Duration = Duration::from_millis(500);
+        let (locks, holder_lock) = (Locks::open(&self.folder)?, |id: &str| format!("{name} {id}"));
         let (mut written, mut since) = (0, Instant::now());
         while !locks.try_take(Lock::Named(name), LockMode::Exclusive)? {
             let mut files = self.folder.names(TMP)?;
-            let is_its = |id: &str| locks.is_held_by_another(Lock::Named(&of_session(id))).unwrap_or(false);
-            files.retain(|file| file.split('.').next().is_some_and(is_its));
+            let is_of_holder = |id: &str| locks.is_held_by_another(Lock::Named(&holder_lock(id))).unwrap_or(false);
+            files.retain(|file| file.split('.').next().is_some_and(is_of_holder));
             let now = files.iter().flat_map(|file| self.folder.file(TMP, file).metadata()).map(|it| it.len()).sum();
             if now != std::mem::replace(&mut written, now) {
                 since = Instant::now();
-            } else if since.elapsed() > PATIENCE {
+            } else if since.elapsed() > STALL_TIMEOUT {
                 return Ok(None);
             }
             std::thread::sleep(Duration::from_millis(5));
         }
-        locks.try_take(Lock::Named(&of_session(&self.folder.session)), LockMode::Shared).map(|_| Some(locks))
+        // This second lock tells waiting processes which files are the holder's.
+        locks.try_take(Lock::Named(&holder_lock(&self.folder.session)), LockMode::Shared).map(|_| Some(locks))
     }
 
     /// Waits until nobody else has the lock of this name, and keeps it until the result is dropped.

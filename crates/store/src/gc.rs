@@ -9,6 +9,7 @@ use collectionfs_common::text::show_path;
 
 use super::batch::Batch;
 use super::failpoint;
+use super::folder::PACKS;
 use super::frame::FULL_FRAME;
 use super::index::Frame;
 use super::locks::{Lock, Locks};
@@ -39,7 +40,7 @@ pub(super) struct PackUsage {
     /// An estimate, which takes the objects of a frame to be of one size.
     needed_bytes: u64,
     has_garbage: bool,
-    /// A needed object is only in a damaged frame, which someone may yet mend.
+    /// The only copy of a needed object is in a damaged frame, which the user may yet restore.
     has_last_copy: bool,
 }
 
@@ -69,19 +70,19 @@ impl Store {
         if !locks.try_take(Lock::Gc, LockMode::Exclusive)? {
             return Ok(None);
         }
-        // A collector that is being killed closes one descriptor after another, so it may still have this lock.
-        if !locks.try_take(Lock::Unrecorded, LockMode::Shared)? {
+        // A collector has `Lock::Unrecorded` on its session's descriptor, which may have it shared before and after. One
+        // that is being killed closes its descriptors one by one, so it may have lost `Lock::Gc` and still have that.
+        if locks.is_exclusive_to_another(Lock::Unrecorded)? {
             return Ok(None);
         }
-        locks.release(Lock::Unrecorded);
         self.sync()?;
         self.rewrite_temporary_roots(session)?;
-        session.remove_files_of_the_dead(&self.folder, true)?;
-        let readmit = session.exclude_the_unrecorded()?;
+        session.remove_stale_files(&self.folder, true)?;
+        session.lock_out_unrecorded()?;
         let freed = self.mark_and_sweep(session, &locks, thoroughness);
-        readmit();
-        // The packs that compaction wrote are locked, like those of any batch.
+        session.admit_unrecorded();
         drop(locks);
+        // The session still has the locks of the packs that compaction wrote, and a rewrite releases them.
         if session.locks.try_take(Lock::Gc, LockMode::Shared)? {
             let _ = self.rewrite_temporary_roots(session);
             session.locks.release(Lock::Gc);
@@ -95,7 +96,7 @@ impl Store {
         let marks = self.mark_everything(session, Marks::default())?;
         failpoint::reached("marked");
         let mut chosen = Vec::new();
-        for usage in choose_packs(self.survey(&marks), thoroughness, &marks.pins) {
+        for usage in choose_packs(self.pack_usage(&marks), thoroughness, &marks.pins) {
             if locks.try_take(Lock::Pack(usage.pack.name), LockMode::Exclusive)? {
                 chosen.push(usage);
             }
@@ -109,11 +110,13 @@ impl Store {
         if marks.needed().len() > known {
             let is_chosen =
                 |usage: &PackUsage| chosen.binary_search_by_key(&usage.pack.name, |it| it.pack.name).is_ok();
-            chosen =
-                choose_packs(self.survey(&marks), thoroughness, &marks.pins).into_iter().filter(is_chosen).collect();
+            chosen = choose_packs(self.pack_usage(&marks), thoroughness, &marks.pins)
+                .into_iter()
+                .filter(is_chosen)
+                .collect();
         }
         self.sync_roots()?;
-        // The emptiest go first: on a full disk each makes the room for the next.
+        // The emptiest packs go first, since on a full disk each one makes room for copying the next.
         chosen.sort_by_key(|usage| (!usage.frames.is_empty(), usage.needed_bytes));
         let (empty, mut partial) = chosen.split_at(chosen.partition_point(|usage| usage.frames.is_empty()));
 
@@ -129,8 +132,8 @@ impl Store {
 
     /// Adds to `marks` what the roots and all processes need now. Fails if a pin cannot be read.
     fn mark_everything(&self, session: &Session, marks: Marks) -> Result<Marks> {
-        // The order matters. Whoever relies on a root that has gone had written that to its temporary roots before, and
-        // whatever either names was in `packs/` before it was named.
+        // The order matters. A process that relies on a root adds it to its temporary roots before the root can go, so
+        // the roots are read first. A pack is in `packs/` before anything names its objects, so the packs are listed last.
         let roots = self.root_names()?.into_iter().map(|name| (name.clone(), self.peek_root(&name))).collect();
         let temporary_roots = session.all_temporary_roots(&self.folder)?;
         self.load_all_packs()?;
@@ -141,8 +144,8 @@ impl Store {
     }
 
     /// How much of each pack is needed.
-    pub(super) fn survey(&self, marks: &Marks) -> Vec<PackUsage> {
-        // For each frame with a needed object: how many of the copies that count are in it.
+    pub(super) fn pack_usage(&self, marks: &Marks) -> Vec<PackUsage> {
+        // For each frame with a needed object: for how many needed objects it has the preferred copy.
         let (mut counted, mut needed) = (HashMap::<u32, u32>::new(), marks.needed().iter().peekable());
         self.index.for_each(|prefix, numbers| {
             while needed.next_if(|needed| **needed < prefix).is_some() {}
@@ -173,7 +176,8 @@ impl Store {
         packs.into_values().collect()
     }
 
-    /// Copies what is needed out of the first of `packs`, removes those, and returns the bytes freed.
+    /// Takes some packs off the front of `packs`, copies what is needed out of them, and removes them. Returns the bytes
+    /// freed.
     fn compact_some(self: &Arc<Self>, packs: &mut &[PackUsage], marks: &Marks) -> Result<u64> {
         let (batch, mut emptied) = (self.batch(0), Vec::new());
         while let Some(usage) = packs.split_off_first() {
@@ -192,7 +196,7 @@ impl Store {
         batch.commit()?;
         self.sync()?;
         // The copies may be in a pack whose name another process has not synced yet.
-        self.folder.sync(super::folder::PACKS)?;
+        self.folder.sync(PACKS)?;
         self.remove_packs(&emptied)?;
         Ok(emptied.iter().map(|pack| pack.size()).sum::<u64>().saturating_sub(written))
     }
@@ -249,8 +253,9 @@ fn choose_packs(mut packs: Vec<PackUsage>, thoroughness: Thoroughness, pins: &Pi
     let merges = packs.iter().filter(|usage| is_small(usage)).count() > MAX_SMALL_PACKS;
     packs.retain(|usage| {
         let is_wasteful = usage.frames.is_empty() || usage.has_garbage && usage.needed_bytes <= usage.pack.size() / 2;
-        let is_imperfect = thoroughness == Thoroughness::Complete && usage.has_garbage && !usage.pack.shares_blocks;
-        is_wasteful || is_imperfect || is_damaged(usage) || merges && is_small(usage)
+        let has_garbage_to_drop =
+            thoroughness == Thoroughness::Complete && usage.has_garbage && !usage.pack.shares_blocks;
+        is_wasteful || has_garbage_to_drop || is_damaged(usage) || merges && is_small(usage)
     });
     packs
 }

@@ -18,7 +18,7 @@ pub enum Need {
 }
 
 /// Something in memory that keeps objects from being freed. It may start to need an object only while another guard or
-/// a batch has that object. Because of this rule, it need not tell anyone when it does.
+/// a batch has that object. So the object is protected already, and the store need not be told.
 pub trait Guarding: Send + Sync {
     fn needs(&self, each: &mut dyn FnMut(Need));
 }
@@ -56,7 +56,8 @@ impl Guards {
         guards.push(guard);
     }
 
-    /// What all the guards need. They are kept alive together, so that nothing is missed on its way from one to another.
+    /// What all the guards need. None can be dropped until all have been asked, so an object that is being handed from
+    /// one guard to another is not missed.
     pub(super) fn needs(&self) -> Vec<Need> {
         let living: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
         let mut needs = Vec::new();

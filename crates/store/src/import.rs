@@ -21,7 +21,7 @@ impl Store {
     /// Takes the packs that a root of another store needs. If that store's packs are compacted meanwhile, this fails
     /// with `ENOENT`, and can be tried again.
     pub fn import_root(&self, other: &Self, root: &Root, min_free: u64) -> Result<Imported> {
-        let usages = other.survey(&other.mark_tables(&root.tables)?);
+        let usages = other.pack_usage(&other.mark_tables(&root.tables)?);
         let needed = usages.iter().filter(|usage| !usage.frames.is_empty());
         let imported = self.import(&other.anchor().join(PACKS), needed.map(|usage| usage.pack.name), min_free)?;
         self.mark_tables(&root.tables).map(|_| imported)
@@ -38,7 +38,7 @@ impl Store {
         let mut guards = Vec::new();
         for theirs in names {
             let (mut name, source) = (theirs, from.join(theirs.file_name()));
-            // If this store has the pack already and is removing it, the bytes come back under another name.
+            // If this store has the pack already and is removing it, the pack is imported under a new name.
             while let Some(session) = &self.session {
                 match session.guard_pack(name, || true)? {
                     Some(guard) => {

@@ -31,10 +31,10 @@ impl Store {
         renewed
     }
 
-    /// The caller has [`Lock::Gc`].
+    /// The caller must have [`Lock::Gc`].
     pub(super) fn rewrite_temporary_roots(&self, session: &Session) -> Result<bool> {
-        let is_private = |pack: &Arc<Pack>| pack.stage() == PackStage::Unsynced;
-        session.rewrite(&self.folder, || self.guards.needs(), || self.index.packs().iter().any(is_private))
+        let is_unsynced = |pack: &Arc<Pack>| pack.stage() == PackStage::Unsynced;
+        session.rewrite(&self.folder, || self.guards.needs(), || self.index.packs().iter().any(is_unsynced))
     }
 
     /// Keeps a pack for as long as the result lives. `None` if it is being removed, or has been.
@@ -64,7 +64,7 @@ impl Store {
     }
 
     /// The descriptor that has this process's locks. While any process keeps a copy of it, all that this one needs
-    /// stays in the store, even after its death.
+    /// stays in the store, even after this one has died.
     pub fn lock_descriptor(&self) -> Option<BorrowedFd<'_>> {
         self.session.as_ref().map(|session| session.locks.file().as_fd())
     }
@@ -73,8 +73,8 @@ impl Store {
     /// others do so again. The locks that keep what it needed stay.
     pub fn release_gc_locks_of(&self, descriptor: File) -> Result<()> {
         let dead = Locks::of_descriptor(descriptor, &self.folder);
-        // If it has this lock shared, that stands for its temporary roots.
-        if !Locks::open(&self.folder)?.try_take(Lock::Unrecorded, LockMode::Shared)? {
+        // A shared lock stays, since it protects what the dead process could not write to its temporary roots.
+        if Locks::open(&self.folder)?.is_exclusive_to_another(Lock::Unrecorded)? {
             dead.release(Lock::Unrecorded);
         }
         dead.release(Lock::Gc);

@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use collectionfs_common::error::{IoContext, Result};
 use collectionfs_common::system::{LockMode, is_byte_locked, lock_byte};
 
-use super::folder::{FORMAT_FILE, Folder};
+use super::folder::Folder;
+use super::format::FORMAT_FILE;
 use super::pack_name::PackName;
 
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ pub enum Lock<'a> {
     Pack(PackName),
     /// Shared by each process that means to use the root again.
     Root(&'a str),
-    /// Exclusive, for work of which the store knows nothing.
+    /// Exclusive, under a name that the store's user chooses.
     Named(&'a str),
 }
 
@@ -45,7 +46,8 @@ impl Lock<'_> {
     }
 }
 
-/// One owner of locks. Two conflict even within a process, and dropping one releases all that it has.
+/// One owner of locks, which is one open file. Two owners conflict even within a process. Dropping an owner releases
+/// all of its locks.
 pub struct Locks {
     file: File,
     shown: PathBuf,
@@ -58,7 +60,7 @@ impl Locks {
         Ok(Self { file: file.cannot("open", &shown)?, shown })
     }
 
-    /// The same owner as another process's descriptor has.
+    /// The owner behind a descriptor that came from another process.
     pub(super) fn of_descriptor(file: File, folder: &Folder) -> Self {
         Self { file, shown: folder.path.join(FORMAT_FILE) }
     }
@@ -79,6 +81,13 @@ impl Locks {
 
     pub(super) fn is_held_by_another(&self, lock: Lock) -> Result<bool> {
         is_byte_locked(&self.file, lock.offset()).cannot("lock", &self.shown)
+    }
+
+    /// Whether another owner has the lock exclusively. This owner must not have it, since it is released afterwards.
+    pub(super) fn is_exclusive_to_another(&self, lock: Lock) -> Result<bool> {
+        let is_taken = self.try_take(lock, LockMode::Shared)?;
+        self.release(lock);
+        Ok(!is_taken)
     }
 
     pub(super) fn file(&self) -> &File {

@@ -12,9 +12,9 @@ use super::guard::Need;
 use super::object::{Object, Prefix};
 use super::open::Store;
 use super::read::Caching;
-use super::root::{Root, is_pin, split_root_name};
+use super::root::{Root, is_pin, pin_name};
 
-/// What is needed.
+/// The objects that a marking has found to be needed.
 #[derive(Default)]
 pub struct Marks {
     /// Sorted.
@@ -97,8 +97,8 @@ impl Store {
         }
     }
 
-    /// Adds to `marks` all that some roots and temporary roots need. Damage goes in the result, so this fails only for
-    /// a reason that may pass.
+    /// Adds to `marks` all that some roots and temporary roots need. Damage goes in the result, so this fails only
+    /// on a transient error.
     pub(super) fn mark(&self, marks: Marks, roots: &ReadRoots, temporary_roots: &[Need]) -> Result<Marks> {
         const FIX: &str = "`collectionfs verify` names what is lost; refresh, restore the store, or unpin";
         let (known, mut marker) = (marks.needed.len(), Marker { store: self, marks, failure: None });
@@ -109,7 +109,7 @@ impl Store {
             if let Some(error) = marker.take_damage()?
                 && !matches!(marker.marks.pins, PinHealth::Unreadable(_))
             {
-                let (pin, cause) = (split_root_name(name).1.splitn(3, '.').last().unwrap_or_default(), error.message());
+                let (pin, cause) = (pin_name(name), error.message());
                 let message = format!("nothing is freed, since the pin `{pin}` might need it: {cause}; {FIX}");
                 marker.marks.pins = PinHealth::Unreadable(error.reworded(message));
             }
@@ -193,7 +193,7 @@ impl Marker<'_> {
         }
     }
 
-    /// Keeps the first failure. One that may pass replaces damage, since it leaves the marks incomplete.
+    /// Keeps the first failure. A transient error replaces damage, since it leaves the marks incomplete.
     fn note(&mut self, result: Result<()>) {
         if let Err(error) = result
             && self.failure.as_ref().is_none_or(|first| first.is_damage() && !error.is_damage())

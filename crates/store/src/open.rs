@@ -27,7 +27,7 @@ use super::unloaded::Unloaded;
 
 const MAX_OPEN_PACKS: usize = 128;
 
-/// Objects by hash, in a directory, in memory, or from a supplier. Its methods are spread over this module's files.
+/// Objects by hash, in a directory, in memory, or from a supplier. Its methods are spread over this crate's files.
 pub struct Store {
     pub(super) folder: Folder,
     /// `None` for a store in memory, and for one that is only read.
@@ -61,7 +61,7 @@ impl Store {
         loop {
             let folder = Folder::make(directory)?;
             let session = folder.prepare().and_then(|()| Session::begin(&folder));
-            // A first mount that fails removes the store that it made.
+            // Another process may have removed the store meanwhile, as a first mount does if it fails.
             if folder.is_in_place() {
                 let store = Self::new(folder, Some(session?), None);
                 return store.find_packs().map(|()| store);
@@ -69,8 +69,8 @@ impl Store {
         }
     }
 
-    /// Opens a store of any format, and writes nothing to it. Its guards mean nothing to other processes, so one of
-    /// those must keep what is read.
+    /// Opens a store of any format, and writes nothing to it. Other processes do not see its guards, so one of them must
+    /// keep whatever is read through it.
     pub fn open_read_only(directory: &Path) -> Result<Arc<Self>> {
         Ok(Self::new(Folder::open_read_only(directory)?, None, None))
     }
@@ -211,9 +211,9 @@ impl Store {
     }
 
     /// Closes the packs' files, so that one that another process has removed gives up its disk, and the next read
-    /// sees one that was restored. False if none was open.
-    pub fn close_packs(&self) -> bool {
-        !std::mem::take(&mut *self.open_packs.lock()).is_empty()
+    /// sees one that was restored.
+    pub fn close_packs(&self) {
+        let _closed_after_unlocking = std::mem::take(&mut *self.open_packs.lock());
     }
 
     pub(super) fn remove_packs(&self, packs: &[Arc<Pack>]) -> Result<()> {
@@ -238,9 +238,9 @@ impl Store {
 impl Drop for Store {
     fn drop(&mut self) {
         let Some(session) = &self.session else { return };
-        // No root names what was never synced.
-        let private = self.index.packs().into_iter().filter(|pack| pack.stage() == PackStage::Unsynced);
-        private.for_each(|pack| _ = pack.remove(&self.folder));
+        // No root can name the objects of a pack that was never synced, so such a pack is garbage.
+        let unsynced = self.index.packs().into_iter().filter(|pack| pack.stage() == PackStage::Unsynced);
+        unsynced.for_each(|pack| _ = pack.remove(&self.folder));
         session.end(&self.folder);
     }
 }

@@ -45,7 +45,13 @@ pub fn is_pin(root_name: &str) -> bool {
     split_root_name(root_name).1.starts_with(PIN)
 }
 
-/// Whether a file does not start as a root of this format does, even allowing for a few damaged bytes.
+/// The name that the user gave a pin, whose root is `SCOPE/pin.KEY.NAME`.
+pub fn pin_name(root_name: &str) -> &str {
+    split_root_name(root_name).1.splitn(3, '.').last().unwrap_or_default()
+}
+
+/// Whether a file is a root of another format. One with only a few wrong bytes in its magic is a damaged root of this
+/// format.
 pub fn is_foreign_root(path: &Path) -> bool {
     let mut start = [0; MAGIC.len()];
     File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
@@ -144,7 +150,7 @@ impl Store {
         self.place_root(name, &bytes, None, existing)
     }
 
-    /// [`Store::write_root`] for the whole contents of a root's file, which keeps the time when it was first `written`.
+    /// Like [`Store::write_root`], but takes the bytes of a root's file. `written` is the time to give the file.
     pub fn place_root(
         &self,
         name: &str,

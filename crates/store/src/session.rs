@@ -1,8 +1,8 @@
 //! Temporary roots: how one process tells every garbage collector what it needs.
 //!
-//! A process can come to need an object in two ways. It reads a root, and then first appends the root's tables to its
-//! file of temporary roots. Or a batch writes or finds the object in a pack, and then first locks that pack. So the
-//! file and the locks always cover more than the process needs, even if it is stopped. Now and then it replaces both
+//! A process can come to need an object in two ways. If it reads a root, it first appends the root's tables to its file
+//! of temporary roots. If a batch writes the object or finds it in a pack, it first locks that pack. So the file and the
+//! locks always cover at least what the process needs, even while it is stopped. Now and then the process replaces both
 //! by exactly what it needs, but never while garbage is being collected. docs/contributing/store-format.md says why
 //! that is enough.
 
@@ -56,14 +56,14 @@ impl Session {
         [Lock::Open, Lock::Session(&folder.session)].iter().try_for_each(|it| locks.wait_for(*it, LockMode::Shared))?;
         let session = Self { locks, state: Mutex::default(), uncommitted_tables: AtomicUsize::new(0) };
         let may_remove_roots = session.locks.try_take(Lock::Gc, LockMode::Shared)?;
-        let removed = session.remove_files_of_the_dead(folder, may_remove_roots);
+        let removed = session.remove_stale_files(folder, may_remove_roots);
         session.locks.release(Lock::Gc);
         removed.map(|()| session)
     }
 
     /// Removes what dead processes have left in `tmp/`. A collection that is under way may still need to see their
     /// temporary roots, so the caller must have [`Lock::Gc`] for those to go.
-    pub fn remove_files_of_the_dead(&self, folder: &Folder, may_remove_roots: bool) -> Result<()> {
+    pub fn remove_stale_files(&self, folder: &Folder, may_remove_roots: bool) -> Result<()> {
         for name in folder.names(TMP)? {
             let (id, rest) = name.split_once('.').unwrap_or_default();
             let is_alive = id == folder.session || self.locks.is_held_by_another(Lock::Session(id))?;
@@ -74,19 +74,19 @@ impl Session {
         Ok(())
     }
 
-    /// Adds to the temporary roots. The caller must then check that what it found the objects by is still there.
+    /// Adds to the temporary roots. The caller must then check that the root in which it found these is still there.
     pub fn record(&self, folder: &Folder, needs: impl IntoIterator<Item = Need>) -> Result<()> {
         let mut state = self.state.lock();
         let new: Vec<Need> = needs.into_iter().filter(|need| state.recorded.insert(need.clone())).collect();
-        if new.is_empty() || state.is_unrecorded || write_roots(folder, &encode(&new)?, false).is_ok() {
+        if new.is_empty() || state.is_unrecorded || append_roots(folder, &encode(&new)?).is_ok() {
             return Ok(());
         }
-        self.go_unrecorded(&mut state)
+        self.fall_back_to_lock(&mut state)
     }
 
-    /// On a full disk, pins must still be served and garbage still be freed. So the process keeps other collectors
-    /// out, and its own reads `recorded`.
-    fn go_unrecorded(&self, state: &mut State) -> Result<()> {
+    /// Does without the file of temporary roots, since on a full disk pins must still be served and garbage still be
+    /// freed. The lock keeps other processes from collecting, and this one's collector reads `recorded`.
+    fn fall_back_to_lock(&self, state: &mut State) -> Result<()> {
         state.is_unrecorded = true;
         self.locks.wait_for(Lock::Unrecorded, LockMode::Shared)
     }
@@ -104,14 +104,14 @@ impl Session {
         Ok(Some(state.packs.entry(name).or_default().clone()))
     }
 
-    /// The temporary roots of every process, dead ones too.
+    /// The temporary roots of every process, including dead ones whose files are still there.
     pub fn all_temporary_roots(&self, folder: &Folder) -> Result<Vec<Need>> {
         let mut needs: Vec<Need> = self.state.lock().recorded.iter().cloned().collect();
         let is_of_another =
             |name: &String| name.split_once('.').is_some_and(|(id, rest)| id != folder.session && rest == ROOTS_FILE);
         for name in folder.names(TMP)?.into_iter().filter(is_of_another) {
             let bytes = fs::read(folder.file(TMP, &name)).cannot("read", &folder.shown(TMP, &name))?;
-            // The last may be half written. Its process has then not begun to rely on it.
+            // The last entry may be half written. Its process has then not begun to rely on it.
             let mut rest = &bytes[..];
             while let Ok((need, after)) = postcard::take_from_bytes(rest) {
                 needs.push(need);
@@ -121,19 +121,22 @@ impl Session {
         Ok(needs)
     }
 
-    /// Takes [`Lock::Unrecorded`] for a garbage collection, and gives what puts it back as it was.
-    pub fn exclude_the_unrecorded(&self) -> Result<impl FnOnce()> {
+    /// Takes [`Lock::Unrecorded`] exclusively for a garbage collection. Fails if another process has it.
+    pub fn lock_out_unrecorded(&self) -> Result<()> {
         if !self.locks.try_take(Lock::Unrecorded, LockMode::Exclusive)? {
             return Err(Error::other(
                 "nothing is freed, since a mount or job could not write down what it needs, as on a full disk; \
                  run `collectionfs gc` on that mount, or end it",
             ));
         }
-        Ok(|| {
-            let state = self.state.lock();
-            let mode = if state.is_unrecorded { LockMode::Shared } else { LockMode::Unlocked };
-            let _ = self.locks.try_take(Lock::Unrecorded, mode);
-        })
+        Ok(())
+    }
+
+    /// Puts the lock back as it was before [`Session::lock_out_unrecorded`].
+    pub fn admit_unrecorded(&self) {
+        let state = self.state.lock();
+        let mode = if state.is_unrecorded { LockMode::Shared } else { LockMode::Unlocked };
+        let _ = self.locks.try_take(Lock::Unrecorded, mode);
     }
 
     /// Replaces the temporary roots by `needs`, and unlocks the packs that no batch relies on. False if that must wait.
@@ -141,7 +144,7 @@ impl Session {
         &self,
         folder: &Folder,
         needs: impl FnOnce() -> Vec<Need>,
-        has_private_packs: impl FnOnce() -> bool,
+        has_unsynced_packs: impl FnOnce() -> bool,
     ) -> Result<bool> {
         let mut state = self.state.lock();
         // A batch hands its objects to guards before it ends, so its packs are looked at before the guards are.
@@ -150,14 +153,14 @@ impl Session {
             state.packs.iter().filter(|(_, guard)| is_idle(guard)).map(|(name, _)| *name).collect();
         let needs: HashSet<Need> = needs().into_iter().collect();
         // A collector must be able to read every page that the file names.
-        if self.uncommitted_tables.load(Ordering::SeqCst) > 0 || has_private_packs() {
+        if self.uncommitted_tables.load(Ordering::SeqCst) > 0 || has_unsynced_packs() {
             return Ok(false);
         }
         if needs != state.recorded || state.is_unrecorded {
-            match write_roots(folder, &encode(&needs)?, true) {
+            match replace_roots(folder, &encode(&needs)?) {
                 Ok(()) if std::mem::take(&mut state.is_unrecorded) => self.locks.release(Lock::Unrecorded),
                 Ok(()) => {}
-                Err(_) => self.go_unrecorded(&mut state)?,
+                Err(_) => self.fall_back_to_lock(&mut state)?,
             }
             state.recorded = needs;
             failpoint::reached("temporary-roots-written");
@@ -199,12 +202,13 @@ fn encode<'a>(needs: impl IntoIterator<Item = &'a Need>) -> Result<Vec<u8>> {
     needs.into_iter().try_fold(Vec::new(), |bytes, need| postcard::to_extend(need, bytes)).map_err(Error::other)
 }
 
-/// Appends to the file of temporary roots, or replaces it. It is never synced, since it means nothing after a power cut.
-fn write_roots(folder: &Folder, bytes: &[u8], replaces: bool) -> std::io::Result<()> {
-    let path = folder.file(TMP, &folder.own_name(ROOTS_FILE));
-    if !replaces {
-        return File::options().append(true).create(true).mode(0o600).open(path)?.write_all(bytes);
-    }
+/// The file of temporary roots is never synced, since it means nothing after a power cut.
+fn append_roots(folder: &Folder, bytes: &[u8]) -> std::io::Result<()> {
+    File::options().append(true).create(true).mode(0o600).open(folder.own_file(ROOTS_FILE))?.write_all(bytes)
+}
+
+fn replace_roots(folder: &Folder, bytes: &[u8]) -> std::io::Result<()> {
+    let path = folder.own_file(ROOTS_FILE);
     // A supervisor may keep the file in force after this process is killed, so it must never be seen half written.
     let replaced = folder.temporary_file(bytes).is_ok_and(|(_, new)| new.persist(&path).is_ok());
     if replaced {

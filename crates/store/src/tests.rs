@@ -128,11 +128,11 @@ fn what_a_batch_found_in_the_store_outlasts_a_collection_of_garbage() {
     let batch = store.batch(0);
     let object = batch.put(b"garbage by now").unwrap();
     store.collect_garbage(Thoroughness::Complete).unwrap();
-    let hold = store.guard(object);
+    let guard = store.guard(object);
     drop(batch);
     store.collect_garbage(Thoroughness::Complete).unwrap();
     read(&store, b"garbage by now").unwrap();
-    drop(hold);
+    drop(guard);
     store.collect_garbage(Thoroughness::Complete).unwrap();
     assert_eq!((store.size(), files(directory.path(), "packs").len()), (0, 0));
 }
@@ -240,7 +240,7 @@ proptest! {
         let batch = store.batch(0);
         batch.put(&noise(2, 1000)).unwrap();
         let object = batch.put(&bytes).unwrap();
-        let _hold = store.guard(object);
+        let _guard = store.guard(object);
         batch.commit().unwrap();
         drop(batch);
         for has_garbage in [true, false] {

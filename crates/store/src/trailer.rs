@@ -12,7 +12,7 @@ use super::frame::{FrameHeader, PackMark, take};
 use super::object::Prefix;
 
 /// The last bytes of a pack: whether it shares its blocks, the length of the list, and a checksum.
-const FOOTER: usize = 1 + 8 + 4;
+const FOOTER_SIZE: usize = 1 + 8 + 4;
 /// Enough for one member of 4 TiB. A footer that claims more is damaged.
 const MAX_LIST_LEN: u64 = 1 << 30;
 
@@ -67,11 +67,11 @@ impl Trailer {
     /// Reads the trailer of a pack of `size` bytes.
     pub fn read(file: &File, mark: &PackMark, size: u64) -> io::Result<Self> {
         let wrong = || io::Error::other("its trailer is wrong");
-        let list_end = size.checked_sub(FOOTER as u64).ok_or_else(wrong)?;
+        let list_end = size.checked_sub(FOOTER_SIZE as u64).ok_or_else(wrong)?;
         let mut len = [0; 8];
         file.read_exact_at(&mut len, list_end + 1)?;
         let len = Some(u64::from_le_bytes(len)).filter(|&len| len <= list_end.min(MAX_LIST_LEN)).ok_or_else(wrong)?;
-        let mut list = vec![0; len as usize + FOOTER];
+        let mut list = vec![0; len as usize + FOOTER_SIZE];
         file.read_exact_at(&mut list, list_end - len)?;
         list.split_last_chunk().filter(|(checked, sum)| checksum(mark, checked) == **sum).ok_or_else(wrong)?;
         let shares_blocks = list[len as usize] != 0;
@@ -79,22 +79,22 @@ impl Trailer {
         Ok(Self { shares_blocks, list })
     }
 
-    /// Finds every sound header of a pack by its mark. It fails only for a reason that may pass.
+    /// Finds every sound header of a pack by its mark. It fails only on a transient error.
     pub fn recover(file: &File, mark: &PackMark, size: u64) -> io::Result<Self> {
         const STEP: u64 = 64 << 10;
         let (mut trailer, mut window) = (Self::default(), Vec::new());
-        let unless_passing = |error: io::Error| if may_pass(&error) { Err(error) } else { Ok(()) };
+        let fail_if_transient = |error: io::Error| if may_pass(&error) { Err(error) } else { Ok(()) };
         for start in (0..size).step_by(STEP as usize) {
             // Windows overlap, so that a mark on the border is found once.
             window.resize((size - start).min(STEP + mark.len() as u64 - 1) as usize, 0);
             if let Err(error) = file.read_exact_at(&mut window, start) {
-                unless_passing(error)?;
+                fail_if_transient(error)?;
                 continue;
             }
             for offset in memchr::memmem::find_iter(&window, mark).map(|found| start + found as u64) {
                 match FrameHeader::read(file, mark, offset, None) {
                     Ok(header) => trailer.add(offset, &header),
-                    Err(error) => unless_passing(error)?,
+                    Err(error) => fail_if_transient(error)?,
                 }
             }
         }

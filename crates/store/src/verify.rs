@@ -49,7 +49,8 @@ impl Store {
         let chunked = marks.chunked.par_iter().map(|(_, object)| object).filter(|object| self.is_sound(object));
         audit.damage.par_extend(chunked.filter_map(|object| self.verify_chunked(object).err()));
 
-        // Marked again, now that the damage is known. A frame whose objects were all put again is no loss.
+        // The roots are marked again, now that the damage is known. A damaged frame is no loss if all of its objects
+        // have sound copies.
         let marks = if causes.is_empty() { marks } else { self.mark(Marks::default(), &roots, &needs)? };
         let lost = marks.needed().iter().filter(|prefix| !self.has_sound_frame(**prefix)).count() as u64;
         if lost > 0 {
@@ -78,7 +79,7 @@ impl Store {
         let mut checked: HashMap<u32, Checked> = HashMap::new();
         loop {
             self.load_all_packs()?;
-            let frames: Vec<Arc<Frame>> = self.survey(marks).into_iter().flat_map(|usage| usage.frames).collect();
+            let frames: Vec<Arc<Frame>> = self.pack_usage(marks).into_iter().flat_map(|usage| usage.frames).collect();
             let new = frames.par_iter().filter(|frame| !checked.contains_key(&frame.number));
             let new: Vec<_> = new.map(|frame| (frame.number, self.verify_frame(frame, marks))).collect();
             checked.extend(new);

@@ -1,5 +1,6 @@
 //! Checks one collection, once or after each change.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,7 +13,7 @@ use super::report::{CheckReport, Checked};
 use crate::capture::{Capture, Captured, Draft, Progress, Scope, Trust, Unwatched};
 use crate::cli::progress::Bar;
 use crate::collection::stores::StoreAddress;
-use crate::collection::{CheckCache, Follower};
+use crate::collection::{CheckCache, Follower, check_is_kept};
 use crate::config::Definition;
 use crate::resolve::{Environment, Session};
 use crate::snapshot::RowTotals;
@@ -24,8 +25,10 @@ pub struct Settings {
     pub only: Option<NamedFiles>,
     pub is_strict: bool,
     pub is_cached: bool,
-    /// The store of the cache, unless that is the default one.
+    /// The store of the cache and of pins, unless that is the default one.
     pub store: Option<StoreAddress>,
+    /// The names of the configuration's collections.
+    pub configured: BTreeSet<String>,
 }
 
 pub struct Checker<'a> {
@@ -83,12 +86,13 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Loads the cache, if there is to be one. Gives `None` if the collection serves a pin, and so has nothing to check.
+    /// Loads the cache, if there is to be one. Gives `None` if the collection serves a kept snapshot, which need only exist.
     fn open(&mut self) -> Result<Option<CollectionUri>> {
         let uri = self.definition.uri.as_ref().map_err(Error::clone)?;
         uri.options.validate()?;
-        if self.definition.snapshot.is_some() {
-            return Ok(None);
+        if let Some(label) = &self.definition.snapshot {
+            let name = Some(self.name.as_str()).filter(|name| self.settings.configured.contains(*name));
+            return check_is_kept(label, name, uri, self.settings.store.as_ref()).map(|()| None);
         }
         if self.settings.is_cached {
             let cache = CheckCache::open(self.settings.store.as_ref(), &self.definition, &self.settings.environment)?;
@@ -108,7 +112,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Replaces the draft by the one that `update` makes of it, and gives what now holds.
+    /// Replaces the draft by the one that `update` makes of it, and gives what was found in it.
     fn scan(
         &mut self,
         uri: &CollectionUri,

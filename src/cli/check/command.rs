@@ -14,6 +14,7 @@ use crate::collection::stores::StoreAddress;
 pub fn check(arguments: &CheckArguments, out: &mut Out) -> Result<u8> {
     let (config, environment) = arguments.config_flags.load_with_store(arguments.store.as_deref())?;
     let store = config.store.as_deref().map(StoreAddress::given);
+    let configured = config.collections.keys().cloned().collect();
     let collections = match arguments.uri.as_deref().map(uri_text) {
         None if arguments.config_flags.config.is_some() => config.collections.into_iter().collect(),
         uri => vec![config.select(uri.as_deref())?],
@@ -23,7 +24,7 @@ pub fn check(arguments: &CheckArguments, out: &mut Out) -> Result<u8> {
     let named = |names| NamedFiles::new(names, &configuration, &environment.excluded_paths);
     let only = arguments.only.as_deref().map(named).transpose()?;
     let is_cached = arguments.cache || arguments.store.is_some();
-    let settings = &Settings { environment, only, is_strict: arguments.strict, is_cached, store };
+    let settings = &Settings { environment, only, is_strict: arguments.strict, is_cached, store, configured };
     let checkers = collections.into_iter().map(|(name, definition)| Checker::new(name, definition, settings));
     let mut printer = Printer::new(arguments, out);
     if arguments.watch {

@@ -25,7 +25,7 @@ pub fn annotation(finding: &Diagnostic, source: &str, working_directory: &Path) 
 
 /// The runner undoes the percent escapes. It also obeys an older form of command, `##[NAME]`, anywhere in a line.
 fn data(text: &str) -> String {
-    inert(&one_line(&text.replace('%', "%25").replace('\r', "%0D").replace('\n', "%0A")))
+    escape_commands(&one_line(&text.replace('%', "%25").replace('\r', "%0D").replace('\n', "%0A")))
 }
 
 fn property(text: &str) -> String {
@@ -33,6 +33,6 @@ fn property(text: &str) -> String {
 }
 
 /// A line for the job's log that the runner cannot take for a command, provided that it does not start with `::`.
-pub fn inert(line: &str) -> String {
+pub fn escape_commands(line: &str) -> String {
     line.replace("##[", r"##\x5b")
 }

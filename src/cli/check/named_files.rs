@@ -51,44 +51,44 @@ impl NamedFiles {
         }
         let (warning, (known_paths, known_groups)) = (warning_if_from_above(&names), Default::default());
         let files = Self { paths, has_configuration: false, warning, with_targets, tracer, known_paths, known_groups };
-        Ok(Self { has_configuration: configuration.iter().any(|path| files.cover(path)), ..files })
+        Ok(Self { has_configuration: configuration.iter().any(|path| files.covers(path)), ..files })
     }
 
     /// Whether `path` is a named file, lies in a named directory, or is a link that leads to either.
-    pub fn cover(&self, path: &Path) -> bool {
+    pub fn covers(&self, path: &Path) -> bool {
         let (_, rest) = self.tracer.trace(path);
         let mut on_the_way = rest.steps.first().into_iter().chain([&rest.target]);
         on_the_way.any(|step| step.ancestors().any(|above| self.with_targets.contains(above)))
     }
 
     /// Whether the member's own file is covered, or any that it depends on.
-    pub fn went_into(&self, row: &Row, store: &Store) -> bool {
+    pub fn affects(&self, row: &Row, store: &Store) -> bool {
         let Dependencies { in_row, groups } = &row.provenance.dependencies;
-        row.locator().path().is_some_and(|path| self.cover(path))
-            || self.cover_any(in_row.iter().filter_map(Dependency::as_local))
-            || groups.iter().any(|group| self.cover_any_in(group, store))
+        row.locator().path().is_some_and(|path| self.covers(path))
+            || self.covers_any(in_row.iter().filter_map(Dependency::as_local))
+            || groups.iter().any(|group| self.covers_any_in(group, store))
     }
 
-    pub fn cover_any<'a>(&self, dependencies: impl IntoIterator<Item = &'a FileDependency>) -> bool {
+    pub fn covers_any<'a>(&self, dependencies: impl IntoIterator<Item = &'a FileDependency>) -> bool {
         let mut known = self.known_paths.lock();
         dependencies.into_iter().any(|FileDependency { path, .. }| match known.get(path) {
             Some(&answer) => answer,
-            None => *known.entry(path.clone()).or_insert(self.cover(path)),
+            None => *known.entry(path.clone()).or_insert(self.covers(path)),
         })
     }
 
     /// A group that cannot be read might have had a named file, so it counts as if it had.
-    fn cover_any_in(&self, group: &Object, store: &Store) -> bool {
+    fn covers_any_in(&self, group: &Object, store: &Store) -> bool {
         *self.known_groups.lock().entry(*group).or_insert_with(|| {
             let loaded = Dependencies::load_group(group, store).ok().flatten();
-            loaded.is_none_or(|all| self.cover_any(all.iter().filter_map(Dependency::as_local)))
+            loaded.is_none_or(|all| self.covers_any(all.iter().filter_map(Dependency::as_local)))
         })
     }
 
     /// Whether `path` is covered, or is a directory with a named file in it.
-    pub fn touch(&self, path: &Path) -> bool {
+    pub fn overlaps(&self, path: &Path) -> bool {
         let target = self.resolved(path);
-        self.cover(path) || self.with_targets.iter().any(|named| named.starts_with(&target))
+        self.covers(path) || self.with_targets.iter().any(|named| named.starts_with(&target))
     }
 
     pub fn resolved(&self, path: &Path) -> PathBuf {

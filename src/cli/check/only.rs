@@ -1,7 +1,8 @@
 //! `--only`: finds and checks the members that are, or were made from, the named files.
 //!
 //! Only a member's processing tells which other files it reads. So unless a stored scan has that answer, or the named
-//! files are of a kind that no other member reads, every member is parsed to find out. Filters are spared even then.
+//! files are of a kind that no other member reads, every member is parsed to find out. Even then, filters run only
+//! on the members that are found.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
@@ -27,14 +28,17 @@ const SCHEMA_EXTENSIONS: [&str; 7] = ["dtd", "ent", "mod", "rnc", "rng", "sch", 
 
 /// Picks the members out of a scan of the whole collection.
 pub fn select(draft: &Draft, uri: &CollectionUri, files: &NamedFiles) -> Result<Checked> {
-    let mut checked =
-        Checked::new(draft.layout, draft.stable, draft.warnings.iter().cloned().chain(doubts(uri, files)));
+    let mut checked = Checked::new(
+        draft.layout,
+        draft.stable,
+        draft.warnings.iter().cloned().chain(warnings_about_names(uri, files)),
+    );
     let wants_all = affect_all(files, &uri.options.processing, &draft.dependencies);
     draft.select(
         &Scope::Everything,
         |_| true,
         |row| {
-            if wants_all || files.went_into(&row, draft.rows.store()) {
+            if wants_all || files.affects(&row, draft.rows.store()) {
                 checked.add(row);
             }
         },
@@ -51,8 +55,12 @@ pub fn check(capture: &Capture, files: &NamedFiles) -> Result<Checked> {
         Some((listed, rows)) if !rules_load_documents(processing, &rows, capture.batch.store())? => (listed, rows),
         named => search(capture, files, named.map(|(_, rows)| rows).unwrap_or_default())?,
     };
-    let warnings =
-        listed.warnings.iter().cloned().chain(uri.options.warning_if_ineffective()).chain(doubts(uri, files));
+    let warnings = listed
+        .warnings
+        .iter()
+        .cloned()
+        .chain(uri.options.warning_if_ineffective())
+        .chain(warnings_about_names(uri, files));
     let mut checked = Checked::new(listed.layout(&uri.options), listed.is_stable(&uri.options), warnings);
     rows.into_iter().for_each(|row| checked.add(row));
     let wants_all = affect_all(files, processing, &listed.dependencies);
@@ -107,14 +115,14 @@ fn search(capture: &Capture, files: &NamedFiles, done: Vec<Row>) -> Result<(Reso
         let mut unfiltered = capture.uri.clone();
         unfiltered.options.processing.filters.clear();
         let mut rows = Capture { uri: &unfiltered, ..*capture }.rows_of(&entries, home)?;
-        rows.retain(|row| files.went_into(row, capture.batch.store()));
+        rows.retain(|row| files.affects(row, capture.batch.store()));
         if processing.filters.is_empty() {
             return Ok((listed, rows));
         }
         let wanted: HashSet<_> = rows.iter().map(Row::source_key).collect();
         entries.retain(|entry| wanted.contains(&*locator(entry).key_or(&entry.name)));
     } else {
-        entries.retain(|entry| locator(entry).path().is_some_and(|path| files.cover(path)));
+        entries.retain(|entry| locator(entry).path().is_some_and(|path| files.covers(path)));
     }
     let done: HashMap<_, _> = done.into_iter().map(|row| (row.name.clone(), row)).collect();
     let to_do: Vec<_> = entries.iter().filter(|entry| !done.contains_key(&entry.name)).cloned().collect();
@@ -123,8 +131,8 @@ fn search(capture: &Capture, files: &NamedFiles, done: Vec<Row>) -> Result<(Reso
     Ok((listed, rows))
 }
 
-/// Warnings for a hook whose names cannot select the members that it means, so that it would pass whatever they hold.
-fn doubts(uri: &CollectionUri, files: &NamedFiles) -> impl Iterator<Item = Diagnostic> {
+/// Warns if the names cannot select the members that they mean. A commit hook would then pass whatever those hold.
+fn warnings_about_names(uri: &CollectionUri, files: &NamedFiles) -> impl Iterator<Item = Diagnostic> {
     let message = "the members of a git revision are not the working tree's files, so `--only` cannot name them; check \
                    the directory instead, or leave `--only` out";
     is_git(&uri.source).then(|| Diagnostic::warning(message)).into_iter().chain(files.warning.clone())
@@ -136,13 +144,13 @@ fn entries(listed: &Resolved) -> Result<Vec<Entry>> {
 
 /// Whether the entry of a directory source with this name is one of the files.
 fn is_named(name: &[u8], uri: &CollectionUri, files: &NamedFiles) -> bool {
-    file_path(&uri.source).is_some_and(|top| files.cover(&top.join(OsStr::from_bytes(name))))
+    file_path(&uri.source).is_some_and(|top| files.covers(&top.join(OsStr::from_bytes(name))))
 }
 
 /// Whether one of the files is part of the configuration, a filter's input, or the catalog or archive that lists the members.
 fn affect_all(files: &NamedFiles, processing: &Processing, list_dependencies: &[FileDependency]) -> bool {
     let mut filter_inputs = processing.filters.iter().flat_map(|filter| &filter.inputs);
-    files.has_configuration || files.cover_any(list_dependencies) || filter_inputs.any(|input| files.touch(input))
+    files.has_configuration || files.covers_any(list_dependencies) || filter_inputs.any(|input| files.overlaps(input))
 }
 
 /// Whether other members may include the named ones, or have them as their schema.

@@ -6,7 +6,7 @@ use collectionfs_common::error::{Diagnostic, Result, Severity};
 use collectionfs_common::limits::show_size;
 use collectionfs_common::text::one_line;
 
-use super::github::{annotation, inert};
+use super::github::{annotation, escape_commands};
 use super::places::decoded;
 use super::report::CheckReport;
 use super::snippet::Snippets;
@@ -53,7 +53,7 @@ impl<'a> Printer<'a> {
     pub fn print(&mut self, report: &CheckReport) -> Result<u8> {
         // The runner reads standard error for commands too.
         let is_github = self.style == Style::Github;
-        let for_log = |line: &str| if is_github { inert(line) } else { line.to_owned() };
+        let for_log = |line: &str| if is_github { escape_commands(line) } else { line.to_owned() };
         for warning in &report.warnings {
             log::warn!("{}", for_log(&format!("{}: {warning}", report.name)));
         }
@@ -75,7 +75,7 @@ impl<'a> Printer<'a> {
             self.out.line(annotation(finding, report.uri.as_deref().unwrap_or_default(), &self.working_directory))?;
         }
         let summary = report.summary.map(|summary| format!("collection {}: {summary}", report.name));
-        summary.map_or(Ok(()), |line| self.out.line(inert(&one_line(&line))))
+        summary.map_or(Ok(()), |line| self.out.line(escape_commands(&one_line(&line))))
     }
 
     fn text(&mut self, report: &CheckReport) -> Result<()> {

@@ -112,8 +112,8 @@ impl CheckReport {
             (report.parsed, on_error) = (options.processing.parses(), options.on_error);
             report.warnings.clone_from(&uri.warnings);
         }
-        let verdict = checked.and_then(|checked| checked.map_or(Ok(()), |it| report.add(it, on_error, is_strict)));
-        Self { error: verdict.err().map(|error| error.at(name)), ..report }
+        let passed = checked.and_then(|checked| checked.map_or(Ok(()), |it| report.add(it, on_error, is_strict)));
+        Self { error: passed.err().map(|error| error.at(name)), ..report }
     }
 
     /// Takes in what was found. The error is the reason why the collection fails.

@@ -63,7 +63,7 @@ impl Snippets {
     fn marked_line(&self, (line, column): Position) -> Option<(String, Range<usize>)> {
         let index = (column as usize).checked_sub(1).filter(|&index| index < MAX_COLUMN)?;
         let characters = self.file.1.get((line as usize).checked_sub(1)?)?.chars().take(index + AFTER_COLUMN);
-        let mut text: String = characters.map(harmless).collect();
+        let mut text: String = characters.map(printable).collect();
         // The space lets a position just after the end of the line be marked.
         text.extend((text.chars().count() == index).then_some(' '));
         let (start, marked) = text.char_indices().nth(index)?;
@@ -78,8 +78,8 @@ fn tag_ending_at(line: &str, end: usize) -> Option<Range<usize>> {
     (after.starts_with('>') || after.starts_with("/>")).then_some(start..end)
 }
 
-/// One character for one, so that columns stay right.
-fn harmless(character: char) -> char {
+/// Replaces a character that a terminal would act on. The replacement is one character too, so columns stay right.
+fn printable(character: char) -> char {
     let is_plain = character == '\t' || character == ' ' || character.is_ascii_graphic();
     if is_plain || one_line(character.encode_utf8(&mut [0; 4])).starts_with(character) { character } else { '\u{fffd}' }
 }

@@ -16,14 +16,14 @@ use crate::page::{Link, MAX_PAGE_SIZE, MAX_SLOTS, ObjectList, Slot};
 const MIN_SLOTS: usize = 32;
 /// The chance in 256 that a key after the first [`MIN_SLOTS`] ends its page. A page then has about 117 slots.
 const PAGE_END_CHANCE: u8 = 3;
-const FULL_PAGE: usize = 128 << 10;
+const FULL_PAGE_SIZE: usize = 128 << 10;
 
 /// Writes a table from its records, in order.
 pub struct TableBuilder<'a, R: Record> {
     batch: &'a Batch,
     /// The page that is being filled at each level, from the leaves up.
     levels: Vec<OpenPage<R::Totals>>,
-    /// Records of another table that come next, and are not entered yet.
+    /// Records of another table that come next, and are not appended yet.
     kept: Option<(&'a Table<R>, Range<u64>)>,
     /// A buffer that is reused to encode each record.
     value: Vec<u8>,
@@ -52,22 +52,22 @@ impl<'a, R: Record> TableBuilder<'a, R> {
     }
 
     pub fn push(&mut self, record: &R) -> Result<()> {
-        self.enter_kept()?;
+        self.append_kept()?;
         self.value.clear();
         let value = record.encode(std::mem::take(&mut self.value)).map_err(Error::other)?;
         let mut buffer = Vec::new();
         let further = ObjectList::new(record.further_objects(), &mut buffer);
         let slot = Slot { key: record.key(), object: record.object(), further, count: 1, value: &value };
-        let entered = self.enter(0, slot, &record.totals());
+        let appended = self.append(0, slot, &record.totals());
         self.value = value;
-        entered
+        appended
     }
 
     /// Adds a record as another table of its type has it.
     pub(super) fn push_slot(&mut self, slot: Slot) -> Result<()> {
-        self.enter_kept()?;
+        self.append_kept()?;
         let record = R::decode(slot).ok_or_else(|| self.batch.store().lacks("a record that makes sense"))?;
-        self.enter(0, slot, &record.totals())
+        self.append(0, slot, &record.totals())
     }
 
     /// Adds records of another table. Whole pages of it are shared without being read.
@@ -76,7 +76,7 @@ impl<'a, R: Record> TableBuilder<'a, R> {
             _ if positions.is_empty() => {}
             Some((same, kept)) if std::ptr::eq(*same, table) && kept.end == positions.start => kept.end = positions.end,
             _ => {
-                self.enter_kept()?;
+                self.append_kept()?;
                 self.kept = Some((table, positions));
             }
         }
@@ -86,7 +86,7 @@ impl<'a, R: Record> TableBuilder<'a, R> {
     /// The finished table. Its pages can be read at once, but last only if the batch commits.
     pub fn finish(mut self) -> Result<Table<R>> {
         self.batch.set_has_table(true);
-        self.enter_kept()?;
+        self.append_kept()?;
         let mut level = 0;
         while let Some(page) = self.levels.get(level) {
             let is_top = self.levels[level + 1..].iter().all(|above| above.slots == 0);
@@ -100,9 +100,9 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         Ok(Table::new(self.batch.store(), None))
     }
 
-    /// Enters the records that [`TableBuilder::keep`] has gathered, by linking to their pages where that gives the same
+    /// Appends the records that [`TableBuilder::keep`] has gathered, by linking to their pages where that gives the same
     /// table.
-    fn enter_kept(&mut self) -> Result<()> {
+    fn append_kept(&mut self) -> Result<()> {
         let Some((table, positions)) = self.kept.take() else { return Ok(()) };
         let mut pending = table.walk_start();
         while let Some((link, start)) = pending.pop() {
@@ -110,7 +110,7 @@ impl<'a, R: Record> TableBuilder<'a, R> {
             // A table's last pages cannot be shared: they end where they do only because it has no more records.
             let is_whole = positions.start <= start && end <= positions.end && end < table.len();
             if is_whole && self.levels.iter().take(usize::from(link.level) + 1).all(|page| page.slots == 0) {
-                self.enter_link(link)?;
+                self.append_link(link)?;
                 continue;
             }
             let page = table.load(&link, start)?;
@@ -125,17 +125,17 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         Ok(())
     }
 
-    fn enter_link(&mut self, link: Link) -> Result<()> {
+    fn append_link(&mut self, link: Link) -> Result<()> {
         let level = usize::from(link.level) + 1;
         let (object, further) = (Some(link.page), ObjectList::default());
         let slot = Slot { key: &link.first_key, object, further, count: link.count, value: &link.totals };
-        self.enter(level, slot, &Table::<R>::totals_of(&link))?;
+        self.append(level, slot, &Table::<R>::totals_of(&link))?;
         self.levels[level].last_link = Some(link);
         Ok(())
     }
 
     /// Adds a slot to the open page of a level, and closes that page if the slot ends it.
-    fn enter(&mut self, level: usize, slot: Slot, totals: &R::Totals) -> Result<()> {
+    fn append(&mut self, level: usize, slot: Slot, totals: &R::Totals) -> Result<()> {
         if self.levels.len() <= level {
             self.levels.resize_with(level + 1, OpenPage::default);
         }
@@ -149,7 +149,7 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         page.count += slot.count;
         page.totals.add(totals);
 
-        let is_full = page.slots == MAX_SLOTS || page.bytes.len() >= FULL_PAGE && page.slots > 1;
+        let is_full = page.slots == MAX_SLOTS || page.bytes.len() >= FULL_PAGE_SIZE && page.slots > 1;
         let key_ends_it = || blake3::hash(slot.key).as_bytes()[level % blake3::OUT_LEN] < PAGE_END_CHANCE;
         if is_full || page.slots >= MIN_SLOTS && key_ends_it() { self.close(level) } else { Ok(()) }
     }
@@ -161,6 +161,6 @@ impl<'a, R: Record> TableBuilder<'a, R> {
         }
         let page = self.batch.put_as(FrameKind::Structure, &bytes)?;
         let totals = postcard::to_stdvec(&totals).map_err(Error::other)?;
-        self.enter_link(Link { first_key, page, level: level as u8, count, totals })
+        self.append_link(Link { first_key, page, level: level as u8, count, totals })
     }
 }

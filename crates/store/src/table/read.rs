@@ -7,7 +7,7 @@ use std::sync::Arc;
 use collectionfs_common::error::{Error, Result};
 
 use super::record::{Record, Summable};
-use crate::guard::{Guard, Need};
+use crate::guard::Guard;
 use crate::object::Object;
 use crate::open::Store;
 use crate::page::{Link, Page, Slot, SupplierTag};
@@ -73,8 +73,8 @@ impl Cell {
     }
 
     pub fn decode<T>(&self, decode: impl FnOnce(Slot) -> Option<T>) -> Result<T> {
-        let senseless = || Error::damage(format!("the page {} is damaged: a record makes no sense", self.leaf.hash));
-        decode(self.slot()).ok_or_else(senseless)
+        let undecodable = || Error::damage(format!("the page {} is damaged: a record makes no sense", self.leaf.hash));
+        decode(self.slot()).ok_or_else(undecodable)
     }
 
     pub fn record<R: Record>(&self) -> Result<R> {
@@ -98,11 +98,11 @@ impl<R> PartialEq for Table<R> {
 impl<R> Table<R> {
     /// A root, a batch or another table must hold `top` at the time of the call.
     pub fn new(store: &Arc<Store>, top: Option<Link>) -> Self {
-        let held = |top: Link| {
-            let hold = store.guards.guard(Need::Table(top.page));
-            Arc::new((top, hold))
+        let guarded = |top: Link| {
+            let guard = store.guard_page(top.page);
+            Arc::new((top, guard))
         };
-        Self { store: store.clone(), top: top.map(held), records: PhantomData }
+        Self { store: store.clone(), top: top.map(guarded), records: PhantomData }
     }
 
     pub fn store(&self) -> &Arc<Store> {

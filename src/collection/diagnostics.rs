@@ -9,7 +9,7 @@ use crate::capture::{Draft, Scope};
 use crate::uri::OnError;
 
 /// The reason to fail a draft that has a bad member, if `on-error` says to.
-pub fn objection(draft: &Draft, on_error: OnError) -> Result<Option<Error>> {
+pub fn refusal(draft: &Draft, on_error: OnError) -> Result<Option<Error>> {
     let totals = draft.rows.totals();
     if on_error != OnError::Fail || totals.dropped == 0 {
         return Ok(None);
@@ -33,7 +33,7 @@ pub struct DiagnosticLog {
 }
 
 impl DiagnosticLog {
-    /// Logs what is new, and returns every warning about `covered`, the part of the draft that the last capture looked at.
+    /// Logs what is new, and returns every warning about `covered`, the part of the draft that the last capture scanned.
     pub fn report(
         &mut self,
         collection: &str,

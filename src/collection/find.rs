@@ -1,4 +1,4 @@
-//! The `snapshot` option: finding a pin or an id in this scope or any other, and bringing it into this store.
+//! The `snapshot` option: finding a pin or an id in this scope or any other, and importing it into this store.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,29 +8,30 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::text::{one_line, show_path, suggestion};
 use collectionfs_store::{Store, is_locked_by_earlier_release};
 
-use super::roots::SavedRoot;
+use super::roots::{SavedRoot, owner_of};
 use super::shared::Shared;
 use super::state::Collection;
 use super::stores::{self, StoreAddress, same_directory};
+use crate::config::may_be_id;
 use crate::snapshot::Snapshot;
+use crate::uri::CollectionUri;
 
-/// The fewest digits that count as the start of an id. Fewer are more likely a mistyped pin.
-const MIN_ID_LEN: usize = 6;
+/// Tells the roots of a collection, or of its source, from the others. Only their pins can be asked for by name.
+type IsRelated<'a> = &'a dyn Fn(&SavedRoot) -> bool;
 
 impl Collection {
     /// The snapshot that the `snapshot` option names.
-    pub(super) fn seek(&self, label: &str) -> Result<Snapshot> {
-        self.find_kept(label)?.map_err(|pins| self.not_found(label, &pins))
+    pub(super) fn find_snapshot(&self, label: &str) -> Result<Snapshot> {
+        self.find_kept(label)?.map_err(|pins| not_found(label, &pins, &|root| self.is_related(root)))
     }
 
     /// The snapshot with this id, if it is pinned in this store or a default one.
-    pub(super) fn seek_pinned(&self, id: Hash) -> Option<Snapshot> {
+    pub(super) fn find_pinned_id(&self, id: Hash) -> Option<Snapshot> {
         let mut addresses = stores::defaults();
-        addresses
-            .insert(0, StoreAddress { directory: self.shared.store.directory().into(), scope: self.scope.clone() });
+        addresses.insert(0, self.address());
         let roots = SavedRoot::all_at(&addresses).0;
         let is_pinned = roots.iter().filter(|root| root.pin.is_some()).filter_map(with_id).any(|(own, _)| own == id);
-        is_pinned.then(|| self.seek(&id.to_hex()).ok())?
+        is_pinned.then(|| self.find_snapshot(&id.to_hex()).ok())?
     }
 
     /// The snapshot that a pin's name or an id stands for, or else all the pins that there are.
@@ -38,14 +39,13 @@ impl Collection {
         if let Some(own) = self.pinned(label)? {
             return Ok(Ok(Snapshot::clone(&own)));
         }
-        let own = StoreAddress { directory: self.shared.store.directory().into(), scope: self.scope.clone() };
-        let mut others = stores::defaults();
+        let (own, mut others) = (self.address(), stores::defaults());
         others.retain(|other| !self.scope.is_empty() || !same_directory(&other.directory, &own.directory));
         let mut pins = Vec::new();
         for addresses in [vec![own], others] {
             let (roots, failures) = SavedRoot::all_at(&addresses);
             failures.iter().for_each(|error| log::warn!("{}: passing over a store: {}", self.name, error.message()));
-            let candidates = self.candidates(label, &roots)?;
+            let candidates = candidates(label, &roots, &|root| self.is_related(root))?;
             let Some(&(id, first)) = candidates.first() else {
                 pins.extend(roots.into_iter().filter(|root| root.pin.is_some()));
                 continue;
@@ -58,34 +58,14 @@ impl Collection {
                     describe(other_id, other)
                 )));
             }
-            return if self.take_in(first)? { self.find_kept(label) } else { self.bring(id, first).map(Ok) };
+            return if self.take_in(first)? { self.find_kept(label) } else { self.load_root(id, first).map(Ok) };
         }
         Ok(Err(pins))
     }
 
     /// Whether a root is of this collection or of its source.
-    pub(super) fn is_akin(&self, root: &SavedRoot) -> bool {
-        let is_its = |owner: crate::snapshot::RootOwner| {
-            root.is_of_source(&owner.source_key) || owner.name.is_some_and(|name| root.is_of_name(&name))
-        };
-        root.key == self.key || self.owner().is_some_and(is_its)
-    }
-
-    /// The pins of that name, or else the pins with that id, or else the last snapshots with it.
-    fn candidates<'a>(&self, label: &str, roots: &'a [SavedRoot]) -> Result<Vec<(Hash, &'a SavedRoot)>> {
-        let mut found = Vec::new();
-        for root in roots.iter().filter(|root| root.pin.as_deref() == Some(label) && self.is_akin(root)) {
-            found.extend(root.summary.clone()?.map(|summary| (summary.id, root)));
-        }
-        let start = label.to_ascii_lowercase();
-        let may_be_id = start.len() >= MIN_ID_LEN && start.bytes().all(|byte| byte.is_ascii_hexdigit());
-        for are_pins in [true, false] {
-            if found.is_empty() && may_be_id {
-                let ids = roots.iter().filter(|root| root.pin.is_some() == are_pins).filter_map(with_id);
-                found.extend(ids.filter(|(id, _)| id.to_hex().starts_with(&start)));
-            }
-        }
-        Ok(found)
+    pub(super) fn is_related(&self, root: &SavedRoot) -> bool {
+        root.key == self.key || self.owner().is_some_and(|owner| root.is_related_to(&owner))
     }
 
     /// Upgrades the store of a root, if it is an earlier release's. True if the root may have moved or changed.
@@ -100,12 +80,12 @@ impl Collection {
     }
 
     /// Loads the snapshot of a root in any store as one of this store.
-    fn bring(&self, id: Hash, root: &SavedRoot) -> Result<Snapshot> {
-        let brought = match same_directory(&root.store, self.shared.store.directory()) {
+    fn load_root(&self, id: Hash, root: &SavedRoot) -> Result<Snapshot> {
+        let loaded = match same_directory(&root.store, self.shared.store.directory()) {
             true => Snapshot::load(&self.shared.store, &root.root, self.shared.environment().shared)?,
             false => self.shared.import(&root.store, &root.root)?,
         };
-        match brought {
+        match loaded {
             Some(snapshot) if !snapshot.is_copied() => Err(Error::unstable(format!(
                 "{} was taken with `copy=no`, so its bytes are not kept",
                 describe(id, root)
@@ -114,21 +94,10 @@ impl Collection {
             _ => Err(Error::unavailable(format!("{} has just been let go", describe(id, root)))),
         }
     }
-
-    fn not_found(&self, label: &str, pins: &[SavedRoot]) -> Error {
-        let hint = match pins.iter().find(|root| root.pin.as_deref() == Some(label)) {
-            Some(root) => format!("; that of {} is served by its id", one_line(&root.collection().label)),
-            None => suggestion(label, pins.iter().filter(|it| self.is_akin(it)).filter_map(|it| it.pin.as_deref())),
-        };
-        Error::unavailable(format!(
-            "there is no pin `{}` of this collection, and no such id, among those that `collectionfs snapshots` lists{hint}",
-            one_line(label)
-        ))
-    }
 }
 
 impl Shared {
-    /// Brings a root's snapshot from another store, whose users can then no longer free it.
+    /// Imports a root's snapshot from another store, so that it stays whatever is freed there.
     /// `None` if there is no such root.
     fn import(&self, directory: &Path, root_name: &str) -> Result<Option<Snapshot>> {
         const ATTEMPTS: usize = 8;
@@ -143,6 +112,55 @@ impl Shared {
         let mut early = std::iter::repeat_with(attempt).take(ATTEMPTS - 1);
         early.find(|result| !result.as_ref().is_err_and(has_moved)).unwrap_or_else(attempt)
     }
+}
+
+/// Fails unless `snapshot=label` finds something for the collection with this name and URI, in the store at `address` or
+/// in a default one. It makes no store, and changes none.
+pub fn check_is_kept(
+    label: &str,
+    name: Option<&str>,
+    uri: &CollectionUri,
+    address: Option<&StoreAddress>,
+) -> Result<()> {
+    let (roots, failures) = SavedRoot::all_at(&Vec::from_iter(address.cloned().into_iter().chain(stores::defaults())));
+    let owner = owner_of(name, uri);
+    let is_related = |root: &SavedRoot| root.is_related_to(&owner);
+    if candidates(label, &roots, &is_related)?.is_empty() {
+        failures.iter().for_each(|error| log::warn!("passing over a store: {}", error.message()));
+        return Err(not_found(label, &roots, &is_related));
+    }
+    Ok(())
+}
+
+/// The pins of that name, or else the pins with that id, or else the last snapshots with it.
+fn candidates<'a>(
+    label: &str,
+    roots: &'a [SavedRoot],
+    is_related: IsRelated<'_>,
+) -> Result<Vec<(Hash, &'a SavedRoot)>> {
+    let mut found = Vec::new();
+    for root in roots.iter().filter(|root| root.pin.as_deref() == Some(label) && is_related(root)) {
+        found.extend(root.summary.clone()?.map(|summary| (summary.id, root)));
+    }
+    let start = label.to_ascii_lowercase();
+    for are_pins in [true, false] {
+        if found.is_empty() && may_be_id(label) {
+            let ids = roots.iter().filter(|root| root.pin.is_some() == are_pins).filter_map(with_id);
+            found.extend(ids.filter(|(id, _)| id.to_hex().starts_with(&start)));
+        }
+    }
+    Ok(found)
+}
+
+fn not_found(label: &str, roots: &[SavedRoot], is_related: IsRelated<'_>) -> Error {
+    let hint = match roots.iter().find(|root| root.pin.as_deref() == Some(label)) {
+        Some(root) => format!("; that of {} is served by its id", one_line(&root.collection().label)),
+        None => suggestion(label, roots.iter().filter(|it| is_related(it)).filter_map(|it| it.pin.as_deref())),
+    };
+    Error::unavailable(format!(
+        "there is no pin `{}` of this collection, and no such id, among those that `collectionfs snapshots` lists{hint}",
+        one_line(label)
+    ))
 }
 
 /// A root with its snapshot's id, or `None` if it cannot be read. For a last snapshot that may take a pass over its members.

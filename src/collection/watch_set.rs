@@ -21,19 +21,19 @@ pub const ANY_ENTRY: &str = ".collectionfs-any-entry";
 
 /// The paths whose events matter to a live collection.
 #[derive(Default)]
-pub struct Interests {
+pub struct WatchSet {
     /// For each source directory, by its canonical path, its paths in the collection.
     pub directories: HashMap<PathBuf, Vec<Name>>,
-    /// Hashes of the other directory entries that matter. A change to one calls for a whole scan.
+    /// Hashes of the other directory entries that matter. If one of them changes, the whole source is scanned.
     pub entries: HashSet<u64>,
     pub hasher: DefaultHashBuilder,
     pub watched: BTreeMap<PathBuf, Subscription>,
     pub file_watches: usize,
     /// Events were lost, so any watch may be missing, or be on an inode that its path no longer leads to.
-    pub doubtful: bool,
+    pub has_lost_events: bool,
 }
 
-impl Interests {
+impl WatchSet {
     /// What must be scanned again if `path` has changed.
     fn scope_of(&self, path: &Path) -> Scope {
         let matters = |entry: &Path| self.entries.contains(&self.hasher.hash_one(entry.as_os_str()));
@@ -55,19 +55,19 @@ impl Interests {
 }
 
 /// Passes the events that matter to a collection on to its inbox.
-pub struct Relay {
-    pub interests: Mutex<Interests>,
+pub struct EventFilter {
+    pub watch_set: Mutex<WatchSet>,
     pub inbox: Arc<Inbox>,
 }
 
-impl Listener for Relay {
+impl Listener for EventFilter {
     fn on_event(&self, path: &Path, event: Event) {
-        let mut interests = self.interests.lock();
+        let mut watch_set = self.watch_set.lock();
         if event.ends_watches() {
-            interests.unwatch_from(path);
+            watch_set.unwatch_from(path);
         }
-        let scope = interests.scope_of(path);
-        drop(interests);
+        let scope = watch_set.scope_of(path);
+        drop(watch_set);
         if scope.is_empty() {
             return;
         }
@@ -82,7 +82,7 @@ impl Listener for Relay {
     }
 
     fn on_overflow(&self) {
-        self.interests.lock().doubtful = true;
+        self.watch_set.lock().has_lost_events = true;
         self.inbox.note_change(Scope::Everything, Writing::Unknown);
     }
 }

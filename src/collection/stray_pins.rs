@@ -17,7 +17,7 @@ impl Registry {
     /// It is only advice, so a store that cannot be read is passed over.
     pub fn stray_pins(&self, only: Option<&Arc<Collection>>) -> Vec<String> {
         let served = only.map_or_else(|| self.collections(), |only| vec![only.clone()]);
-        let here = StoreAddress { directory: self.store().directory().into(), scope: self.scope().into() };
+        let here = StoreAddress::of(self.store(), self.scope());
         let mut addresses = stores::defaults();
         if !addresses.iter().any(|address| same_directory(&address.directory, &here.directory)) {
             addresses.insert(0, here.clone());
@@ -35,11 +35,11 @@ impl Registry {
             let (store, owner) = (shell_word(&show_path(&first.address.path())), shell_word(&label));
             let listing = format!("`collectionfs snapshots --store {store} {owner}` lists them");
             // Where a name is shared but the source is known to differ, the pins are another project's.
-            let is_heir = |it: &&Arc<Collection>| match (&first.owner, it.owner()) {
+            let is_successor = |it: &&Arc<Collection>| match (&first.owner, it.owner()) {
                 (Some(_), Some(own)) => first.is_of_source(&own.source_key),
-                _ => it.is_akin(first),
+                _ => it.is_related(first),
             };
-            let Some(heir) = served.iter().find(is_heir) else {
+            let Some(successor) = served.iter().find(is_successor) else {
                 let was_named = first.owner.as_ref().is_none_or(|owner| owner.name.is_some());
                 let names = some_names(group.iter().filter_map(|root| root.pin.as_deref()))?;
                 return (only.is_none() && is_here(first) && was_named).then(|| {
@@ -50,18 +50,19 @@ impl Registry {
                     )
                 });
             };
-            let is_known = |name: &str| shown.iter().any(|it| it.key == heir.key && it.pin.as_deref() == Some(name));
+            let is_known =
+                |name: &str| shown.iter().any(|it| it.key == successor.key && it.pin.as_deref() == Some(name));
             let names = some_names(group.iter().filter_map(|root| root.pin.as_deref()).filter(|it| !is_known(it)))?;
             let place = match is_here(first) {
                 true => format!("as {}", one_line(&label)),
                 false => "under another mount point".into(),
             };
             // A user who gives the option `snapshot` has found the pins already.
-            heir.definition().snapshot.is_none().then(|| {
+            successor.definition().snapshot.is_none().then(|| {
                 format!(
                     "{}: its source has pins ({names}) that were made {place}; {listing}, \
                      and the option `snapshot=PIN` serves one",
-                    heir.name
+                    successor.name
                 )
             })
         };
