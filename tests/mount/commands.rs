@@ -77,9 +77,11 @@ fn a_closed_pipe_is_no_error_but_a_full_disk_is() {
 
 #[test]
 fn colour_and_progress_are_for_terminals_only() {
-    let sandbox = Sandbox::with(&[("c.toml", "[resolvers.slow]\ncommand = ['sh', '-c', 'sleep 1']")]);
+    // The resolver takes long enough for a bar, and on a slow machine waits until the terminal has shown one.
+    let config = "resolvers.slow.command = ['sh', '-c', 'sleep 1; until grep -q reading screen; do sleep 0.05; done']";
+    let sandbox = Sandbox::with(&[("c.toml", config)]);
     let on_terminal =
-        |command: &str| sandbox.sh(&format!("unset NO_COLOR; TERM=xterm script -qc '{command}' /dev/null")).stdout;
+        |command: &str| sandbox.sh(&format!("unset NO_COLOR; TERM=xterm script -qfc '{command}' screen")).stdout;
     assert_has(&on_terminal("collectionfs list nope"), &["\x1b[31m"]);
     assert!(!on_terminal("NO_COLOR=1 collectionfs list nope").contains("\x1b[31m"));
     assert_has(&on_terminal("collectionfs mount --config c.toml slow: mnt"), &["reading 0 of 0 members"]);

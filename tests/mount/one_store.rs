@@ -5,7 +5,8 @@ use crate::noise;
 use crate::support::Sandbox;
 
 const HELPERS: &str = r#"store=state/collectionfs/store
-kibibytes() { du -sk $store | cut -f1; }
+# du fails if a daemon removes a temporary file meanwhile.
+kibibytes() { { du -sk $store || true; } | cut -f1; }
 # Reads a file from its daemon, and not from the kernel's cache.
 uncached() { dd if=$1 iflag=nocache count=0 status=none; cat $1; }
 is_stopped() { grep -q stopped /proc/$1/status; }
@@ -33,7 +34,7 @@ fn equal_content_is_stored_once_and_pins_keep_their_scope() {
 fn of_runs_that_race_for_a_name_exactly_one_wins() {
     Sandbox::with(&[("d/1", "1"), ("d/2", "2"), ("d/3", "3"), ("d/4", "4")]).script(
         r#"for n in 1 2 3 4; do
-            collectionfs run "d?select=$n" -- sh -c "touch ready$n; until [ -e go ]; do :; done; collectionfs pin {} v1 && touch won$n" &
+            collectionfs run "d?select=$n" -- sh -c "touch ready$n; until [ -e go ]; do sleep 0.01; done; collectionfs pin {} v1 && touch won$n" &
         done
         eventually 'ls ready{1,2,3,4}'; touch go; wait
         same "$(echo won*)" "won$(collectionfs run 'd?snapshot=v1' -- ls {})""#,
@@ -57,12 +58,16 @@ fn what_a_stopped_process_in_other_namespaces_holds_is_kept_and_what_a_dead_one_
         unshare --pid --fork --net --mount-proc collectionfs run d -- sh -c 'touch ready; until [ -e go ]; do sleep 0.05; done; cmp {{}}/0 expected' &
         job=$!; eventually 'test -e ready'; rm d/*; collectionfs run d -- true
         stopped=$(pgrep -x collectionfs); kill -STOP $stopped
-        collectionfs gc; collectionfs verify; test $(kibibytes) -gt 1900
+        # If the daemon was stopped just as it collected garbage itself, it must finish that first.
+        until code=0; timeout 15 collectionfs gc || code=$?; [ $code != 124 ]; do kill -CONT $stopped; sleep 0.5; kill -STOP $stopped; done
+        same $code 0; collectionfs verify; test $(kibibytes) -gt 1900
         kill -CONT $stopped; touch go; wait $job
 
         head -c 2M /dev/urandom > d/new; collectionfs mount 'd?stable=yes' mnt; exec 3< mnt/new
         rm d/new; collectionfs refresh mnt; collectionfs gc; same $(uncached /dev/fd/3 | wc -c) $((2 << 20))
-        kill -KILL $(daemon); eventually '! collectionfs status mnt'; collectionfs gc; test $(kibibytes) -lt 200"#
+        kill -KILL $(daemon); eventually '! collectionfs status mnt'
+        # A dying process may close its socket before the descriptor that has its locks.
+        eventually 'collectionfs gc && test $(kibibytes) -lt 200'"#
     ));
 }
 

@@ -68,7 +68,7 @@ fn nothing_stays_mounted_whatever_is_killed() {
         collectionfs run large -- true; same $(mounts) 0
 
         start alone d 2> said; kill -9 $(daemon "$(cat alone)"); eventually '[ $(mounts) = 0 ]'
-        touch stop; refused '' wait $!; wait $! || true; has "$(cat said)" 'the daemon was killed'
+        touch stop; code=0; wait $! || code=$?; test $code != 0; has "$(cat said)" 'the daemon was killed'
         same "$(collectionfs run d -- cat {}/a)" a"#,
     );
 }
@@ -90,7 +90,8 @@ fn several_run_at_once_and_share_what_was_read() {
         r#"cp large/a first
         for n in 1 2 3 4; do collectionfs run large -- sh -c "$job" job$n & done
         eventually 'ls job1 job2 job3 job4 > /dev/null'; same $(mounts) 4
-        test "$(du -sk state | cut -f1)" -lt 6000
+        # du fails if a daemon removes a temporary file meanwhile.
+        test "$({ du -sk state || true; } | cut -f1)" -lt 6000
         test "$(collectionfs run large -- sh -c "$read_by_daemon")" -lt 1000000
         echo new > large/a; id=$(collectionfs run large -- collectionfs pin {} inside)
         touch stop; for pid in $(jobs -p); do wait $pid; done

@@ -100,8 +100,8 @@ fn gc_and_a_push_that_race_break_nothing_whichever_is_first() {
         kill -9 $pusher; wait $pusher || true; touch -d '-1 hour' remote/pushes/*
 
         # The packs are doomed when the push begins, and are deleted before it is read.
-        COLLECTIONFS_FAILPOINT=stall:packs-doomed collectionfs gc $remote --grace 0 2> log & collector=$!
-        eventually 'grep stalled log'; collectionfs push mnt $remote/v1
+        COLLECTIONFS_FAILPOINT=stall:packs-doomed collectionfs gc $remote --grace 0 2> gc-log & collector=$!
+        eventually 'grep stalled gc-log'; collectionfs push mnt $remote/v1
         kill -9 $collector; wait $collector || true; (cd remote/packs; rm -f $before)
         collectionfs run $remote/v1 -- diff -r d {}
 
