@@ -11,7 +11,7 @@ use collectionfs_common::limits::{Limits, exceeded, show_size};
 use collectionfs_store::{Batch, MAX_CHUNK_SIZE, Object};
 use collectionfs_xml::{Processing, Processor, SNIFFED_BYTES, classify};
 
-use crate::resolve::{Entry, unpack_member};
+use crate::resolve::{Entry, decompress_member};
 use crate::snapshot::{Content, Media, block_hashes};
 
 /// More bytes than this are not held in memory, unless they must be parsed.
@@ -84,7 +84,7 @@ impl MemberReader<'_> {
             }
         }
         // The fingerprint keeps changing, as that of a busy log does. If two reads agree, no write changed those bytes.
-        for _ in (0..COMPARED_READS).filter(|_| !entry.is_packed) {
+        for _ in (0..COMPARED_READS).filter(|_| !entry.is_compressed) {
             let (mut file, metadata) = open_regular(path)?;
             await_writes(&file, &metadata);
             let raw = self.stream(&mut (&file).take(metadata.len()), entry, None, None)?;
@@ -111,11 +111,11 @@ impl MemberReader<'_> {
         declared: Option<&str>,
         file: Option<(&File, u64)>,
     ) -> Result<RawMember, ReadFailure> {
-        if !entry.is_packed {
+        if !entry.is_compressed {
             return self.read_unpacked(reader, &entry.name, declared, file);
         }
         let is_from_http = entry.origin.uri().is_some_and(|uri| uri.starts_with("http"));
-        self.read_unpacked(&mut unpack_member(reader, is_from_http, self.limits)?, &entry.name, None, None)
+        self.read_unpacked(&mut decompress_member(reader, is_from_http, self.limits)?, &entry.name, None, None)
     }
 
     fn read_unpacked(

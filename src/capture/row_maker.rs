@@ -34,7 +34,7 @@ pub(super) fn row_after_failure(
         (ReadFailure::Member(error), _) if context.from_directory && is_gone(&error) => Ok(None),
         (ReadFailure::Member(error), _) => Ok(Some(dropped_row(request, &error))),
         (ReadFailure::KeptChanging, None) => {
-            let error = Error::unavailable("it changed during every attempt to read it").passing();
+            let error = Error::unavailable("it changed during every attempt to read it").transient();
             Ok(Some(dropped_row(request, &error)))
         }
         (ReadFailure::KeptChanging, Some(previous)) => {

@@ -74,7 +74,7 @@ impl RowsJob<'_> {
             };
             positions.into_par_iter().map_init(|| None, decide).collect::<Result<Vec<_>>>()
         };
-        in_parallel(total, self.entries.are_far, || {
+        in_parallel(total, self.entries.are_remote, || {
             let mut waiting = Vec::new();
             for start in (0..total + ROWS_AT_ONCE).step_by(ROWS_AT_ONCE) {
                 let enter = |(position, outcome)| splice.enter(self.entries.names().get(position), outcome);

@@ -115,7 +115,7 @@ impl Capture<'_> {
 
     /// Loads one source by itself, as `doc` does.
     pub fn single(&self, entry: &Entry) -> Result<Row> {
-        let entry = &if self.uri.options.processing.decompress { entry.clone().unpacked() } else { entry.clone() };
+        let entry = &if self.uri.options.processing.decompress { entry.clone().decompressed() } else { entry.clone() };
         let request = RowRequest { entry, locator: Locator::of(&entry.origin), previous: None };
         let make = |context: &ScanContext| Ok(make_row(context, &request)?.map(|row| row.into_owned()));
         self.with_context(None, false, self.trust, make)?.ok_or_else(|| Error::unavailable("it has gone"))

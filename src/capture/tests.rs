@@ -122,7 +122,7 @@ impl Bucket {
 
     fn entry(self: &Arc<Self>, name: &str) -> Entry {
         let name = Name::from(name.as_bytes());
-        Entry { origin: Origin::Other(Arc::new(BucketFile(self.clone(), name.clone()))), name, is_packed: false }
+        Entry { origin: Origin::Other(Arc::new(BucketFile(self.clone(), name.clone()))), name, is_compressed: false }
     }
 
     fn take_requests(&self) -> Vec<bool> {

@@ -22,7 +22,7 @@ pub fn refusal(draft: &Draft, on_error: OnError) -> Result<Option<Error>> {
     // A warning about the source, such as the Finder's files in an archive, may name the real cause.
     let notes: String = tally(&draft.warnings).iter().map(|note| format!("; note: {note}")).collect();
     let error = Error::unavailable(format!("{first}{more}; with `on-error=warning`, bad members are dropped{notes}"));
-    Ok(Some(if totals.retries == totals.dropped { error.passing() } else { error }))
+    Ok(Some(if totals.retries == totals.dropped { error.transient() } else { error }))
 }
 
 /// Logs each problem and each kind of warning once, for as long as it lasts.

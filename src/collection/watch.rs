@@ -102,7 +102,7 @@ impl Watch {
         for file in files {
             follow(&file.path);
             // A filter's input may be a directory, in which a new file matters too.
-            if file.fingerprint.is_some() && !self.excluded_paths.closes(&file.path) && file.path.is_dir() {
+            if file.fingerprint.is_some() && !self.excluded_paths.is_excluded(&file.path) && file.path.is_dir() {
                 follow(&file.path.join(ANY_ENTRY));
             }
         }
@@ -126,7 +126,7 @@ impl Watch {
                 || point.parent().is_some_and(|parent| needed.sources.contains_key(parent))
         };
         let mut points = events.mount_points();
-        points.retain(|point| matters(point) && !self.excluded_paths.closes(point) && point.is_file());
+        points.retain(|point| matters(point) && !self.excluded_paths.is_excluded(point) && point.is_file());
         points
     }
 

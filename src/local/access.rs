@@ -55,23 +55,23 @@ impl Access {
     /// Clears the bits of the owner, the group or the others, wherever someone in that class might be unable to read
     /// `other`.
     pub fn limited_to_readers_of(self, other: Access) -> Self {
-        self.behind(other, READ)
+        self.limited_by(other, READ)
     }
 
-    /// Clears the bits of each class in which someone might lack `permission` on `gate`, a file or directory that must
-    /// be passed to reach this one.
-    fn behind(self, gate: Access, permission: u16) -> Self {
-        let [user, group, other] = [6, 3, 0].map(|shift| gate.mode >> shift & permission != 0);
-        let (same_user, same_group) = (self.uid == gate.uid, self.gid == gate.gid);
-        let gate_owner_passes = user || same_user || gate.uid == 0;
+    /// Clears the bits of each class in which someone might lack `permission` on `required`, which is the access of a
+    /// file or directory on the way to this one.
+    fn limited_by(self, required: Access, permission: u16) -> Self {
+        let [user, group, other] = [6, 3, 0].map(|shift| required.mode >> shift & permission != 0);
+        let (same_user, same_group) = (self.uid == required.uid, self.gid == required.gid);
+        let its_owner_passes = user || same_user || required.uid == 0;
         // The mounting user read the source, and root can read anything.
         let privileged = self.uid == 0 || self.uid == geteuid().as_raw();
-        let passing = [
+        let classes = [
             (0o700, privileged || if same_user { user } else { group && other }),
-            (0o070, gate_owner_passes && group && (same_group || other)),
-            (0o007, gate_owner_passes && other && (same_group || group)),
+            (0o070, its_owner_passes && group && (same_group || other)),
+            (0o007, its_owner_passes && other && (same_group || group)),
         ];
-        let kept: u16 = passing.iter().filter(|p| p.1).map(|p| p.0).sum();
+        let kept: u16 = classes.iter().filter(|(_, passes)| *passes).map(|(bits, _)| bits).sum();
         let mode = self.mode & kept;
         Self { mode, ..self }
     }
@@ -82,12 +82,12 @@ impl Access {
 pub struct PermissionMask {
     tracer: Tracer,
     /// The access of each directory that has been examined.
-    gates: Mutex<HashMap<PathBuf, Access>>,
+    directories: Mutex<HashMap<PathBuf, Access>>,
 }
 
 impl PermissionMask {
     pub fn new(excluded_paths: &ExcludedPaths) -> Self {
-        Self { tracer: Tracer::new(excluded_paths), gates: Mutex::default() }
+        Self { tracer: Tracer::new(excluded_paths), directories: Mutex::default() }
     }
 
     /// Narrows `access` to the users who could open `path` for reading.
@@ -113,16 +113,16 @@ impl PermissionMask {
         let steps = above.steps.iter().chain(&rest.steps);
         let reached = steps
             .filter_map(|step| step.parent())
-            .fold(access, |access, directory| access.behind(self.directory(directory), SEARCH));
-        (reached.behind(effective_access(&rest.target), READ), rest.target)
+            .fold(access, |access, directory| access.limited_by(self.directory(directory), SEARCH));
+        (reached.limited_by(effective_access(&rest.target), READ), rest.target)
     }
 
     fn directory(&self, path: &Path) -> Access {
-        if let Some(known) = self.gates.lock().get(path) {
+        if let Some(known) = self.directories.lock().get(path) {
             return *known;
         }
         let access = effective_access(path);
-        self.gates.lock().insert(path.into(), access);
+        self.directories.lock().insert(path.into(), access);
         access
     }
 }
@@ -187,11 +187,11 @@ mod tests {
 
         #[test]
         fn nobody_passes_who_fails_at_the_source(
-            file in access(), gate in access(), uid in 70_001..70_005u32, groups in 0..16u32,
+            file in access(), required in access(), uid in 70_001..70_005u32, groups in 0..16u32,
         ) {
-            if kernel_allows(file.behind(gate, SEARCH), uid, groups, READ) {
+            if kernel_allows(file.limited_by(required, SEARCH), uid, groups, READ) {
                 prop_assert!(kernel_allows(file, uid, groups, READ));
-                prop_assert!(kernel_allows(gate, uid, groups, SEARCH));
+                prop_assert!(kernel_allows(required, uid, groups, SEARCH));
             }
         }
     }

@@ -74,7 +74,7 @@ impl Events {
         if let Some(events) = &*shared {
             return Ok(events.clone());
         }
-        let (subscribers, (mounts, alarm)) = (Arc::<Subscribers>::default(), MountChanges::open()?);
+        let (subscribers, (mounts, waiter)) = (Arc::<Subscribers>::default(), MountChanges::open()?);
         let watcher = WatcherThread::start({
             let subscribers = subscribers.clone();
             move |event| subscribers.deliver_from_notify(event)
@@ -83,14 +83,14 @@ impl Events {
         let followed = events.clone();
         std::thread::Builder::new().name("mount table".into()).spawn(move || {
             loop {
-                alarm.wait();
+                waiter.wait();
                 followed.deliver_mount_changes();
             }
         })?;
         Ok(shared.insert(events).clone())
     }
 
-    /// Enters `listener` for a file, or for a directory and what is directly in it. No event comes before
+    /// Registers `listener` for a file, or for a directory and what is directly in it. No event comes before
     /// [`Events::watch`] is called. This step never waits, so the caller may hold the listener's own lock.
     pub fn subscribe(self: &Arc<Self>, path: &Path, listener: Weak<dyn Listener>) -> Subscription {
         let path = Arc::<Path>::from(path);

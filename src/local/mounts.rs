@@ -64,14 +64,14 @@ pub(super) struct MountChanges {
 
 /// Lets a thread wait for a change to the table. The kernel reports each change once to each open file, so this is
 /// another file than the one that [`MountChanges`] polls.
-pub(super) struct MountAlarm(File);
+pub(super) struct MountWaiter(File);
 
 impl MountChanges {
-    pub fn open() -> io::Result<(Self, MountAlarm)> {
-        let alarm = MountAlarm(File::open(MOUNT_TABLE)?);
+    pub fn open() -> io::Result<(Self, MountWaiter)> {
+        let waiter = MountWaiter(File::open(MOUNT_TABLE)?);
         let mut changes = Self { table: File::open(MOUNT_TABLE)?, known: HashSet::new() };
         changes.reread()?;
-        Ok((changes, alarm))
+        Ok((changes, waiter))
     }
 
     pub fn points(&self) -> impl Iterator<Item = &Path> {
@@ -95,7 +95,7 @@ impl MountChanges {
     }
 }
 
-impl MountAlarm {
+impl MountWaiter {
     /// Returns when the table may have changed.
     pub fn wait(&self) {
         if poll(&mut [PollFd::new(&self.0, PollFlags::PRI)], None).is_err() {

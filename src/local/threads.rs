@@ -7,12 +7,12 @@ use collectionfs_common::files::DaemonThreads;
 use collectionfs_common::system;
 
 /// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more threads than cores,
-/// because they wait for disks, servers and workers. If the items `are_far`, so that each takes a request to a server,
+/// because they wait for disks, servers and workers. If the items `are_remote`, so that each takes a request to a server,
 /// there are at least 16.
-pub fn in_parallel<T: Send>(items: usize, are_far: bool, work: impl FnOnce() -> T + Send) -> T {
+pub fn in_parallel<T: Send>(items: usize, are_remote: bool, work: impl FnOnce() -> T + Send) -> T {
     let threads = std::thread::available_parallelism()
         .map_or(1, |cores| cores.get() + 1)
-        .max(if are_far { 16 } else { 4 })
+        .max(if are_remote { 16 } else { 4 })
         .min(items.max(1));
     let daemon_threads = DaemonThreads::current();
     let builder = rayon::ThreadPoolBuilder::new().start_handler(move |_| {

@@ -1,7 +1,8 @@
 //! The thread that makes every call to `notify`'s watcher.
 //!
 //! The watcher answers a call only once it has emptied the kernel's queue of events. While programs write faster
-//! than it reads, that never happens. So no other thread calls it, and those that wait for this one give up.
+//! than it reads, that never happens. So no other thread calls it, and a thread that waits for this
+//! one gives up after a while.
 
 use std::io;
 use std::path::{Path, PathBuf};

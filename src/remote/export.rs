@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use blake3::Hash;
-use collectionfs_common::error::{Result, from_reader};
+use collectionfs_common::error::Result;
 use collectionfs_common::text::show;
 use collectionfs_store::{Caching, Cutter, MAX_CHUNK_SIZE, Object, PackName, Page, Store};
 
@@ -110,7 +110,7 @@ impl Exporter {
     fn chunks(&mut self, reader: DocumentReader) -> Result<ChunkMap> {
         let (mut cutter, mut map) = (Cutter::new(reader), ChunkMap { chunks: Vec::new(), blocks: Vec::new() });
         let (mut end, mut unhashed) = (0, Vec::new());
-        while let Some(chunk) = cutter.next_chunk().map_err(from_reader)? {
+        while let Some(chunk) = cutter.next_chunk()? {
             end += chunk.len() as u64;
             map.chunks.push((end, self.packer.add_chunk(chunk)?));
             unhashed.extend_from_slice(chunk);

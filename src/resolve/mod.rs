@@ -14,14 +14,14 @@ use collectionfs_common::error::Result;
 use collectionfs_common::text::count;
 use collectionfs_common::uri;
 pub use environment::Environment;
-pub(crate) use fetch::compression::unpack_member;
+pub(crate) use fetch::compression::decompress_member;
 use fetch::lister::Lister;
 pub(crate) use listing::resolved::{ListedDirectory, Resolved};
 pub use listing::resolver::{Listing, Request, Resolver};
 pub use member::entries::Entries;
 pub use member::entry::{Body, Entry, FileTree, Origin, Source};
 pub use member::names::Names;
-pub use member::path::{NAME_MAX, Name, with_suffix};
+pub use member::path::{INFO, NAME_MAX, Name, with_suffix};
 pub use session::Session;
 #[cfg(any(test, fuzzing))]
 pub use sources::{catalog::parse::parse as parse_catalog, command::output::parse as parse_resolver_output};
@@ -58,8 +58,9 @@ pub(crate) fn resolve(
     }
     let Listing { mut resolved, unmatched, .. } = listing;
     if options.processing.decompress {
-        resolved.entries.unpack(resolved.is_sorted);
+        resolved.entries.strip_compression_suffixes(resolved.is_sorted);
     }
+    resolved.warn_of_reserved_names(options);
     let part = only.map_or(String::new(), |paths| format!(" at {}", count(paths.len() as u64, "changed path")));
     log::debug!("{}: listed {}{part}", uri::show_without_query(url), count(resolved.entries.len() as u64, "member"));
     if only.is_none() {

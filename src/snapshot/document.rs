@@ -183,8 +183,7 @@ impl Document {
     }
 }
 
-/// Reads a document from its start. Its `io::Error`s wrap an [`Error`], which
-/// [`from_reader`](collectionfs_common::error::from_reader) unwraps.
+/// Reads a document from its start. Its `io::Error`s wrap an [`Error`], which `Error::from` gives back.
 pub struct DocumentReader {
     store: Arc<Store>,
     document: Document,

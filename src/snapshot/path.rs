@@ -1,8 +1,6 @@
 //! Paths in a collection, as bytes. The top directory's is empty.
 
-/// The directory at the top of every collection that describes it.
-pub const INFO: &[u8] = b".collection";
-pub use crate::resolve::NAME_MAX;
+pub use crate::resolve::{INFO, NAME_MAX};
 
 /// The directory and the file name.
 pub fn split(path: &[u8]) -> (&[u8], &[u8]) {

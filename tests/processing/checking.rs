@@ -167,6 +167,8 @@ fn wait_returns_when_the_errors_change() {
         refused 'timed out' collectionfs wait mnt --timeout 0.1
         same "$(collectionfs wait mnt --errors=seen --timeout 0)" "$changed"
         id=$(cat mnt/.collection/id); cp mnt/.collection/errors seen; echo '<a>mended</a>' > new; mv new d/good.xml
+        # The error is cleared a moment after the new snapshot is shown.
+        eventually '[ -z "$(cat mnt/.collection/errors)" ]'
         same "$(collectionfs wait mnt --since "$id" --errors=seen)" $'M\tgood.xml\n'"$changed"
         (while sleep 0.1; do echo "<b$RANDOM/>" > d/good.xml; done) &
         has "$(collectionfs wait mnt --errors --timeout 30)" "$changed"; kill $!"#,

@@ -77,10 +77,11 @@ fn a_command_that_misbehaves_costs_one_member_and_leaves_nothing_behind() {
 
 #[test]
 fn commands_run_side_by_side_and_die_with_their_daemon() {
-    let sandbox = scripted("sleep 600 & wait", "");
+    // More than a pipe holds is written first, so `check` has finished starting each command that is in `started`.
+    let sandbox = scripted("sleep 600 & head -c 2M /dev/zero >&2; echo >> started; wait", "");
     sandbox.script(
         r#"collectionfs check --config c.toml 'd?recurse=yes;filter=f' &
-        eventually '[ "$(wc -l < runs)" = 2 ]'; kill -9 $!"#,
+        eventually '[ -e started ] && [ "$(wc -l < started)" = 2 ]'; kill -9 $!"#,
     );
     eventually("every command has ended", || sandbox.processes().is_empty());
 }

@@ -12,9 +12,9 @@ mod relaxng;
 mod renewal;
 mod schema_options;
 mod schematron;
-mod setbacks;
 #[path = "../support/mod.rs"]
 mod support;
+mod transient;
 mod validation;
 mod workers;
 mod xsd;

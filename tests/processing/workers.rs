@@ -103,7 +103,8 @@ fn workers_start_only_to_parse_and_end_with_the_capture() {
 #[test]
 fn many_collections_share_a_few_workers_and_one_that_hangs_holds_up_no_other() {
     let sandbox = Sandbox::new();
-    let mut config = "[limits]\nelement-depth = 100000000\n[collections.hung]\nuri = 'hung?parser=html'\n".to_owned();
+    let limits = "[limits]\nelement-depth = 100000000\nprocess-time = '1h'\n";
+    let mut config = format!("{limits}[collections.hung]\nuri = 'hung?parser=html'\n");
     let most = std::thread::available_parallelism().unwrap().get() + 2;
     (0..most).for_each(|number| sandbox.write(format!("hung/{number}.html"), "<div>".repeat(2_000_000)));
     for collection in 0..30 {

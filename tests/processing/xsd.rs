@@ -167,6 +167,21 @@ fn derivations_that_published_schemas_use_are_accepted_and_obeyed() {
 }
 
 #[test]
+fn a_restriction_that_allows_more_than_its_base_is_a_warning() {
+    let restricting = |base: &str, own: &str| {
+        let restriction =
+            format!("<xs:complexContent><xs:restriction base='b'>{own}</xs:restriction></xs:complexContent>");
+        format!("<xs:complexType name='b'>{base}</xs:complexType>\n{}", root(&restriction))
+    };
+    let (optional, required) = ("<xs:attribute name='n'/>", "<xs:attribute name='n' use='required'/>");
+    let cases: &[(&str, &[_])] = &[("<r n=''/>", &[]), ("<r n='' m=''/>", &[(1, "`m` is not allowed")])];
+    for (base, own) in [("", optional), (required, optional)] {
+        assert_has(&judges(&restricting(base, own), cases), &["not a valid restriction", "s.xsd:2:"]);
+    }
+    assert_eq!(judges(&restricting(optional, required), cases), "[]");
+}
+
+#[test]
 fn an_ambiguous_model_and_a_missing_import_are_warnings() {
     let ambiguous = root("<xs:sequence><xs:element name='a' minOccurs='0'/><xs:element name='a'/></xs:sequence>");
     assert_has(

@@ -68,7 +68,9 @@ fn a_child_that_holds_the_pipes_does_not_hold_up_success() {
 
 #[test]
 fn a_resolver_does_not_outlive_a_killed_caller() {
-    let sandbox = Sandbox::with(&[("resolver.sh", "sleep 600 & touch started; wait"), ("c.toml", RESOLVER)]);
+    // More than a pipe holds is written first, so the caller has finished starting the resolver by `started`.
+    let script = "sleep 600 & head -c 2M /dev/zero >&2; touch started; wait";
+    let sandbox = Sandbox::with(&[("resolver.sh", script), ("c.toml", RESOLVER)]);
     let mut list = sandbox.command(BINARY).args(["list", "--config", "c.toml", "db:x"]).spawn().unwrap();
     eventually("the resolver starts", || sandbox.path("started").exists());
     signal(list.id() as i32, rustix::process::Signal::KILL);

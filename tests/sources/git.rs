@@ -104,7 +104,7 @@ fn following_a_commit_reads_only_the_blobs_that_changed() {
         git -C repo ls-tree -r --object-only HEAD > before; : > asked
         echo 3 > repo/plays/a.xml; GIT_COMMITTER_DATE='@1100000000 +0000' commit repo; eventually '[ "$(cat mnt/a.xml)" = 3 ]'
         same "$(stat -c %Y mnt/1.txt)" 1100000000
-        has "$(cat asked)" "$(git -C repo rev-parse HEAD:plays/a.xml)"; same "$(grep -cFf before asked || true)" 0"#,
+        eventually "grep -q $(git -C repo rev-parse HEAD:plays/a.xml) asked"; same "$(grep -cFf before asked || true)" 0"#,
     );
 }
 

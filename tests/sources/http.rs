@@ -243,13 +243,14 @@ fn downloads_that_are_no_longer_listed_are_let_go() {
     });
     sandbox.sh(&format!("mkdir downloads; TMPDIR=$PWD/downloads collectionfs mount {} mnt", server.url("/c"))).ok();
     sandbox.sh("for round in 1 2 3 4 5 6 7 8; do collectionfs refresh mnt; done").ok();
-    let descriptors = sandbox.processes().into_iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/fd"))).flatten();
     let is_download =
         |path: &std::path::PathBuf| fs::read_link(path).is_ok_and(|file| file.starts_with(sandbox.path("downloads")));
-    let files = descriptors.flatten().map(|descriptor| descriptor.path()).filter(is_download);
-    let bytes: u64 = files.map(|file| fs::metadata(file).unwrap().blocks() * 512).sum();
-    // The archives of the last two looks.
-    assert_eq!(bytes >> 20, 2, "{bytes} bytes");
+    eventually("only the archives of the last two scans are kept", || {
+        let descriptors =
+            sandbox.processes().into_iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/fd"))).flatten();
+        let files = descriptors.flatten().map(|descriptor| descriptor.path()).filter(is_download);
+        files.flat_map(fs::metadata).map(|file| file.blocks() * 512).sum::<u64>() >> 20 == 2
+    });
 }
 
 #[test]
@@ -302,9 +303,12 @@ fn each_limit_is_reached_but_not_passed() {
         std::thread::sleep(Duration::from_secs(1));
         ok("<collection/>")
     });
-    let within = |timeout: &str| sandbox.check_with(&format!("[limits]\nhttp-timeout = '{timeout}'"), &slow.url("/c"));
-    within("500ms").fails(UNAVAILABLE, &["silent for 500ms", "`http-timeout`"]);
-    within("30s").ok();
+    let silent = Server::http(|_| Reply::ThenStall(""));
+    let within = |timeout: &str, server: &Server| {
+        sandbox.check_with(&format!("[limits]\nhttp-timeout = '{timeout}'"), &server.url("/c"))
+    };
+    within("500ms", &silent).fails(UNAVAILABLE, &["silent for 500ms", "`http-timeout`"]);
+    within("30s", &slow).ok();
 }
 
 #[test]

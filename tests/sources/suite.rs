@@ -56,6 +56,13 @@ same "$(wc -l < mnt/.collection/members)" 6; collectionfs unmount mnt
 limited() { { cat collectionfs.toml; printf '[limits]\n%s\n' "$1"; } > limited.toml; command collectionfs check --config limited.toml "$(at "${2:-}")"; }
 limited 'members = 7'; refused '`members`' limited 'members = 6'
 refused '`directory-depth`' limited 'directory-depth = 0'
+
+put .collection/id theirs; publish
+has "$(collectionfs mount "$(at)" mnt 2>&1)" '`exclude=.collection` (.collection/id)'
+same "$(cat mnt/.collection~2/id)" theirs; collectionfs unmount mnt
+for option in exclude=.collection layout=flat; do
+    same "$(collectionfs list "$(at)" -o $option 2>&1 | grep -c reserved || true)" 0
+done
 "#;
 
 const DECOMPRESSING: &str = r#"
@@ -123,7 +130,7 @@ collectionfs unmount mnt
 "#;
 
 /// `source` may also set `is_watched`, `is_public`, and `closable` to the path whose mode guards it.
-fn passes(source: &str, has_neighbours: bool) {
+fn passes(source: &str, has_references: bool) {
     let start = format!(
         r#"{GIT}{COMMON}is_watched=false is_public=true; : > collectionfs.toml
         collectionfs() {{
@@ -132,7 +139,7 @@ fn passes(source: &str, has_neighbours: bool) {
         {source}
         "#
     );
-    for script in [CHOOSING, DECOMPRESSING, FOLLOWING].into_iter().chain(has_neighbours.then_some(REFERRING)) {
+    for script in [CHOOSING, DECOMPRESSING, FOLLOWING].into_iter().chain(has_references.then_some(REFERRING)) {
         Sandbox::new().script(&format!("{start}{script}"));
     }
     Sandbox::new().isolated(&format!("{start}{SHARING}"));

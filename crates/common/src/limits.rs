@@ -11,7 +11,7 @@ const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
 /// The value of `min_free` when none is configured. [`reserve_on`] then works the reserve out from the disk's size.
-const FITTED_TO_DISK: u64 = u64::MAX;
+const AUTOMATIC_RESERVE: u64 = u64::MAX;
 
 /// Each field is the key of the same name, with hyphens. Reaching a limit is allowed; passing it is not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Default for Limits {
             command_timeout: Duration::from_secs(60),
             archive_expansion: 16 * GIB,
             cache_size: 10 * GIB,
-            min_free: FITTED_TO_DISK,
+            min_free: AUTOMATIC_RESERVE,
         }
     }
 }
@@ -76,10 +76,10 @@ impl Limits {
     }
 
     pub fn check_directory_depth(&self, levels: usize) -> Result<()> {
-        let most = self.directory_depth;
-        match levels as u64 > most {
+        let max = self.directory_depth;
+        match levels as u64 > max {
             true => {
-                Err(Error::unavailable(exceeded(format_args!("more than {most} directory levels"), "directory-depth")))
+                Err(Error::unavailable(exceeded(format_args!("more than {max} directory levels"), "directory-depth")))
             }
             false => Ok(()),
         }
@@ -89,7 +89,7 @@ impl Limits {
 /// The bytes that `min_free` keeps free on a disk.
 pub fn reserve_on(disk: &rustix::fs::StatVfs, min_free: u64) -> u64 {
     match min_free {
-        FITTED_TO_DISK => GIB.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 20),
+        AUTOMATIC_RESERVE => GIB.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 20),
         given => given,
     }
 }

@@ -61,7 +61,7 @@ pub fn process_group(thread: Pid) -> Option<Pid> {
 
 /// Raises the soft limit on descriptors, whose usual 1,024 is too few for hundreds of captures at once.
 pub fn allow_more_descriptors() {
-    /// Programs that inherit the limit may visit every number below it.
+    /// The limit goes no higher, because programs that inherit it may try to close every number below it.
     const ENOUGH: u64 = 65_536;
     let limit = getrlimit(Resource::Nofile);
     let current = limit.current.map(|soft| soft.max(limit.maximum.unwrap_or(ENOUGH).min(ENOUGH)));

@@ -28,7 +28,7 @@ const PATH: &AsciiSet = &LITERAL
     .add(b'{')
     .add(b'}');
 
-/// Stands for `'` in a query until the URL is [`spelled`]. `Url` would turn `'` into `%27`, and so
+/// Stands for `'` in a query until [`spelled`] writes the URL out. `Url` would turn `'` into `%27`, and so
 /// spoil a signature that covers the query's bytes. No valid URI holds this text.
 const RAW_APOSTROPHE: &str = "%%27";
 

@@ -1,15 +1,11 @@
 //! XML's names and white space.
 
-pub use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_space, is_xml_char};
-
-pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
+pub use collectionfs_common::text::xml_chars::{
+    XML_NAMESPACE, is_name_char, is_name_start, is_ncname, is_space, is_xml_char,
+};
 
 /// The namespace of declarations, as RELAX NG spells it, without the final slash.
 pub const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns";
-
-pub fn is_ncname(text: &str) -> bool {
-    text.starts_with(is_name_start) && text.chars().all(is_name_char)
-}
 
 /// The prefix, which is empty if there is none, and the local part.
 pub fn split_qname(text: &str) -> Option<(&str, &str)> {

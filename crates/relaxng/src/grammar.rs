@@ -9,7 +9,7 @@ use crate::document::{Location, SchemaError};
 use crate::names::{Name, NameClass, Names};
 use crate::patterns::{Id, Patterns};
 
-/// By the names of the element and of the attribute.
+/// The attributes that are ids or references, by the names of the element and of the attribute.
 pub(crate) type IdTypes = HashMap<(Name, Name), IdType>;
 
 /// What a `value` pattern holds.
@@ -49,7 +49,7 @@ pub struct Grammar {
 }
 
 impl Grammar {
-    /// Why names do not tell which attributes are ids, so that none is checked. A correct schema may be like that.
+    /// Why no id is checked, if names alone do not tell which attributes are ids. Such a schema may still be correct.
     pub fn ids_unchecked(&self) -> Option<&SchemaError> {
         self.ids_unchecked.as_ref()
     }

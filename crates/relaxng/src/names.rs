@@ -42,7 +42,7 @@ impl Names {
         self.texts.get(number as usize).map_or("", |text| text)
     }
 
-    /// For a message, as in "the attribute `n`". A wildcard's sample is shown as `*`.
+    /// A name in backquotes, for a message. A wildcard's sample is shown as `*`.
     pub fn show(&self, name: Name) -> String {
         let prefix = if self.text(name.namespace) == XML_NAMESPACE { "xml:" } else { "" };
         format!("`{prefix}{}`", if name.local == OTHER { "*" } else { self.text(name.local) })
@@ -66,7 +66,7 @@ impl NameClass {
         self.specificity(name).is_some()
     }
 
-    /// The higher it is, the more exactly the class names this name.
+    /// How exactly the class names `name`: 2 by itself, 1 by its namespace, and 0 by `anyName`. `None` if it does not.
     pub fn specificity(&self, name: Name) -> Option<u8> {
         let ranks = self.0.iter().filter_map(|alternative| match alternative {
             Alternative::Name(own) => (*own == name).then_some(2),

@@ -11,13 +11,13 @@ pub const NOT_ALLOWED: Id = Id(0);
 pub const EMPTY: Id = Id(1);
 pub const TEXT: Id = Id(2);
 
-/// The numbers are indexes into the grammar's tables.
+/// One node of a pattern. The `u32`s are indexes into the grammar's tables.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Pattern {
     NotAllowed,
     Empty,
     Text,
-    /// Sorted, without repeats and without choices, which keeps the number of derivatives finite.
+    /// The operands are sorted and distinct, and none is a choice. That keeps the number of derivatives finite.
     Choice(Rc<[Id]>),
     Group(Id, Id),
     Interleave(Id, Id),
@@ -96,7 +96,7 @@ impl Patterns {
         self.entries[id.0 as usize].kinds
     }
 
-    /// Whether it matches when nothing more comes.
+    /// Whether the pattern matches empty content.
     pub fn is_nullable(&self, id: Id) -> bool {
         self.entries[id.0 as usize].is_nullable
     }
@@ -180,7 +180,8 @@ impl Patterns {
         if inner == NOT_ALLOWED { inner } else { self.intern(Pattern::Branch(inner, index)) }
     }
 
-    /// The same choice, group, interleave, repetition or branch, of other operands. Any other pattern is `id` itself.
+    /// Builds `pattern` again with `map` applied to each operand. If it is no choice, group, interleave, repetition or
+    /// branch, the result is its own `id`.
     pub fn rebuild(&mut self, id: Id, pattern: Pattern, mut map: impl FnMut(&mut Self, Id) -> Id) -> Id {
         match pattern {
             Pattern::Choice(all) => {

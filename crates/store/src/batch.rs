@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::ThreadId;
 
 use blake3::Hash;
-use collectionfs_common::error::{IoContext, Result, from_reader};
+use collectionfs_common::error::{IoContext, Result};
 use parking_lot::Mutex;
 use tempfile::TempPath;
 
@@ -80,7 +80,7 @@ impl Batch {
 
     fn put_chunks(&self, kind: FrameKind, reader: impl Read) -> Result<Object> {
         let (mut cutter, mut chunks) = (Cutter::new(reader), Vec::new());
-        while let Some(chunk) = cutter.next_chunk().map_err(from_reader)? {
+        while let Some(chunk) = cutter.next_chunk()? {
             chunks.push(self.put_as(kind, chunk)?);
         }
         self.put_lists(cutter.whole(), chunks)

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::text::Charset;
 
-/// Decodes by the byte-order mark, or else as `unmarked`. A wrong encoding is put right by `fix`.
+/// Decodes by the byte-order mark, or else as `unmarked`. `fix` is the advice to give if that encoding is wrong.
 pub fn decode<'a>(bytes: &'a [u8], unmarked: Charset, fix: &str) -> Result<Cow<'a, str>, Diagnostic> {
     let (charset, rest, fix) = match Charset::marked(bytes) {
         Some((charset, rest)) => (charset, rest, "its byte-order mark says that they are, so the file is damaged"),

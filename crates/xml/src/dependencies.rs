@@ -10,7 +10,7 @@ use collectionfs_common::files::{FileDependency, open_regular};
 use collectionfs_common::text::show_path;
 use serde::{Deserialize, Serialize};
 
-/// A file could not be read for a reason that may pass, so no result made meanwhile counts.
+/// A file could not be read for a reason that may pass, so any result that was made without it is thrown away.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TransientError {
     pub message: String,
@@ -19,7 +19,7 @@ pub struct TransientError {
 
 impl TransientError {
     pub fn into_error(self) -> Error {
-        Error::unreadable(io::Error::from_raw_os_error(self.errno)).reworded(self.message).passing()
+        Error::unreadable(io::Error::from_raw_os_error(self.errno)).reworded(self.message).transient()
     }
 }
 

@@ -53,20 +53,20 @@ impl LoaderSettings {
 
 /// Why a file was not loaded, which decides whether the caller may go on without it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
+pub enum LoadFailureKind {
     /// There is no such local file.
     Absent,
     /// The reference is not to a local file, and no catalog maps it to one.
     NotLocal,
     /// The file may exist, but cannot or must not be read.
-    Barred,
+    Denied,
     /// The file exceeds a limit, or cannot be read just now. No fallback may take its place.
     Fatal,
 }
 
 #[derive(Clone, Debug)]
 pub struct LoadFailure {
-    pub obstacle: Obstacle,
+    pub kind: LoadFailureKind,
     pub message: String,
 }
 
@@ -78,18 +78,19 @@ pub struct Loaded {
 
 /// Loads files for one member or one schema, and collects the dependencies and findings of its result.
 pub struct Loader<'a> {
-    pub rules: &'a LoaderSettings,
+    pub settings: &'a LoaderSettings,
     pub dependencies: Dependencies,
     pub findings: Findings,
     reach: Reach,
-    /// The directories of files that the catalog named, whose modules lie beside them or are linked from there.
+    /// The directories of the files that a catalog or `--map` led to. Any file below these may be loaded, because a DTD
+    /// or a schema keeps its modules there.
     catalogued: Vec<PathBuf>,
 }
 
 impl<'a> Loader<'a> {
-    pub fn new(rules: &'a LoaderSettings, reach: Reach) -> Self {
+    pub fn new(settings: &'a LoaderSettings, reach: Reach) -> Self {
         Self {
-            rules,
+            settings,
             dependencies: Dependencies::default(),
             findings: Findings::default(),
             reach,
@@ -114,7 +115,9 @@ impl<'a> Loader<'a> {
     /// has for it.
     pub fn load(&mut self, reference: &str, public_id: Option<&str>) -> Result<Loaded, LoadFailure> {
         let url = Url::parse(reference).ok();
-        if let Some(LocalCopy { path, directory }) = url.as_ref().and_then(|url| self.rules.catalogs.copies.find(url)) {
+        if let Some(LocalCopy { path, directory }) =
+            url.as_ref().and_then(|url| self.settings.catalogs.copies.find(url))
+        {
             self.catalogued.push(directory);
             return self.read(&path);
         }
@@ -125,10 +128,10 @@ impl<'a> Loader<'a> {
         };
         direct.or_else(|mut failure| {
             let (LoaderSettings { catalogs, excluded_paths, .. }, spelled) =
-                (self.rules, url.as_ref().map_or(reference, Url::as_str));
+                (self.settings, url.as_ref().map_or(reference, Url::as_str));
             let answer = catalogs.resolve(spelled, public_id, excluded_paths, &mut self.dependencies);
             if self.dependencies.transient_error.is_some() {
-                return Err(LoadFailure { obstacle: Obstacle::Fatal, ..failure });
+                return Err(LoadFailure { kind: LoadFailureKind::Fatal, ..failure });
             }
             if let Some(broken) = answer.skipped.iter().find(|skipped| !skipped.is_absent) {
                 self.findings.warn(Warning::SkippedCatalog, &broken.message);
@@ -145,66 +148,65 @@ impl<'a> Loader<'a> {
 
     fn read(&mut self, path: &Path) -> Result<Loaded, LoadFailure> {
         let failure =
-            |obstacle, why: &str| LoadFailure { obstacle, message: format!("cannot load {}: {why}", show_path(path)) };
-        let route = self.rules.excluded_paths.trace(path);
+            |kind, why: &str| LoadFailure { kind, message: format!("cannot load {}: {why}", show_path(path)) };
+        let route = self.settings.excluded_paths.trace(path);
         let target = route.allowed().map_err(|error| {
             self.dependencies.incomplete = true;
-            failure(Obstacle::Barred, &cause(&error))
+            failure(LoadFailureKind::Denied, &cause(&error))
         })?;
         if !self.is_catalogued(path) && !self.reaches(target) {
-            // A link that leads out today may lead elsewhere tomorrow.
+            // The refusal depends on any link on the way, which may later be pointed at a file within reach.
             if self.reaches(path) || route.steps.iter().any(|step| step.is_symlink() && self.reaches(step)) {
                 self.dependencies.add(FileDependency::take(path));
             }
-            return Err(failure(Obstacle::Barred, &self.refusal(target)));
+            return Err(failure(LoadFailureKind::Denied, &self.refusal(target)));
         }
-        let limit = self.rules.limits.parsed_size;
+        let limit = self.settings.limits.parsed_size;
         match (self.dependencies.read(path, target, limit), Url::parse(&file_uri(path))) {
             (Ok(Some(bytes)), Ok(url)) => Ok(Loaded { url, bytes }),
             (Ok(None), _) => {
                 let why = exceeded(format_args!("it is larger than {}", show_size(limit)), "parsed-size");
-                Err(failure(Obstacle::Fatal, &why))
+                Err(failure(LoadFailureKind::Fatal, &why))
             }
             (Err(error), _) if self.dependencies.transient_error.is_some() => {
-                Err(failure(Obstacle::Fatal, &cause(&error)))
+                Err(failure(LoadFailureKind::Fatal, &cause(&error)))
             }
-            (Err(error), _) if is_absent(&error) => Err(failure(Obstacle::Absent, &cause(&error))),
-            (Err(error), _) => Err(failure(Obstacle::Barred, &cause(&error))),
-            (_, Err(error)) => Err(failure(Obstacle::Barred, &error.to_string())),
+            (Err(error), _) if is_absent(&error) => Err(failure(LoadFailureKind::Absent, &cause(&error))),
+            (Err(error), _) => Err(failure(LoadFailureKind::Denied, &cause(&error))),
+            (_, Err(error)) => Err(failure(LoadFailureKind::Denied, &error.to_string())),
         }
     }
 
     fn source_file(&mut self, reference: &str) -> Result<Loaded, LoadFailure> {
-        let failure = |obstacle, why: &str| LoadFailure {
-            obstacle,
-            message: format!("cannot load {}: {why}", redact(reference)),
-        };
+        let failure =
+            |kind, why: &str| LoadFailure { kind, message: format!("cannot load {}: {why}", redact(reference)) };
         // In a `file:` URL a backslash is a slash, and a source must behave as its directory would.
         let asked = Url::parse(&reference.replace('\\', "/")).map_or_else(|_| reference.to_owned(), String::from);
-        let (answer, bytes) = (self.rules.ask)(&asked).map_err(|error| failure(Obstacle::Fatal, &cause(&error)))?;
+        let (answer, bytes) =
+            (self.settings.ask)(&asked).map_err(|error| failure(LoadFailureKind::Fatal, &cause(&error)))?;
         self.dependencies.source_files.insert(asked);
         Err(match answer {
             SourceFileAnswer::Found(url) => match Url::parse(&url) {
                 Ok(url) => return Ok(Loaded { url, bytes }),
-                Err(error) => failure(Obstacle::Barred, &error.to_string()),
+                Err(error) => failure(LoadFailureKind::Denied, &error.to_string()),
             },
-            SourceFileAnswer::Absent => failure(Obstacle::Absent, "the member's source has no such file"),
+            SourceFileAnswer::Absent => failure(LoadFailureKind::Absent, "the member's source has no such file"),
             SourceFileAnswer::Outside => failure(
-                Obstacle::NotLocal,
+                LoadFailureKind::NotLocal,
                 "it lies outside the archive, git revision or S3 prefix that holds the member",
             ),
-            SourceFileAnswer::Unreadable(why) => failure(Obstacle::Barred, &why),
-            SourceFileAnswer::Fatal(why) => failure(Obstacle::Fatal, &why),
+            SourceFileAnswer::Unreadable(why) => failure(LoadFailureKind::Denied, &why),
+            SourceFileAnswer::Fatal(why) => failure(LoadFailureKind::Fatal, &why),
         })
     }
 
     fn own_directory(&self) -> Option<PathBuf> {
         let Reach::Beside(file) = &self.reach else { return None };
-        Some(self.rules.canonical(file.parent()?))
+        Some(self.settings.canonical(file.parent()?))
     }
 
     fn is_allowed(&self, canonical: &Path) -> bool {
-        self.rules.allowed.iter().any(|directory| canonical.starts_with(directory))
+        self.settings.allowed.iter().any(|directory| canonical.starts_with(directory))
     }
 
     fn reaches(&self, canonical: &Path) -> bool {
@@ -249,5 +251,5 @@ fn not_local(reference: &str, url: Option<&Url>) -> LoadFailure {
         }
         (None, None) => format!("cannot load `{}`: it is not a valid URI", redact(reference)),
     };
-    LoadFailure { obstacle: Obstacle::NotLocal, message }
+    LoadFailure { kind: LoadFailureKind::NotLocal, message }
 }

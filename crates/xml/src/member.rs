@@ -39,7 +39,7 @@ pub struct Outcome {
     pub inputs: Vec<FileDependency>,
     /// The paths of the [`SourceFiles`] that were read, or looked for in vain.
     pub source_files: Vec<Vec<u8>>,
-    /// The same inputs would give the same result: it was no crash or time-out.
+    /// The same inputs would give the same result. That is not so after a crash or a time-out.
     pub repeatable: bool,
     /// Every warning and every error. The error in `result` stands for the first of them in a list of dropped members.
     pub diagnostics: Vec<Diagnostic>,

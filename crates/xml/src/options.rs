@@ -153,7 +153,7 @@ impl Processing {
         self.unparsed || self.xinclude || self.strip_space != StripSpace::No || self.parser == Some(Parser::Html)
     }
 
-    /// What members' names are to end in.
+    /// The extension that the filters give members' names, if any.
     pub fn extension(&self) -> Option<&str> {
         self.filters.iter().rev().find_map(|filter| filter.extension.as_deref())
     }
@@ -226,7 +226,7 @@ pub struct Filter {
     pub directory: PathBuf,
     /// The files and directories that the filter's results depend on, besides the member.
     pub inputs: Vec<PathBuf>,
-    /// What members' names end in, without the dot.
+    /// The extension that members' names get, without the dot.
     pub extension: Option<String>,
     /// The program accepts or refuses members, and they keep their bytes.
     pub only_checks: bool,

@@ -14,9 +14,10 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+/// The start of every stand-in URL.
 pub const STAND_IN: &str = "source-file:///";
 
-/// What an option's `!/` is kept as, until a member tells which source that is.
+/// The URL that stands for `!/` in an option such as `schema=!/a.xsd`, until a member shows which source is meant.
 pub const OWN_SOURCE: &str = "own-source:///";
 
 /// The URL to load for a schema that an option names, when `member` is validated.
@@ -55,18 +56,18 @@ pub enum SourceFileAnswer {
 pub struct SourceFileServer<'a> {
     source_files: Option<&'a dyn SourceFiles>,
     top: String,
-    largest: u64,
+    max_size: u64,
     /// A failure that may pass, after which the member's result does not count.
     pub transient_error: RefCell<Option<Error>>,
 }
 
 impl<'a> SourceFileServer<'a> {
-    pub fn new(source_files: Option<&'a dyn SourceFiles>, largest: u64) -> Self {
+    pub fn new(source_files: Option<&'a dyn SourceFiles>, max_size: u64) -> Self {
         let top = blake3::hash(source_files.map_or("", SourceFiles::source).as_bytes());
         Self {
             source_files,
             top: format!("{STAND_IN}{:.16}/", top.to_hex().as_str()),
-            largest,
+            max_size,
             transient_error: RefCell::default(),
         }
     }
@@ -89,11 +90,11 @@ impl<'a> SourceFileServer<'a> {
             return (SourceFileAnswer::Outside, Arc::default());
         };
         let answer = match source_files.read(&path) {
-            Ok(Some(bytes)) if bytes.len() as u64 <= self.largest => {
+            Ok(Some(bytes)) if bytes.len() as u64 <= self.max_size => {
                 return (SourceFileAnswer::Found(format!("{}{}", self.top, encode_path(&path))), bytes);
             }
             Ok(Some(_)) => {
-                let size = show_size(self.largest);
+                let size = show_size(self.max_size);
                 SourceFileAnswer::Fatal(exceeded(format_args!("it is larger than {size}"), "parsed-size"))
             }
             Ok(None) => SourceFileAnswer::Absent,

@@ -10,7 +10,7 @@ use url::Url;
 use crate::libxml::AttributeType;
 use crate::xml_names::{XINCLUDE_NAMESPACE, XML_NAMESPACE, show_expanded};
 
-/// The prefix and the namespace are empty if there is none.
+/// The name of an element or an attribute. The prefix and the namespace are empty if there is none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct QName {
     pub prefix: String,
@@ -23,7 +23,7 @@ impl QName {
         self.local == local && self.namespace == namespace
     }
 
-    /// For messages, where a prefix would not say enough.
+    /// The name with its namespace, for a message in which a prefix would not say enough.
     pub fn expanded(&self) -> String {
         show_expanded(&self.namespace, &self.local)
     }
@@ -52,7 +52,7 @@ pub struct Tag {
     /// Each prefix that it declares, with its namespace.
     pub declarations: Vec<(String, String)>,
     pub attributes: Vec<Attribute>,
-    /// The DTD allows it no text.
+    /// The DTD declares that the element holds only elements.
     pub element_content: bool,
     /// The external entity that it is written in, unless its parent is too.
     pub entity: Option<Rc<Url>>,
@@ -118,7 +118,7 @@ impl Element {
     }
 }
 
-/// Text nodes may be adjacent.
+/// A child of an element or of the document. Text nodes may be adjacent.
 #[derive(Clone)]
 pub enum Node {
     Element(Rc<Element>),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// These have no position, and many members may share one, so they are counted and printed once.
+/// A kind of warning. These have no position, and many members may share one, so they are counted and printed once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Warning {
     SkippedDtd,
@@ -24,6 +24,7 @@ pub enum Warning {
     XmlAsHtml,
     GuessedEncoding,
     DoubtfulEncoding,
+    InvalidRestriction,
 }
 
 impl Warning {
@@ -62,6 +63,10 @@ impl Warning {
             Self::AmbiguousSchema => {
                 "a content model of the XSD is ambiguous, which other validators may refuse; rewrite it so that each \
                  element can match in one way only"
+            }
+            Self::InvalidRestriction => {
+                "a type of the XSD is not a valid restriction of its base type, which other validators may refuse; \
+                 make it allow only what its base type allows"
             }
             Self::NotTakenForXml => {
                 "a member was not validated, since its name and its first bytes do not show it to be XML; read every \

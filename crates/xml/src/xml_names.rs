@@ -1,20 +1,17 @@
 //! The names of XML 1.0 (fifth edition) with namespaces.
 
-pub use collectionfs_common::text::xml_chars::{is_name_char, is_name_start, is_space, is_xml_char};
+pub use collectionfs_common::text::xml_chars::{
+    XML_NAMESPACE, is_name_char, is_name_start, is_ncname, is_space, is_xml_char,
+};
 
-pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 pub const XINCLUDE_NAMESPACE: &str = "http://www.w3.org/2001/XInclude";
 pub const XSD_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema";
 pub const XSLT_NAMESPACE: &str = "http://www.w3.org/1999/XSL/Transform";
 pub const XSI_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema-instance";
-pub const RELAX_NG_NAMESPACE: &str = "http://relaxng.org/ns/structure/1.0";
-/// ISO's, and that of Schematron 1.5.
+pub const RELAX_NG_NAMESPACE: &str = collectionfs_relaxng::NAMESPACE;
+/// The namespace of ISO Schematron, and that of Schematron 1.5.
 pub const SCHEMATRON_NAMESPACES: [&str; 2] =
     ["http://purl.oclc.org/dsdl/schematron", "http://www.ascc.net/xml/schematron"];
-
-pub fn is_ncname(text: &str) -> bool {
-    text.starts_with(is_name_start) && text.chars().all(is_name_char)
-}
 
 /// A name with its namespace spelled out, for a message.
 pub fn show_expanded(namespace: &str, local: &str) -> String {
@@ -28,21 +25,22 @@ pub fn show_expanded(namespace: &str, local: &str) -> String {
 #[derive(Default)]
 pub struct Namespaces {
     bindings: Vec<(String, String)>,
-    marks: Vec<usize>,
+    /// For each open element, where its own bindings start.
+    starts: Vec<usize>,
 }
 
 impl Namespaces {
     pub fn enter(&mut self) {
-        self.marks.push(self.bindings.len());
+        self.starts.push(self.bindings.len());
     }
 
     pub fn leave(&mut self) {
-        self.bindings.truncate(self.marks.pop().unwrap_or(0));
+        self.bindings.truncate(self.starts.pop().unwrap_or(0));
     }
 
     /// How many elements are open.
     pub fn depth(&self) -> u64 {
-        self.marks.len() as u64
+        self.starts.len() as u64
     }
 
     pub fn bind(&mut self, prefix: impl Into<String>, namespace: impl Into<String>) {
@@ -51,10 +49,11 @@ impl Namespaces {
 
     /// The bindings of the innermost element.
     pub fn declared(&self) -> &[(String, String)] {
-        &self.bindings[self.marks.last().copied().unwrap_or(0)..]
+        &self.bindings[self.starts.last().copied().unwrap_or(0)..]
     }
 
-    /// No namespace is the empty one. `None` if the prefix is not declared.
+    /// The namespace of a prefix, or `None` if the prefix is not declared. With no default namespace, the empty prefix
+    /// gives the empty string.
     pub fn namespace(&self, prefix: &str) -> Option<&str> {
         match self.bindings.iter().rfind(|(bound, _)| bound == prefix) {
             Some((_, namespace)) => Some(namespace),

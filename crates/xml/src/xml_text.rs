@@ -31,7 +31,7 @@ const BIG_5: Differences = &[('\u{ffed}', '\u{2593}')];
 const EUC_TILDE: &[u8] = b"\x8f\xa2\xb7";
 
 /// The bytes for libxml2: as they are if it reads them rightly, or else as UTF-8 that says so.
-/// `given` counts if they name no encoding themselves.
+/// `given` is used if the bytes name no encoding themselves.
 pub fn prepare(bytes: &[u8], given: Option<Charset>) -> Result<Cow<'_, [u8]>, Diagnostic> {
     Ok(match decode_unless_plain(bytes, given)?.map(declare_utf8) {
         None => bytes.into(),
@@ -118,7 +118,8 @@ fn looks_like_utf8(bytes: &[u8]) -> bool {
     !bytes.is_ascii() && str::from_utf8(bytes).is_ok()
 }
 
-/// Any bytes fit a single-byte encoding, but few fit UTF-8 by chance.
+/// The reason to doubt a single-byte encoding, if the bytes are also valid UTF-8. Any bytes are valid in such an
+/// encoding, but few are valid UTF-8 by chance.
 pub fn looks_like_utf8_but_is(named: Charset, bytes: &[u8]) -> Option<&'static str> {
     let is_single_byte = matches!(named, Charset::Whatwg(encoding) if encoding.is_single_byte());
     (is_single_byte && looks_like_utf8(bytes)).then_some("the bytes look like UTF-8")

@@ -81,7 +81,7 @@ impl TarBytes {
     /// The decompressed bytes of `archive`, which must be the one that the index was read from.
     pub fn of(&self, archive: &Container) -> Result<Window> {
         let decode = || {
-            let changed = || Error::unavailable("the archive changed while it was read").passing();
+            let changed = || Error::unavailable("the archive changed while it was read").transient();
             TarIndex::read(&archive.bytes, &self.limits)?.map(|(_, bytes)| bytes).ok_or_else(changed)
         };
         self.decoded.get_or_init(decode).clone()

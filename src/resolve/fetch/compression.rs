@@ -1,4 +1,4 @@
-//! gzip, zstd, xz and bzip2: known by their first bytes, and decoded to the end of their last stream.
+//! gzip, zstd, xz and bzip2: recognised by their first bytes, and decoded to the end of their last stream.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -50,15 +50,15 @@ pub fn check_expansion(what: &str, size: u64, limits: &Limits) -> Result<()> {
 
 /// Decompresses a member for `decompress=yes`. With `may_be_plain`, uncompressed bytes pass as they are, since a server
 /// may have unpacked them already.
-pub fn unpack_member<'a>(
-    mut packed: impl Read + 'a,
+pub fn decompress_member<'a>(
+    mut compressed: impl Read + 'a,
     may_be_plain: bool,
     limits: &Limits,
 ) -> Result<Box<dyn Read + 'a>> {
     let mut head = Vec::new();
-    packed.by_ref().take(MAGIC_LENGTH).read_to_end(&mut head).map_err(Error::unreadable)?;
+    compressed.by_ref().take(MAGIC_LENGTH).read_to_end(&mut head).map_err(Error::unreadable)?;
     let (compression, is_empty) = (Compression::of(&head), head.is_empty());
-    let whole = Cursor::new(head).chain(packed);
+    let whole = Cursor::new(head).chain(compressed);
     match compression {
         Some(compression) => {
             let reader = Decompressor::new(compression, whole, limits)?;
@@ -105,9 +105,9 @@ pub struct Decompressor<R: Read> {
 }
 
 impl<R: Read> Decompressor<R> {
-    pub fn new(compression: Compression, packed: R, limits: &Limits) -> Result<Self> {
+    pub fn new(compression: Compression, compressed: R, limits: &Limits) -> Result<Self> {
         let mut reader = Self { compression, decoder: None, memory: limits.process_memory };
-        reader.start(BufReader::with_capacity(64 << 10, packed)).map_err(Error::unreadable)?;
+        reader.start(BufReader::with_capacity(64 << 10, compressed)).map_err(Error::unreadable)?;
         Ok(reader)
     }
 

@@ -1,4 +1,4 @@
-//! A file that lists or holds members, a catalog or an archive, whether local or downloaded.
+//! A container: a catalog or an archive, whether it is a local file or was downloaded.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -141,12 +141,12 @@ pub fn head(reader: &mut impl Read) -> io::Result<Vec<u8>> {
 }
 
 fn check_size(size: u64, is_archive: bool, limits: &Limits) -> Result<()> {
-    let (what, most, key) = match is_archive {
+    let (what, max, key) = match is_archive {
         true => ("archive", limits.archive_expansion, "archive-expansion"),
         false => ("catalog", limits.parsed_size, "parsed-size"),
     };
-    match size > most {
-        true => Err(Error::unavailable(exceeded(format_args!("the {what} is larger than {}", show_size(most)), key))),
+    match size > max {
+        true => Err(Error::unavailable(exceeded(format_args!("the {what} is larger than {}", show_size(max)), key))),
         false => Ok(()),
     }
 }

@@ -30,7 +30,7 @@ impl Lister {
         }
     }
 
-    /// How this lister came by its members' URLs.
+    /// How the members' URLs were learned, which decides what may be sent to them and who may read them.
     pub fn referral(&self) -> Referral {
         match self {
             Self::User { public } => Referral { public: *public, ..Referral::DIRECT },

@@ -91,7 +91,7 @@ impl Scan {
         let name = self.name_of(url, catalog);
         let origin = (self.schemes)(url.scheme()).and_then(|scheme| (scheme.origin)(self, url, &name, lister));
         let origin = origin.unwrap_or_else(|error| Origin::failed(Some(href::shown(url)), error));
-        Entry { name, origin, is_packed: false }
+        Entry { name, origin, is_compressed: false }
     }
 
     /// What the member at `url` is called, unless its lister renames it.

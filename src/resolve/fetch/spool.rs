@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
 
 /// Free space is checked after this many bytes, so that a small `/tmp` still serves small sources.
-const UNCHECKED_BYTES: u64 = 64 << 20;
+const CHECK_INTERVAL: u64 = 64 << 20;
 /// No new spool starts in a temporary file that has reached this length. That bounds the wasted space on a file system
 /// that cannot free a part of a file.
-const FULL: u64 = 256 << 20;
+const MAX_SHARED_LEN: u64 = 256 << 20;
 /// Spools start at a multiple of this, so that the disk of each can be freed by itself.
 const BLOCK: u64 = 4096;
 
@@ -53,7 +53,7 @@ impl Drop for Spool {
     fn drop(&mut self) {
         let length = self.length.next_multiple_of(BLOCK);
         self.part.spooled.store(length, Ordering::Relaxed);
-        if self.part.start + length < FULL {
+        if self.part.start + length < MAX_SHARED_LEN {
             IDLE.lock().push((Arc::downgrade(&self.part.file), self.part.start + length));
         }
     }
@@ -72,7 +72,7 @@ impl Spool {
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
         let (start, length) = (self.part.start + self.length, bytes.len() as u64);
-        if self.length / UNCHECKED_BYTES != (self.length + length) / UNCHECKED_BYTES {
+        if self.length / CHECK_INTERVAL != (self.length + length) / CHECK_INTERVAL {
             self.check_room()?;
         }
         self.part.file.write_all_at(bytes, start).cannot("write a temporary file in", &std::env::temp_dir())?;
@@ -93,13 +93,13 @@ impl Spool {
         let directory = std::env::temp_dir();
         let disk = rustix::fs::fstatvfs(&self.part.file).cannot("measure the free space of", &directory)?;
         let min_free = collectionfs_common::limits::reserve_on(&disk, self.min_free);
-        if disk.f_bavail.saturating_mul(disk.f_frsize) >= min_free.saturating_add(UNCHECKED_BYTES) {
+        if disk.f_bavail.saturating_mul(disk.f_frsize) >= min_free.saturating_add(CHECK_INTERVAL) {
             return Ok(());
         }
         let (directory, reserve) = (show_path(&directory), show_size(min_free));
         Err(Error::other(format!(
             "a temporary copy would leave less than {reserve} free in {directory}; set TMPDIR, or lower `min-free` under [limits]"
-        )).passing())
+        )).transient())
     }
 }
 
@@ -132,7 +132,7 @@ impl Read for Window {
         }
         let count = self.part.file.read_at(&mut buffer[..wanted], self.start + self.position)?;
         if count == 0 {
-            return Err(io::Error::other(Error::unavailable("the file shrank while it was read").passing()));
+            return Err(io::Error::other(Error::unavailable("the file shrank while it was read").transient()));
         }
         self.position += count as u64;
         Ok(count)

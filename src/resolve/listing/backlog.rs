@@ -9,9 +9,9 @@ use super::inline::InlineBytes;
 use crate::resolve::fetch::spool::Spool;
 
 /// Records gather in memory up to this size, so a short listing needs no temporary file.
-const BATCH: usize = 4 << 20;
+const MAX_BUFFERED: usize = 4 << 20;
 /// A larger member is read from the temporary file only when it is opened.
-const SMALL: u64 = 64 << 10;
+const MAX_PRELOADED: u64 = 64 << 10;
 
 /// What is kept of one member besides its name.
 pub enum BacklogRecord {
@@ -39,10 +39,10 @@ impl Backlog {
     }
 
     fn push(&mut self, record: &[u8], is_uri: bool, min_free: u64) -> Result<()> {
-        let batches_before = self.latest.len() / BATCH;
+        let batches_before = self.latest.len() / MAX_BUFFERED;
         self.latest.extend_from_slice(record);
         self.ends.push((self.spooled + self.latest.len() as u64) << 1 | u64::from(is_uri));
-        if self.latest.len() / BATCH == batches_before {
+        if self.latest.len() / MAX_BUFFERED == batches_before {
             return Ok(());
         }
         // If no temporary file can be made, the records stay in memory.
@@ -61,7 +61,7 @@ impl Backlog {
             None => self.latest[(start - self.spooled) as usize..(end - self.spooled) as usize].to_vec(),
             Some(spool) => {
                 let mut window = spool.part(start..end);
-                if !is_uri && window.length > SMALL {
+                if !is_uri && window.length > MAX_PRELOADED {
                     return Ok(BacklogRecord::Bytes(InlineBytes::Spooled(window)));
                 }
                 let mut bytes = vec![0; window.length as usize];
@@ -83,7 +83,8 @@ mod tests {
     #[test]
     fn records_come_back_from_the_file_and_from_memory() {
         let url = Url::parse("https://host/a?b=%%27").unwrap();
-        let contents = [0, 5, BATCH, 0, 7, BATCH - 100, 200, 0, 9].map(|length| vec![length as u8; length]);
+        let contents =
+            [0, 5, MAX_BUFFERED, 0, 7, MAX_BUFFERED - 100, 200, 0, 9].map(|length| vec![length as u8; length]);
         let mut backlog = Backlog::default();
         for bytes in &contents {
             backlog.push_uri(&url, 0).unwrap();

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use collectionfs_common::error::Diagnostic;
 use collectionfs_common::files::{FileDependency, FileIdentity};
+use collectionfs_common::text::show;
 
 use crate::local::Access;
 use crate::resolve::member::entries::Entries;
-use crate::resolve::member::path::Name;
+use crate::resolve::member::path::{INFO, Name, last_part};
 use crate::uri::{Layout, Options};
 
 /// A source directory that was read.
@@ -21,7 +22,7 @@ pub(crate) struct ListedDirectory {
     pub access: Access,
 }
 
-/// Everything that resolving found out.
+/// The members of a source, and what else was learned while it was listed.
 #[derive(Default)]
 pub(crate) struct Resolved {
     pub entries: Entries,
@@ -60,5 +61,21 @@ impl Resolved {
 
     pub fn is_stable(&self, options: &Options) -> bool {
         options.stable.unwrap_or(!self.live)
+    }
+
+    /// Warns of each member that the layout must rename, because its path would be `.collection` or lie below that.
+    pub fn warn_of_reserved_names(&mut self, options: &Options) {
+        const MESSAGE: &str = "the name `.collection` is reserved, so the source's own gets a number, as in \
+            `.collection~2`; rename it, or leave it out with `exclude=.collection`";
+        let (layout, keeps_extension) = (self.layout(options), options.processing.extension().is_none());
+        let is_reserved = |name: &&[u8]| match layout {
+            Layout::Tree => {
+                name.strip_prefix(INFO).is_some_and(|rest| rest.starts_with(b"/") || rest.is_empty() && keeps_extension)
+            }
+            Layout::Flat => keeps_extension && last_part(name) == INFO,
+            Layout::Ordered => false,
+        };
+        let reserved = self.entries.names().iter().filter(is_reserved);
+        self.warnings.extend(reserved.map(|name| Diagnostic::warning(MESSAGE).with_example(show(name))));
     }
 }

@@ -4,7 +4,7 @@ use collectionfs_common::error::{Error, Result};
 
 use super::entry::{Entry, Origin};
 use super::names::Names;
-use super::path::{Name, unpacked_name};
+use super::path::{Name, decompressed_name};
 
 /// Makes the origin of the member with this position and name.
 type Origins = Box<dyn Fn(usize, &Name) -> Result<Origin> + Send + Sync>;
@@ -17,7 +17,7 @@ pub struct Entries {
     /// Under `decompress=yes`: each member's position in the source's own list, and the names in that list.
     stored: Option<(Vec<usize>, Names)>,
     /// Reading a member takes a round trip to a server, so many should be read at once.
-    pub are_far: bool,
+    pub are_remote: bool,
 }
 
 impl Entries {
@@ -26,9 +26,9 @@ impl Entries {
     }
 
     /// Applies `decompress=yes` to the names. If they `are_sorted`, they are sorted again without their suffixes.
-    pub fn unpack(&mut self, are_sorted: bool) {
+    pub fn strip_compression_suffixes(&mut self, are_sorted: bool) {
         let stored = std::mem::take(&mut self.names);
-        let served = |position: usize| unpacked_name(stored.get(position)).unwrap_or(stored.get(position));
+        let served = |position: usize| decompressed_name(stored.get(position)).unwrap_or(stored.get(position));
         let mut positions: Vec<usize> = (0..stored.len()).collect();
         if are_sorted {
             positions.sort_by_key(|&position| served(position));
@@ -57,7 +57,7 @@ impl Entries {
         let (position, names) =
             self.stored.as_ref().map_or((position, &self.names), |(positions, names)| (positions[position], names));
         let name = names.get(position).into();
-        let entry = Entry { origin: origins(position, &name)?, name, is_packed: false };
-        Ok(if self.stored.is_some() { entry.unpacked() } else { entry })
+        let entry = Entry { origin: origins(position, &name)?, name, is_compressed: false };
+        Ok(if self.stored.is_some() { entry.decompressed() } else { entry })
     }
 }

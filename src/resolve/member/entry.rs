@@ -11,7 +11,7 @@ use collectionfs_common::files::{FileDependency, Timestamp};
 use collectionfs_common::text::{one_line, show, show_path};
 use collectionfs_common::uri::file_uri;
 
-use super::path::{Name, unpacked_name};
+use super::path::{Name, decompressed_name};
 
 /// One member of a listing.
 #[derive(Clone)]
@@ -19,15 +19,15 @@ pub struct Entry {
     /// The member's path under `layout=tree`, before clashes are settled.
     pub name: Name,
     pub origin: Origin,
-    /// The member's bytes are to be decompressed, and its name has lost the suffix that said so.
-    pub is_packed: bool,
+    /// The member's bytes are to be decompressed, and a suffix such as `.gz` has been taken off its name.
+    pub is_compressed: bool,
 }
 
 impl Entry {
     /// The same member under `decompress=yes`.
-    pub fn unpacked(self) -> Self {
-        match unpacked_name(&self.name) {
-            Some(stem) => Self { name: stem.into(), is_packed: true, ..self },
+    pub fn decompressed(self) -> Self {
+        match decompressed_name(&self.name) {
+            Some(stem) => Self { name: stem.into(), is_compressed: true, ..self },
             None => self,
         }
     }

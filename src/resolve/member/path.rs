@@ -11,6 +11,9 @@ pub type Name = Arc<[u8]>;
 /// The most bytes that Linux allows in one part of a path.
 pub const NAME_MAX: usize = 255;
 
+/// The directory at the top of every collection that describes it.
+pub const INFO: &[u8] = b".collection";
+
 /// Makes a [`Name`] by dropping empty and `.` parts. Fails if `name` is empty, holds NUL or would leave the collection.
 pub fn contained(name: &[u8]) -> Result<Name> {
     let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")).collect();
@@ -24,11 +27,12 @@ pub fn contained(name: &[u8]) -> Result<Name> {
     Err(Error::unavailable(format!("the name `{}` {reason}", show(name))))
 }
 
-/// `a.xml` for `a.xml.gz` and the like.
-pub fn unpacked_name(name: &[u8]) -> Option<&[u8]> {
+/// The name without its suffix, as `a.xml` for `a.xml.gz`. `None` if it has no suffix of a compressed file.
+pub fn decompressed_name(name: &[u8]) -> Option<&[u8]> {
     let (stem, suffix) = name.split_at(name.iter().rposition(|&byte| byte == b'.')?);
-    let is_packed = [".gz", ".zst", ".xz", ".bz2"].iter().any(|known| known.as_bytes().eq_ignore_ascii_case(suffix));
-    (is_packed && !matches!(last_part(stem), b"" | b"." | b"..")).then_some(stem)
+    let is_compressed =
+        [".gz", ".zst", ".xz", ".bz2"].iter().any(|known| known.as_bytes().eq_ignore_ascii_case(suffix));
+    (is_compressed && !matches!(last_part(stem), b"" | b"." | b"..")).then_some(stem)
 }
 
 /// Puts `suffix` before the extension, cutting the stem if the name would be too long.

@@ -41,7 +41,7 @@ impl Source for DataMember {
         Some(&self.uri)
     }
 
-    /// Decoding is as cheap as any check, so there is no version.
+    /// The member has no version, because decoding it again is as cheap as comparing one.
     fn open(&self, _has: Option<&str>) -> Result<Option<Body<'_>>> {
         let invalid = |reason: &dyn std::fmt::Display| Error::unavailable(format!("invalid `data:` URI: {reason}"));
         let parsed = DataUrl::process(&self.uri).map_err(|error| invalid(&error))?;

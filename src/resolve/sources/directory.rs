@@ -76,7 +76,7 @@ impl DirectoryWalk<'_, '_> {
         };
         let excluded_paths = &self.request.scan.excluded_paths;
         let route = excluded_paths.trace(parent);
-        if route.excluded || excluded_paths.closes(&route.target.join(file_name)) {
+        if route.excluded || excluded_paths.is_excluded(&route.target.join(file_name)) {
             return Ok(());
         }
         let above = parent.ancestors().take_while(|above| above.starts_with(&*self.top));
@@ -171,8 +171,8 @@ impl DirectoryWalk<'_, '_> {
         }
         match file_type {
             Ok(found) if found.is_dir() => {
-                self.listing.unmatched.has_subdirectory |= !options.recurse && !excluded_paths.closes(&canonical);
-                if options.recurse && !excluded_paths.closes(&canonical) {
+                self.listing.unmatched.has_subdirectory |= !options.recurse && !excluded_paths.is_excluded(&canonical);
+                if options.recurse && !excluded_paths.is_excluded(&canonical) {
                     self.directory(name, canonical)?;
                 }
             }

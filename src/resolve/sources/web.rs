@@ -29,8 +29,8 @@ struct HttpMember {
 }
 
 impl HttpMember {
-    /// Whether the server's type is worth keeping. Servers guess types from names too, and worse than we do, so theirs
-    /// counts only if the URL has a query, or no extension that we know.
+    /// Whether the server's type is worth keeping. A server usually guesses the type from the name, and less well than
+    /// we do. So its type counts only if the URL has a query, or has no extension that we know.
     fn is_informative(&self, media_type: &str) -> bool {
         let name_gives_type = self.url.query().is_none() && !mime_guess::from_path(self.url.path()).is_empty();
         !name_gives_type && !matches!(media_type, "text/plain" | "application/octet-stream" | "binary/octet-stream")

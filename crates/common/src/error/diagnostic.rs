@@ -54,7 +54,7 @@ impl Diagnostic {
         Self { severity, ..Self::error(format_args!("and {}", count(number, noun))) }
     }
 
-    /// How many findings it counts for: one, unless it was made by [`Diagnostic::unlisted`].
+    /// How many findings this diagnostic stands for: one, unless it was made by [`Diagnostic::unlisted`].
     pub fn stands_for(&self) -> u64 {
         let number = self.message.strip_prefix("and ").and_then(|rest| rest.split(' ').next()?.parse().ok());
         number.filter(|&number| self.message == Self::unlisted(self.severity, number).message).unwrap_or(1)
@@ -138,7 +138,8 @@ impl Tally {
     }
 }
 
-/// Lists once each finding that many members share, such as that their schema cannot be loaded, and counts the others.
+/// Keeps only the first of the findings that many members share, such as that their schema cannot be loaded, and adds
+/// the number of the other members to its message.
 pub fn merge_shared(findings: &mut Vec<Diagnostic>) {
     let mut repeats = BTreeMap::<String, u64>::new();
     findings.retain(|finding| {

@@ -42,13 +42,15 @@ impl ErrorKind {
 /// Whether trying again can help, which decides what is done about an [`Error`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Nature {
+enum ErrorClass {
     /// The input or the set-up is wrong, and stays so until someone changes it.
     #[default]
-    Lasting,
+    #[serde(rename = "lasting")]
+    Permanent,
     /// A transient error, which may pass by itself. The call is tried again, and the error is never stored as the
     /// result for a member, or taken to mean that an object is damaged.
-    Passing,
+    #[serde(rename = "passing")]
+    Transient,
     /// Stored bytes are not those that were written.
     Damage,
 }
@@ -58,8 +60,8 @@ enum Nature {
 pub struct Error {
     kind: ErrorKind,
     message: String,
-    #[serde(default)]
-    nature: Nature,
+    #[serde(default, rename = "nature")]
+    class: ErrorClass,
     #[serde(default)]
     errno: Option<i32>,
     /// The cause. `AssertUnwindSafe` holds because it is only ever read, so a panic cannot leave it half changed.
@@ -70,7 +72,7 @@ pub struct Error {
 impl Error {
     /// Makes an error, as a custom `Resolver` must when it fails.
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string(), nature: Nature::Lasting, errno: None, source: None }
+        Self { kind, message: message.to_string(), class: ErrorClass::Permanent, errno: None, source: None }
     }
 
     /// Keeps the error that caused this one, for [`source`](std::error::Error::source) to give.
@@ -92,12 +94,12 @@ impl Error {
     /// Whether the same call may succeed later with nothing changed, as after a time-out or a lack
     /// of descriptors, memory or disk.
     pub fn may_pass(&self) -> bool {
-        self.nature == Nature::Passing
+        self.class == ErrorClass::Transient
     }
 
     /// Whether bytes in the store were found to be wrong or missing.
     pub fn is_damage(&self) -> bool {
-        self.nature == Nature::Damage
+        self.class == ErrorClass::Damage
     }
 
     /// The number of the system's error behind this one, if there is one.
@@ -135,7 +137,7 @@ impl Error {
 
     #[doc(hidden)]
     pub fn damage(message: impl Display) -> Self {
-        Self { nature: Nature::Damage, ..Self::unstable(message) }
+        Self { class: ErrorClass::Damage, ..Self::unstable(message) }
     }
 
     /// A source or a member could not be read. If this machine has run out of descriptors, memory or disk, the member
@@ -148,8 +150,8 @@ impl Error {
 
     /// Marks the error as transient: the same call may succeed later.
     #[doc(hidden)]
-    pub fn passing(self) -> Self {
-        Self { nature: Nature::Passing, ..self }
+    pub fn transient(self) -> Self {
+        Self { class: ErrorClass::Transient, ..self }
     }
 
     /// Keeps `error` as the source, with its errno and whether it may pass.
@@ -157,8 +159,8 @@ impl Error {
     pub fn caused_by(self, error: io::Error) -> Self {
         let inner = carried(&error);
         let errno = inner.map_or(error.raw_os_error(), |inner| inner.errno);
-        let nature = if may_pass(&error) { Nature::Passing } else { self.nature };
-        Self { nature, errno, source: Some(Arc::new(AssertUnwindSafe(Box::new(error)))), ..self }
+        let class = if may_pass(&error) { ErrorClass::Transient } else { self.class };
+        Self { class, errno, source: Some(Arc::new(AssertUnwindSafe(Box::new(error)))), ..self }
     }
 
     /// The same failure in other words.
@@ -203,18 +205,13 @@ impl std::error::Error for Error {
 /// ran out of descriptors, memory or disk. An I/O error that wraps an [`Error`] gives that error back.
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        from_reader(error)
+        error.downcast::<Self>().unwrap_or_else(Self::unreadable)
     }
 }
 
-/// Our own error inside an I/O error, which is how an implementation of `Read` has to return one.
+/// The [`Error`] that an I/O error wraps, if any. An implementation of `Read` can return one only in that way.
 pub fn carried(error: &io::Error) -> Option<&Error> {
     error.get_ref()?.downcast_ref()
-}
-
-/// Our own error if a reader carried one, and otherwise `Error::unreadable`.
-pub fn from_reader(error: io::Error) -> Error {
-    error.downcast::<Error>().unwrap_or_else(Error::unreadable)
 }
 
 /// Whether this machine has run out of descriptors, memory or disk.
@@ -321,7 +318,10 @@ mod tests {
     }
 
     #[test]
-    fn its_nature_crosses_the_control_socket() {
+    fn its_class_crosses_the_control_socket_as_older_daemons_spell_it() {
+        for (error, word) in [(Error::other("x"), "lasting"), (Error::other("x").transient(), "passing")] {
+            assert_eq!(serde_json::to_value(error).unwrap()["nature"], word);
+        }
         let sent = serde_json::to_string(&Error::damage("x")).unwrap();
         assert!(serde_json::from_str::<Error>(&sent).unwrap().is_damage());
     }

@@ -37,9 +37,9 @@ impl Drop for Membership {
 }
 
 /// A guard that keeps a group of threads out of a mount until it is dropped.
-pub struct ClosedMount(Arc<DaemonThreads>, u64);
+pub struct MountExclusion(Arc<DaemonThreads>, u64);
 
-impl Drop for ClosedMount {
+impl Drop for MountExclusion {
     fn drop(&mut self) {
         let mut mounts = self.0.mounts.write();
         // A later mount may have been given the same number already.
@@ -73,9 +73,9 @@ impl DaemonThreads {
     }
 
     /// Keeps the group's threads out of the mount with this device number.
-    pub fn keep_out_of(self: &Arc<Self>, (major, minor): (u32, u32)) -> ClosedMount {
+    pub fn keep_out_of(self: &Arc<Self>, (major, minor): (u32, u32)) -> MountExclusion {
         self.mounts.write().push(makedev(major, minor));
-        ClosedMount(self.clone(), makedev(major, minor))
+        MountExclusion(self.clone(), makedev(major, minor))
     }
 
     /// Whether `thread` is in this group, or belongs to a program that a thread of the group started. For any other
@@ -126,7 +126,7 @@ pub fn identity(path: &Path) -> Option<(u64, u64)> {
 }
 
 /// Whether `path` itself is in the mount, or is the store, that the calling thread works for.
-pub(super) fn is_own_place(path: &Path) -> bool {
+pub(super) fn is_own_mount_or_store(path: &Path) -> bool {
     let Some(daemon_threads) = DaemonThreads::current() else { return false };
     identity(path)
         .is_some_and(|found| Some(found) == daemon_threads.store || daemon_threads.mounts.read().contains(&found.0))

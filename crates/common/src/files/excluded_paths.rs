@@ -11,7 +11,7 @@ use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use super::daemon_threads::is_own_place;
+use super::daemon_threads::is_own_mount_or_store;
 
 /// The kernel's own bound on the links in one path.
 const MAX_LINKS: u32 = 40;
@@ -49,8 +49,8 @@ impl Route {
 impl ExcludedPaths {
     /// Whether this very path is excluded. Paths below an excluded one are not recognised: use [`ExcludedPaths::trace`]
     /// for those.
-    pub fn closes(&self, canonical: &Path) -> bool {
-        self.closed.iter().any(|closed| closed == canonical) || is_own_place(canonical)
+    pub fn is_excluded(&self, canonical: &Path) -> bool {
+        self.closed.iter().any(|closed| closed == canonical) || is_own_mount_or_store(canonical)
     }
 
     /// Resolves an absolute path.
@@ -69,11 +69,11 @@ impl ExcludedPaths {
                 route.target.pop();
                 // The ancestors are checked from the top down, so that nothing below an excluded directory is touched.
                 let above: Vec<&Path> = route.target.ancestors().collect();
-                route.excluded = route.excluded && above.into_iter().rev().any(|above| self.closes(above));
+                route.excluded = route.excluded && above.into_iter().rev().any(|above| self.is_excluded(above));
                 continue;
             }
             route.target.push(name);
-            route.excluded = route.excluded || self.closes(&route.target);
+            route.excluded = route.excluded || self.is_excluded(&route.target);
             if route.excluded {
                 continue;
             }

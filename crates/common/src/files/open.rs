@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicI32, Ordering};
 
 use super::daemon_threads::is_own_file;
 
-/// Opens a regular file. Anything else is refused without blocking, as opening a pipe would.
+/// Opens a regular file, and refuses anything else. A plain `open` of a pipe would block, and this does not.
 pub fn open_regular(path: &Path) -> io::Result<(File, Metadata)> {
     let file = match open(path, libc::O_NONBLOCK) {
         // A file server has a lease on the file. A blocking open waits until that is given up, or until

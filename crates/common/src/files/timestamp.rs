@@ -34,7 +34,7 @@ impl Timestamp {
         humantime::format_rfc3339_seconds(time).to_string()
     }
 
-    /// Whole seconds since then.
+    /// The whole seconds from this moment until now.
     pub fn age(self) -> u64 {
         Self::now().seconds.saturating_sub(self.seconds).max(0) as u64
     }

@@ -14,10 +14,10 @@ enum VolumeClass {
     /// Others change it too, and every change moves the ctime.
     Shared,
     /// Neither its ctime nor its events can be relied on.
-    Doubtful,
+    Unreliable,
 }
 
-/// The known types of file system, by `statfs` number. Any other is `Doubtful`.
+/// The known types of file system, by `statfs` number. Any other is `Unreliable`.
 const TYPES: [(u32, &str, VolumeClass); 41] = [
     (0xef53, "ext4", VolumeClass::Local),
     (0x5846_5342, "XFS", VolumeClass::Local),
@@ -50,17 +50,17 @@ const TYPES: [(u32, &str, VolumeClass); 41] = [
     (0x0116_1970, "GFS2", VolumeClass::Shared),
     (0x7461_636f, "OCFS2", VolumeClass::Shared),
     (0x1983_0326, "BeeGFS", VolumeClass::Shared),
-    (0x517b, "SMB", VolumeClass::Doubtful),
-    (0xff53_4d42, "CIFS", VolumeClass::Doubtful),
-    (0xfe53_4d42, "SMB", VolumeClass::Doubtful),
+    (0x517b, "SMB", VolumeClass::Unreliable),
+    (0xff53_4d42, "CIFS", VolumeClass::Unreliable),
+    (0xfe53_4d42, "SMB", VolumeClass::Unreliable),
     // virtiofs and vmhgfs-fuse give this number too.
-    (0x6573_5546, "FUSE", VolumeClass::Doubtful),
-    (0x0102_1997, "9P", VolumeClass::Doubtful),
-    (0x5346_414f, "AFS", VolumeClass::Doubtful),
-    (0x6b41_4653, "AFS", VolumeClass::Doubtful),
-    (0x786f_4256, "vboxsf", VolumeClass::Doubtful),
-    (0xbacb_acbc, "vmhgfs", VolumeClass::Doubtful),
-    (0x7c7c_6673, "prl_fs", VolumeClass::Doubtful),
+    (0x6573_5546, "FUSE", VolumeClass::Unreliable),
+    (0x0102_1997, "9P", VolumeClass::Unreliable),
+    (0x5346_414f, "AFS", VolumeClass::Unreliable),
+    (0x6b41_4653, "AFS", VolumeClass::Unreliable),
+    (0x786f_4256, "vboxsf", VolumeClass::Unreliable),
+    (0xbacb_acbc, "vmhgfs", VolumeClass::Unreliable),
+    (0x7c7c_6673, "prl_fs", VolumeClass::Unreliable),
 ];
 
 /// One file system.
@@ -98,7 +98,7 @@ impl Volume {
 
     fn new(kind: u32, id: u64) -> Self {
         let known = TYPES.iter().find(|(number, ..)| *number == kind);
-        let (_, name, class) = *known.unwrap_or(&(0, "a file system of unknown type", VolumeClass::Doubtful));
+        let (_, name, class) = *known.unwrap_or(&(0, "a file system of unknown type", VolumeClass::Unreliable));
         Self { kind, id, name, class }
     }
 
@@ -109,7 +109,7 @@ impl Volume {
 
     /// The name of the file system's type, if its files can change with no inotify event.
     pub fn silent(self) -> Option<&'static str> {
-        matches!(self.class, VolumeClass::Shared | VolumeClass::Doubtful).then_some(self.name)
+        matches!(self.class, VolumeClass::Shared | VolumeClass::Unreliable).then_some(self.name)
     }
 }
 

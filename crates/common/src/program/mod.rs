@@ -1,9 +1,11 @@
 //! Running other programs.
 
+mod configured;
+mod reaper;
 mod running;
 mod transcript;
-mod warden;
 
+pub use configured::configured_command;
+pub use reaper::Reaper;
 pub use running::Running;
 pub use transcript::Transcript;
-pub use warden::Warden;

@@ -5,59 +5,60 @@ use std::io::{self, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, ChildStderr, ChildStdout, Command, Stdio};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, WaitIdStatus, kill_process_group, waitid};
 
+use super::reaper::Reaper;
 use super::transcript::Transcript;
-use super::warden::Warden;
 use crate::error::{Error, Result, cause, may_pass};
 use crate::limits::exceeded;
 use crate::text::show_path;
 
 /// How often to check whether the program has ended. Its pipes cannot tell, since its children may hold them.
 const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
-/// How long a pipe that outlives the program may be silent, in case a filter is still flushing.
+/// How long to wait for more output once the program has ended, if a child of it still holds the pipe.
 const GRACE: Duration = Duration::from_millis(500);
 
 /// A running program, read as its standard output. The end of the output is an error unless the program succeeded in
 /// time. Dropping this ends the program and all that it started.
-pub struct Running<'a> {
+pub struct Running {
     program: Child,
-    warden: Arc<Warden>,
+    reaper: Arc<Reaper>,
     stdout: Option<ChildStdout>,
     stderr: Option<ChildStderr>,
     /// What the program has written to standard error.
-    said: Transcript,
+    transcript: Transcript,
     exit_code: Option<i32>,
     /// When the program started, moved forward by the time that it is not charged for.
     started: Instant,
+    /// The time that the program may take, and the key under `[limits]` that sets it.
     limit: (Duration, &'static str),
     last_read: Instant,
-    /// The reader sets this when the last output added members. The time that the reader then took is not charged to
-    /// the program. For other output it is, so that an endless stream of that still times out.
-    has_grown: &'a Cell<bool>,
+    /// See [`Running::progress_flag`].
+    made_progress: Rc<Cell<bool>>,
 }
 
-impl<'a> Running<'a> {
+impl Running {
     /// Starts a program with no input. `limit` is the time that it may take, and the key under `[limits]` that sets
     /// that.
-    pub fn start(command: Command, limit: (Duration, &'static str), has_grown: &'a Cell<bool>) -> Result<Self> {
-        Self::watched_by(Warden::new()?, command, Stdio::null(), limit, has_grown)
+    pub fn start(command: Command, limit: (Duration, &'static str)) -> Result<Self> {
+        Self::watched_by(Reaper::new()?, command, Stdio::null(), limit)
     }
 
-    /// [`Running::start`] with an `input`, and with an existing warden, which must watch nothing else meanwhile.
+    /// [`Running::start`] with an `input`, and with an existing reaper, which must watch nothing else meanwhile.
     pub fn watched_by(
-        warden: Arc<Warden>,
+        reaper: Arc<Reaper>,
         mut command: Command,
         input: Stdio,
         limit: (Duration, &'static str),
-        has_grown: &'a Cell<bool>,
     ) -> Result<Self> {
-        let started = command.process_group(0).stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-        let mut program = started.map_err(|error| {
+        let started = Instant::now();
+        let spawned = command.process_group(0).stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut program = spawned.map_err(|error| {
             let fix = "; check its `command`, and that the program is executable and its #! line is right";
             let fix = if may_pass(&error) { "" } else { fix };
             let message = format!(
@@ -67,10 +68,28 @@ impl<'a> Running<'a> {
             );
             Error::unreadable(error).reworded(message)
         })?;
-        warden.watch(Some(program.id()));
+        reaper.watch(Some(program.id()));
         let (stdout, stderr) = (program.stdout.take(), program.stderr.take());
-        let (started, said, exit_code) = (Instant::now(), Transcript::default(), None);
-        Ok(Self { program, warden, stdout, stderr, said, exit_code, started, limit, last_read: started, has_grown })
+        let (transcript, exit_code, made_progress) = Default::default();
+        Ok(Self {
+            program,
+            reaper,
+            stdout,
+            stderr,
+            transcript,
+            exit_code,
+            started,
+            limit,
+            last_read: started,
+            made_progress,
+        })
+    }
+
+    /// A flag for the reader to set when the output that it last read was of use, as when it added members. The time
+    /// that the reader took over that output is then not charged to the program. Any other time is, so that an endless
+    /// stream of blank lines still times out.
+    pub fn progress_flag(&self) -> Rc<Cell<bool>> {
+        self.made_progress.clone()
     }
 
     /// Writes a request to a program whose input is a pipe, and gives the program its whole time again. The pipe must
@@ -100,9 +119,9 @@ impl<'a> Running<'a> {
             && let Ok(waiting) = rustix::io::ioctl_fionread(&*pipe)
         {
             // These bytes are in the pipe, so reading them cannot wait or fail.
-            let _ = io::copy(&mut pipe.take(waiting), &mut self.said);
+            let _ = io::copy(&mut pipe.take(waiting), &mut self.transcript);
         }
-        std::mem::take(&mut self.said)
+        std::mem::take(&mut self.transcript)
     }
 
     /// The program's exit status, if it has ended by itself and all its output has been read.
@@ -125,12 +144,12 @@ impl<'a> Running<'a> {
     fn collect_stderr(&mut self) -> io::Result<()> {
         let mut buffer = [0; 8192];
         let count = read_or_close(&mut self.stderr, &mut buffer)?;
-        self.said.write_all(&buffer[..count])
+        self.transcript.write_all(&buffer[..count])
     }
 
     /// An error that says `what` the program did, and quotes the end of its standard error.
     pub fn failure(&self, what: String) -> Error {
-        Error::unavailable(match self.said.last_words() {
+        Error::unavailable(match self.transcript.tail_line() {
             Some(words) => format!("{what}; it said: {words}"),
             None => what,
         })
@@ -145,15 +164,15 @@ impl<'a> Running<'a> {
                 // These come from outside, as when memory runs out. Any other is the program's own crash.
                 let is_from_outside =
                     matches!(signal, Some(libc::SIGKILL | libc::SIGTERM | libc::SIGINT | libc::SIGHUP));
-                Err(io::Error::other(if is_from_outside { failure.passing() } else { failure }))
+                Err(io::Error::other(if is_from_outside { failure.transient() } else { failure }))
             }
         }
     }
 }
 
-impl Read for Running<'_> {
+impl Read for Running {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.has_grown.take() {
+        if self.made_progress.take() {
             self.started += self.last_read.elapsed();
         }
         let mut ended: Option<(WaitIdStatus, Instant)> = None;
@@ -171,7 +190,7 @@ impl Read for Running<'_> {
             let (timeout, key) = self.limit;
             if (ended.is_none() || has_output) && self.started.elapsed() > timeout {
                 let what = format_args!("it ran for more than {}", humantime::format_duration(timeout));
-                return Err(io::Error::other(self.failure(exceeded(what, key)).passing()));
+                return Err(io::Error::other(self.failure(exceeded(what, key)).transient()));
             }
             if has_output && let count @ 1.. = read_or_close(&mut self.stdout, buffer)? {
                 self.last_read = Instant::now();
@@ -193,12 +212,12 @@ fn read_or_close(pipe: &mut Option<impl Read>, buffer: &mut [u8]) -> io::Result<
     Ok(count)
 }
 
-impl Drop for Running<'_> {
+impl Drop for Running {
     fn drop(&mut self) {
         // These fail only if the program has ended already.
         let _ = kill_process_group(Pid::from_child(&self.program), Signal::KILL);
         let _ = self.program.kill();
-        self.warden.watch(None);
+        self.reaper.watch(None);
         let _ = self.program.wait();
     }
 }
@@ -209,13 +228,14 @@ mod tests {
 
     #[test]
     fn only_time_spent_on_new_members_is_not_charged() {
-        for has_grown in [true, false] {
-            let (flag, limit) = (Cell::new(has_grown), Duration::from_secs(60));
-            let mut running = Running::start(Command::new("yes"), (limit, "command-timeout"), &flag).unwrap();
+        for made_progress in [true, false] {
+            let limit = Duration::from_secs(60);
+            let mut running = Running::start(Command::new("yes"), (limit, "command-timeout")).unwrap();
+            running.progress_flag().set(made_progress);
             // As if the reader had been away for twice the limit.
             running.started -= 2 * limit;
             running.last_read = running.started;
-            assert_eq!(running.read(&mut [0; 8]).is_ok(), has_grown);
+            assert_eq!(running.read(&mut [0; 8]).is_ok(), made_progress);
         }
     }
 }

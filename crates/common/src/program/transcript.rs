@@ -24,7 +24,7 @@ impl Transcript {
     }
 
     /// The end of the stream as one line, unless it is blank.
-    pub fn last_words(&self) -> Option<String> {
+    pub fn tail_line(&self) -> Option<String> {
         let text = String::from_utf8_lossy(&self.tail);
         let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
         let cut = if self.head.len() > self.tail.len() { "…" } else { "" };

@@ -18,7 +18,7 @@ impl Charset {
         encoding_labelled(label).map(Self::Whatwg)
     }
 
-    /// From a media type's `charset` parameter.
+    /// The encoding that a media type's `charset` parameter names.
     pub fn of_media_type(media_type: &str) -> Option<Self> {
         let mut parameters = media_type.split(';').skip(1).filter_map(|parameter| parameter.split_once('='));
         let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
@@ -74,7 +74,7 @@ impl Charset {
         match self {
             Self::Whatwg(encoding) => {
                 let decoded = encoding.decode_without_bom_handling_and_without_replacement(bytes);
-                decoded.ok_or_else(|| sound_start(encoding, bytes))
+                decoded.ok_or_else(|| valid_prefix(encoding, bytes))
             }
             Self::Utf32 { big_endian } => {
                 let number = if big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
@@ -102,7 +102,7 @@ pub fn encoding_labelled(label: &str) -> Option<&'static Encoding> {
 }
 
 /// The text before the first bytes that are not valid in `encoding`.
-fn sound_start(encoding: &'static Encoding, bytes: &[u8]) -> String {
+fn valid_prefix(encoding: &'static Encoding, bytes: &[u8]) -> String {
     let mut decoder = encoding.new_decoder_without_bom_handling();
     let (mut text, mut rest) = (String::new(), bytes);
     loop {

@@ -1,4 +1,7 @@
-//! The classes of characters in XML 1.0 (fifth edition).
+//! The characters and names of XML 1.0 (fifth edition).
+
+/// The namespace of the prefix `xml`.
+pub const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 
 /// Whether a document may hold this character at all.
 pub fn is_xml_char(character: char) -> bool {
@@ -22,4 +25,9 @@ pub fn is_name_start(character: char) -> bool {
 pub fn is_name_char(character: char) -> bool {
     is_name_start(character)
         || matches!(character, '-' | '.' | '0'..='9' | '\u{b7}' | '\u{300}'..='\u{36f}' | '\u{203f}'..='\u{2040}')
+}
+
+/// Whether the text is a name without a colon.
+pub fn is_ncname(text: &str) -> bool {
+    text.starts_with(is_name_start) && text.chars().all(is_name_char)
 }

@@ -54,8 +54,8 @@ impl Parser {
         length
     }
 
-    /// Adds each `>> name [ ... ]`.
-    pub fn followed(&mut self, mut target: Annotated) -> Parsed<Annotated> {
+    /// Parses each following annotation, `>> name [ ... ]`, and adds it to `target`.
+    pub fn following_annotations(&mut self, mut target: Annotated) -> Parsed<Annotated> {
         while self.eat(">>") {
             target.push(self.annotation()?);
         }

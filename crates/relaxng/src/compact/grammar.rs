@@ -10,7 +10,7 @@ impl Parser {
     pub fn file(mut self) -> Parsed<Element> {
         self.declarations()?;
         let mut root = if self.is_at_grammar() {
-            self.element("grammar").holding(self.components(true)?)
+            self.element("grammar").with_children(self.components(true)?)
         } else {
             match <[Element; 1]>::try_from(self.pattern()?) {
                 Ok([pattern]) => pattern,
@@ -55,14 +55,14 @@ impl Parser {
             Token::Keyword("div") => {
                 let div = self.element("div");
                 self.advance();
-                return Ok(div.holding(self.within(BRACES, |parser| parser.components(may_include))?));
+                return Ok(div.with_children(self.within(BRACES, |parser| parser.components(may_include))?));
             }
             Token::Keyword("include") if may_include => {
                 let include = self.reference("include")?;
                 if !self.peek().is("{") {
                     return Ok(include);
                 }
-                return Ok(include.holding(self.within(BRACES, |parser| parser.components(false))?));
+                return Ok(include.with_children(self.within(BRACES, |parser| parser.components(false))?));
             }
             Token::Keyword(word) if self.ahead(1).is("=") => {
                 return self.fail(format!("`{word}` is a keyword; as the name of a definition, write `\\{word}`"));
@@ -77,7 +77,7 @@ impl Parser {
             _ => return self.expected("`=`, `|=` or `&=`"),
         };
         self.advance();
-        Ok(definition.with("combine", combine).holding(self.pattern()?))
+        Ok(definition.with("combine", combine).with_children(self.pattern()?))
     }
 
     /// `include` or `external`, with its URI and the namespace that it hands down.

@@ -7,7 +7,8 @@ use crate::document::Position;
 
 pub type Parsed<T> = Result<T, (Position, String)>;
 
-/// Stands for the end of a line. A line feed is what `\x{A}` gives, and that ends no comment or literal.
+/// Stands for the end of a line. A line feed cannot, because the escape `\x{A}` gives one, and that must not end a
+/// comment or a literal.
 const NEWLINE: char = '\0';
 
 const KEYWORDS: [&str; 19] = [
@@ -68,7 +69,7 @@ impl Display for Token {
     }
 }
 
-/// The last token is [`Token::End`]. Documentation is left out, like any other comment.
+/// The tokens of a file, of which the last is [`Token::End`]. Documentation is left out, like any other comment.
 pub fn tokens(text: &str) -> Parsed<Vec<(Token, Position)>> {
     let (characters, positions) = unescaped(text)?;
     let (mut rest, mut tokens) = (&characters[..], Vec::new());

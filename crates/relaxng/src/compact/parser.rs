@@ -7,7 +7,7 @@ use crate::chars::XML_NAMESPACE;
 use crate::datatypes::{XSD_LIBRARY, check_library};
 use crate::document::{Element, MAX_NESTING, NAMESPACE, Node, Position, QName};
 
-/// `None` is the namespace that the file inherits.
+/// A namespace, or `None` for the one that the file inherits.
 pub type Namespace = Option<String>;
 
 pub struct Parser {
@@ -112,7 +112,7 @@ impl Parser {
 
     /// An element of the XML syntax that starts at the next token.
     pub fn element(&self, local: &str) -> Element {
-        structure(local, self.position())
+        rng_element(local, self.position())
     }
 
     pub fn declarations(&mut self) -> Parsed<()> {
@@ -159,7 +159,7 @@ impl Parser {
     }
 }
 
-pub fn structure(local: &str, position: Position) -> Element {
+pub fn rng_element(local: &str, position: Position) -> Element {
     let name = QName { prefix: String::new(), local: local.to_owned(), namespace: NAMESPACE.to_owned() };
     Element { name, position, ..Element::default() }
 }
@@ -171,12 +171,12 @@ impl Element {
         self
     }
 
-    pub(super) fn holding(mut self, children: impl IntoIterator<Item = Self>) -> Self {
+    pub(super) fn with_children(mut self, children: impl IntoIterator<Item = Self>) -> Self {
         self.children.extend(children.into_iter().map(Node::Element));
         self
     }
 
-    pub(super) fn saying(mut self, text: String) -> Self {
+    pub(super) fn with_text(mut self, text: String) -> Self {
         self.children.push(Node::Text(text));
         self
     }

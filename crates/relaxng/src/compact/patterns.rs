@@ -3,16 +3,16 @@
 use super::annotations::Annotated;
 use super::grammar::BRACES;
 use super::lexer::{Parsed, Token};
-use super::parser::{Parser, structure};
+use super::parser::{Parser, rng_element};
 use crate::document::Element;
 
 const PARENTHESES: [&str; 2] = ["(", ")"];
-const JOINERS: [(&str, &str); 3] = [("|", "choice"), (",", "group"), ("&", "interleave")];
-const REPEATERS: [(&str, &str); 3] = [("?", "optional"), ("*", "zeroOrMore"), ("+", "oneOrMore")];
+const BINARY_OPERATORS: [(&str, &str); 3] = [("|", "choice"), (",", "group"), ("&", "interleave")];
+const POSTFIX_OPERATORS: [(&str, &str); 3] = [("?", "optional"), ("*", "zeroOrMore"), ("+", "oneOrMore")];
 const LONE_EXCEPT: &str = "`-` needs parentheses around it and its operands here";
 
 impl Parser {
-    /// The entry whose operator is next.
+    /// The entry of `table` whose operator is the next token.
     fn next_of(&self, table: &[(&'static str, &'static str)]) -> Option<(&'static str, &'static str)> {
         table.iter().copied().find(|(operator, _)| self.peek().is(operator))
     }
@@ -24,19 +24,19 @@ impl Parser {
         if is_bare && self.peek().is("-") && first.first().is_some_and(|data| data.name.local == "data") {
             let except = self.element("except");
             self.advance();
-            let data = first.remove(0).holding([except.holding(self.primary()?)]);
+            let data = first.remove(0).with_children([except.with_children(self.primary()?)]);
             return self.finish_except(data);
         }
         let mut operands = self.repeated(first)?;
-        let Some((operator, local)) = self.next_of(&JOINERS) else { return Ok(operands) };
+        let Some((operator, local)) = self.next_of(&BINARY_OPERATORS) else { return Ok(operands) };
         while self.eat(operator) {
             let operand = self.primary()?;
             operands.extend(self.repeated(operand)?);
         }
-        if let Some((other, _)) = self.next_of(&JOINERS) {
+        if let Some((other, _)) = self.next_of(&BINARY_OPERATORS) {
             return self.fail(format!("`{operator}` and `{other}` cannot be mixed without parentheses"));
         }
-        Ok(vec![structure(local, position).holding(operands)])
+        Ok(vec![rng_element(local, position).with_children(operands)])
     }
 
     /// Whether a parenthesis is next, after any annotations.
@@ -45,22 +45,23 @@ impl Parser {
     }
 
     fn finish_except(&mut self, element: Element) -> Parsed<Annotated> {
-        let annotated = self.followed(vec![element])?;
-        let goes_on = self.peek().is("-") || self.next_of(&JOINERS).or(self.next_of(&REPEATERS)).is_some();
+        let annotated = self.following_annotations(vec![element])?;
+        let goes_on =
+            self.peek().is("-") || self.next_of(&BINARY_OPERATORS).or(self.next_of(&POSTFIX_OPERATORS)).is_some();
         if goes_on { self.fail(LONE_EXCEPT) } else { Ok(annotated) }
     }
 
     fn repeated(&mut self, primary: Annotated) -> Parsed<Annotated> {
         let position = primary.first().map_or(self.position(), |element| element.position);
-        let mut particle = self.followed(primary)?;
-        if let Some((_, local)) = self.next_of(&REPEATERS) {
+        let mut particle = self.following_annotations(primary)?;
+        if let Some((_, local)) = self.next_of(&POSTFIX_OPERATORS) {
             self.advance();
-            particle = self.followed(vec![structure(local, position).holding(particle)])?;
+            particle = self.following_annotations(vec![rng_element(local, position).with_children(particle)])?;
         }
         if self.peek().is("-") { self.fail(LONE_EXCEPT) } else { Ok(particle) }
     }
 
-    /// With the annotations before it.
+    /// Parses a pattern that has no operator outside brackets, with the annotations before it.
     fn primary(&mut self) -> Parsed<Annotated> {
         let annotations = self.annotations()?;
         let primary = if self.peek().is("(") { self.within(PARENTHESES, Self::pattern)? } else { vec![self.bare()?] };
@@ -73,11 +74,12 @@ impl Parser {
             Token::Keyword(word @ ("element" | "attribute" | "list" | "mixed")) => {
                 self.advance();
                 let name = if matches!(word, "list" | "mixed") { Vec::new() } else { self.name_class(word)? };
-                Ok(structure(word, position).holding(name).holding(self.within(BRACES, Self::pattern)?))
+                Ok(rng_element(word, position).with_children(name).with_children(self.within(BRACES, Self::pattern)?))
             }
             Token::Keyword("grammar") => {
                 self.advance();
-                Ok(structure("grammar", position).holding(self.within(BRACES, |parser| parser.components(true))?))
+                Ok(rng_element("grammar", position)
+                    .with_children(self.within(BRACES, |parser| parser.components(true))?))
             }
             _ => self.leaf(),
         }
@@ -95,7 +97,7 @@ impl Parser {
             Token::Keyword("external") => return self.reference("externalRef"),
             Token::Keyword(name @ ("string" | "token")) => return self.typed(String::new(), name.to_owned()),
             Token::Prefixed(prefix, name) => return self.typed(self.library(&prefix)?, name),
-            Token::Literal(_) => return Ok(self.element("value").saying(self.literal()?)),
+            Token::Literal(_) => return Ok(self.element("value").with_text(self.literal()?)),
             _ => return self.expected("a pattern"),
         };
         self.advance();
@@ -109,7 +111,7 @@ impl Parser {
         let typed = typed.with("datatypeLibrary", library).with("type", name);
         self.advance();
         if is_value {
-            return Ok(typed.with("ns", self.namespace("")?).saying(self.literal()?));
+            return Ok(typed.with("ns", self.namespace("")?).with_text(self.literal()?));
         } else if !self.peek().is("{") {
             return Ok(typed);
         }
@@ -119,13 +121,13 @@ impl Parser {
                 let annotations = parser.annotations()?;
                 let param = parser.element("param").with("name", parser.word()?);
                 parser.expect("=")?;
-                params.extend(annotations.apply(vec![param.saying(parser.literal()?)]));
+                params.extend(annotations.apply(vec![param.with_text(parser.literal()?)]));
             }
-            Ok(typed.holding(params))
+            Ok(typed.with_children(params))
         })
     }
 
-    /// `owner` is `element` or `attribute`.
+    /// Parses the name class of an `owner`, which is `element` or `attribute`.
     fn name_class(&mut self, owner: &str) -> Parsed<Annotated> {
         let position = self.position();
         let is_bare = !self.is_at_parenthesis();
@@ -133,21 +135,21 @@ impl Parser {
         if is_bare && self.peek().is("-") && first.first().is_some_and(|wildcard| wildcard.name.local != "name") {
             let except = self.element("except");
             self.advance();
-            let wildcard = first.remove(0).holding([except.holding(self.simple_name_class(owner)?)]);
+            let wildcard = first.remove(0).with_children([except.with_children(self.simple_name_class(owner)?)]);
             return self.finish_except(wildcard);
         }
-        let mut operands = self.followed(first)?;
+        let mut operands = self.following_annotations(first)?;
         if !self.peek().is("|") {
             return Ok(operands);
         }
         while self.eat("|") {
             let operand = self.simple_name_class(owner)?;
-            operands.extend(self.followed(operand)?);
+            operands.extend(self.following_annotations(operand)?);
         }
         if self.peek().is("-") {
             self.fail(LONE_EXCEPT)
         } else {
-            Ok(vec![structure("choice", position).holding(operands)])
+            Ok(vec![rng_element("choice", position).with_children(operands)])
         }
     }
 
@@ -160,11 +162,11 @@ impl Parser {
             Token::Operator("*") => self.element("anyName"),
             Token::AnyIn(prefix) => self.element("nsName").with("ns", self.namespace(prefix)?),
             Token::Prefixed(prefix, local) => {
-                self.element("name").with("ns", self.namespace(prefix)?).saying(local.clone())
+                self.element("name").with("ns", self.namespace(prefix)?).with_text(local.clone())
             }
             _ => {
                 let namespace = if owner == "attribute" { Some(String::new()) } else { self.namespace("")? };
-                let name = self.element("name").with("ns", namespace).saying(self.word()?);
+                let name = self.element("name").with("ns", namespace).with_text(self.word()?);
                 return Ok(annotations.apply(vec![name]));
             }
         };

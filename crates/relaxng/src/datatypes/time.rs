@@ -45,7 +45,7 @@ impl Moment {
         Some(Self { time, has_zone: !text.is_empty() })
     }
 
-    /// A moment without a time zone may be in any.
+    /// `None` if the order is unknown, because only one has a time zone and the two are within 14 hours.
     pub fn compare(&self, other: &Self) -> Option<Ordering> {
         let is_clear =
             self.has_zone == other.has_zone || (self.time - other.time).abs() > MAX_ZONE_MINUTES * 60 * SECOND;

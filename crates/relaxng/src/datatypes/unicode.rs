@@ -13,7 +13,8 @@ pub fn set(ranges: &[(char, char)]) -> ClassUnicode {
     ClassUnicode::new(ranges.iter().map(|&(first, last)| ClassUnicodeRange::new(first, last)))
 }
 
-/// The crate's own `negate` lets in both neighbours of the surrogates if the set has both.
+/// The complement of a class. `ClassUnicode::negate` is not used, because it wrongly keeps U+D7FF and U+E000 if the
+/// class has both.
 pub fn negated(class: ClassUnicode) -> ClassUnicode {
     let mut rest = set(&[('\0', '\u{d7ff}'), ('\u{e000}', char::MAX)]);
     rest.difference(&class);

@@ -2,6 +2,8 @@
 
 use std::net::Ipv6Addr;
 
+use collectionfs_common::uri::is_scheme;
+
 use super::decimal::is_digits;
 
 /// Whether the text is a value of `xsd:anyURI`.
@@ -37,11 +39,6 @@ pub fn check_library(uri: &str) -> Result<(), String> {
 
 fn split_scheme(reference: &str) -> Option<(&str, &str)> {
     reference.split_once(':').filter(|(scheme, _)| !scheme.contains(['/', '?', '#']))
-}
-
-fn is_scheme(text: &str) -> bool {
-    text.starts_with(|first: char| first.is_ascii_alphabetic())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
 }
 
 fn has_bracket(text: &str) -> bool {

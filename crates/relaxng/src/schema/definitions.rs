@@ -28,16 +28,16 @@ pub struct Replacement {
 #[derive(Default)]
 pub struct OpenGrammar {
     pub indexes: HashMap<String, usize>,
-    /// Those of the innermost `include` are last.
+    /// The definitions of the includes that are being read, with those of the innermost last.
     pub replacements: Vec<Replacement>,
 }
 
 #[derive(Default)]
 pub struct Definitions {
-    /// Those of all grammars.
+    /// The definitions of all grammars.
     pub all: Vec<Definition>,
     pub current: OpenGrammar,
-    /// The grammars around the current one. The first is none: it stands for the outside of every grammar.
+    /// The grammars around the current one. The first is a placeholder, which stands for the outside of every grammar.
     pub outer: Vec<OpenGrammar>,
 }
 

@@ -5,7 +5,7 @@ use std::mem::replace;
 use super::definitions::{Definition, Definitions, Replacement, START, show};
 use super::reader::Reader;
 use super::syntax::Scope;
-use super::terms::{Checked, Form};
+use super::terms::{Checked, TermKind};
 use crate::chars::trim;
 
 fn defined_name<'a>(scope: &Scope<'a>) -> Checked<&'a str> {
@@ -13,20 +13,20 @@ fn defined_name<'a>(scope: &Scope<'a>) -> Checked<&'a str> {
 }
 
 impl Reader<'_> {
-    pub fn reference(&mut self, scope: &Scope) -> Checked<Form> {
+    pub fn reference(&mut self, scope: &Scope) -> Checked<TermKind> {
         scope.check_childless()?;
         let name = scope.required_name("name")?;
         let Definitions { all, current, outer } = &mut self.definitions;
         let grammar = match (scope.name(), &mut outer[..]) {
-            _ if self.is_discarding => return Ok(Form::Empty),
+            _ if self.is_discarding => return Ok(TermKind::Empty),
             ("ref", [_, ..]) => current,
             ("parentRef", [_, .., parent]) => parent,
             _ => return Err(scope.violation(format!("there is no grammar in which `{name}` could be defined"))),
         };
-        Ok(Form::Reference(grammar.index(name, scope.location(), all)))
+        Ok(TermKind::Reference(grammar.index(name, scope.location(), all)))
     }
 
-    pub fn grammar(&mut self, scope: &Scope) -> Checked<Form> {
+    pub fn grammar(&mut self, scope: &Scope) -> Checked<TermKind> {
         let Definitions { all, current, outer } = &mut self.definitions;
         outer.push(std::mem::take(current));
         let start = current.index(START, scope.location(), all);
@@ -38,7 +38,7 @@ impl Reader<'_> {
                 let Definition { name, first_mention, .. } = &all[missing];
                 Err(first_mention.violation(format!("{} is not defined", show(name))))
             }
-            _ => Ok(Form::Reference(start)),
+            _ => Ok(TermKind::Reference(start)),
         }
     }
 

@@ -35,11 +35,11 @@ pub fn types(Grammar { patterns, elements, tables, .. }: &Grammar) -> Checked<Id
         }
     }
     for (owner, class, id_type, location) in attributes {
-        let rival = match owner.only_name().zip(class.only_name()) {
+        let conflict = match owner.only_name().zip(class.only_name()) {
             Some(names) => types.get(&names).filter(|other| Some(**other) != id_type).map(|_| names),
             None => types.keys().copied().filter(|names| owner.contains(names.0) && class.contains(names.1)).min(),
         };
-        if let Some((element, attribute)) = rival {
+        if let Some((element, attribute)) = conflict {
             let [element, attribute] = [element, attribute].map(|name| tables.names.show(name));
             let message = format!("the attribute {attribute} of {element} is an id or a reference in some places only");
             return Err(location.violation(message));

@@ -2,25 +2,25 @@
 
 use super::reader::{DatatypeKey, Reader};
 use super::syntax::Scope;
-use super::terms::{Checked, Form, Term};
+use super::terms::{Checked, Term, TermKind};
 use crate::datatypes::Datatype;
 use crate::grammar::Literal;
 
 impl Reader<'_> {
     pub fn pattern(&mut self, scope: &Scope) -> Checked<Term> {
-        self.nested(scope, |reader| Ok(Term { form: reader.form(scope)?, location: scope.location() }))
+        self.nested(scope, |reader| Ok(Term { kind: reader.term_kind(scope)?, location: scope.location() }))
     }
 
-    fn form(&mut self, scope: &Scope) -> Checked<Form> {
+    fn term_kind(&mut self, scope: &Scope) -> Checked<TermKind> {
         match scope.name() {
             "element" | "attribute" => self.named(scope),
-            "choice" => self.patterns(scope, scope.children()).map(Form::Choice),
-            "group" => self.patterns(scope, scope.children()).map(Form::Group),
-            "interleave" => self.patterns(scope, scope.children()).map(Form::Interleave),
+            "choice" => self.patterns(scope, scope.children()).map(TermKind::Choice),
+            "group" => self.patterns(scope, scope.children()).map(TermKind::Group),
+            "interleave" => self.patterns(scope, scope.children()).map(TermKind::Interleave),
             "optional" | "zeroOrMore" | "oneOrMore" | "mixed" | "list" => self.wrapper(scope),
-            "empty" => scope.check_childless().map(|()| Form::Empty),
-            "text" => scope.check_childless().map(|()| Form::Text),
-            "notAllowed" => scope.check_childless().map(|()| Form::NotAllowed),
+            "empty" => scope.check_childless().map(|()| TermKind::Empty),
+            "text" => scope.check_childless().map(|()| TermKind::Text),
+            "notAllowed" => scope.check_childless().map(|()| TermKind::NotAllowed),
             "data" => self.data(scope),
             "value" => self.value(scope),
             "ref" | "parentRef" => self.reference(scope),
@@ -45,45 +45,45 @@ impl Reader<'_> {
     pub fn sequence<'s>(&mut self, owner: &Scope, children: impl Iterator<Item = Scope<'s>>) -> Checked<Term> {
         Ok(match <[Term; 1]>::try_from(self.patterns(owner, children)?) {
             Ok([only]) => only,
-            Err(terms) => Term { form: Form::Group(terms), location: owner.location() },
+            Err(terms) => Term { kind: TermKind::Group(terms), location: owner.location() },
         })
     }
 
-    fn wrapper(&mut self, scope: &Scope) -> Checked<Form> {
+    fn wrapper(&mut self, scope: &Scope) -> Checked<TermKind> {
         let inner = self.sequence(scope, scope.children())?;
-        let term = |form| Term { form, location: scope.location() };
+        let term = |kind| Term { kind, location: scope.location() };
         Ok(match scope.name() {
-            "optional" => Form::Choice(vec![inner, term(Form::Empty)]),
-            "zeroOrMore" => Form::Choice(vec![term(Form::OneOrMore(inner.into())), term(Form::Empty)]),
-            "oneOrMore" => Form::OneOrMore(inner.into()),
-            "mixed" => Form::Interleave(vec![inner, term(Form::Text)]),
-            _ => Form::List(inner.into()),
+            "optional" => TermKind::Choice(vec![inner, term(TermKind::Empty)]),
+            "zeroOrMore" => TermKind::Choice(vec![term(TermKind::OneOrMore(inner.into())), term(TermKind::Empty)]),
+            "oneOrMore" => TermKind::OneOrMore(inner.into()),
+            "mixed" => TermKind::Interleave(vec![inner, term(TermKind::Text)]),
+            _ => TermKind::List(inner.into()),
         })
     }
 
-    fn named(&mut self, scope: &Scope) -> Checked<Form> {
+    fn named(&mut self, scope: &Scope) -> Checked<TermKind> {
         let mut children = scope.children();
         let names = self.names_of(scope, &mut children)?;
         if scope.name() == "element" {
-            return Ok(Form::Element(names, self.sequence(scope, children)?.into()));
+            return Ok(TermKind::Element(names, self.sequence(scope, children)?.into()));
         }
         let value = match children.next() {
             Some(child) => self.pattern(&child)?,
-            None => Term { form: Form::Text, location: scope.location() },
+            None => Term { kind: TermKind::Text, location: scope.location() },
         };
         match children.next() {
             Some(extra) => Err(extra.misplaced("one pattern in `attribute`")),
-            None => Ok(Form::Attribute(names, value.into())),
+            None => Ok(TermKind::Attribute(names, value.into())),
         }
     }
 
-    fn external(&mut self, scope: &Scope) -> Checked<Form> {
+    fn external(&mut self, scope: &Scope) -> Checked<TermKind> {
         scope.check_childless()?;
         let file = self.follow(scope)?;
-        Ok(Form::Group(vec![self.in_file(file, scope.namespace, Self::pattern)?]))
+        Ok(TermKind::Group(vec![self.in_file(file, scope.namespace, Self::pattern)?]))
     }
 
-    fn data(&mut self, scope: &Scope) -> Checked<Form> {
+    fn data(&mut self, scope: &Scope) -> Checked<TermKind> {
         let (name, mut params, mut except) = (scope.required_name("type")?, Vec::new(), None);
         for child in scope.children() {
             child.check()?;
@@ -91,32 +91,32 @@ impl Reader<'_> {
                 _ if except.is_some() => return Err(child.misplaced("the end of `data`")),
                 "param" => params.push((child.required_name("name")?.to_owned(), child.text())),
                 "except" => {
-                    let form = Form::Choice(self.patterns(&child, child.children())?);
-                    except = Some(Box::new(Term { form, location: child.location() }));
+                    let kind = TermKind::Choice(self.patterns(&child, child.children())?);
+                    except = Some(Box::new(Term { kind, location: child.location() }));
                 }
                 _ => return Err(child.misplaced("`param` or `except`")),
             }
         }
         if self.is_discarding {
-            return Ok(Form::Empty);
+            return Ok(TermKind::Empty);
         }
-        Ok(Form::Data(self.datatype(scope, (scope.library.to_owned(), name.to_owned(), params))?, except))
+        Ok(TermKind::Data(self.datatype(scope, (scope.library.to_owned(), name.to_owned(), params))?, except))
     }
 
-    fn value(&mut self, scope: &Scope) -> Checked<Form> {
+    fn value(&mut self, scope: &Scope) -> Checked<TermKind> {
         let (library, name) = match scope.element.attribute("type") {
             Some(_) => (scope.library, scope.required_name("type")?),
             None => ("", "token"),
         };
         if self.is_discarding {
-            return Ok(Form::Empty);
+            return Ok(TermKind::Empty);
         }
         let (datatype, text) = (self.datatype(scope, (library.to_owned(), name.to_owned(), Vec::new()))?, scope.text());
         let of_type = &self.tables.datatypes[datatype as usize];
         let value = of_type.owned_value(&text, scope);
         let value = value.ok_or_else(|| scope.violation(format!("the value `{text}` is not {of_type}")))?;
         self.tables.literals.push(Literal { datatype, value, text });
-        Ok(Form::Value(self.tables.literals.len() as u32 - 1))
+        Ok(TermKind::Value(self.tables.literals.len() as u32 - 1))
     }
 
     fn datatype(&mut self, scope: &Scope, key: DatatypeKey) -> Checked<u32> {

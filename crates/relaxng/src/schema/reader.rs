@@ -27,7 +27,7 @@ pub struct Reader<'a> {
     open_files: Vec<u32>,
     pub tables: Tables,
     pub definitions: Definitions,
-    /// It is inside a definition that an `include` replaces, of which only the syntax counts.
+    /// The reader is inside a definition that an `include` replaces, so only the syntax is checked.
     pub is_discarding: bool,
     pub datatypes: HashMap<DatatypeKey, u32>,
     depth: usize,
@@ -64,7 +64,7 @@ impl<'a> Reader<'a> {
         result
     }
 
-    /// Gives the file's number. Even a file with an error gets one, so that the error can name it.
+    /// Adds a file, and gives its number. Even a file with an error gets one, so that the error can name it.
     pub fn add_file(&mut self, Source { url, syntax }: Source) -> Checked<u32> {
         if let Some(known) = self.files.iter().position(|file| file.url == url) {
             return Ok(known as u32);

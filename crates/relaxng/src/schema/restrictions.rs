@@ -26,9 +26,9 @@ const KINDS: [(kind::Kinds, &str); 10] = [
     (kind::EMPTY, "something that is optional or empty"),
 ];
 
-/// What a pattern holds that is wrong, or that is wrong in some contexts.
+/// The restrictions that a pattern breaks, and those that it would break in some contexts.
 #[derive(Clone, Default)]
-pub struct Facts {
+pub struct Restrictions {
     violation: Option<Rc<Violation>>,
     /// Data beside other content, which only a list allows (7.2).
     string_sequence: Option<Location>,
@@ -44,7 +44,7 @@ pub struct Sequence {
     pub is_interleaved: bool,
 }
 
-impl Facts {
+impl Restrictions {
     pub fn add(&mut self, other: Self) {
         self.violation = self.violation.take().or(other.violation);
         self.string_sequence = self.string_sequence.or(other.string_sequence);
@@ -70,7 +70,7 @@ impl Facts {
         }
     }
 
-    /// The facts of `id`, where these are those of its one operand.
+    /// The restrictions of `id`, where these are those of its one operand.
     pub fn wrapped(mut self, id: Id, location: Location, patterns: &Patterns, tables: &Tables) -> Self {
         match *patterns.get(id) {
             Pattern::OneOrMore(inner) => {

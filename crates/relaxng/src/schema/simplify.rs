@@ -3,8 +3,8 @@
 use hashbrown::HashMap;
 
 use super::definitions::{Definition, show};
-use super::restrictions::{self, Facts};
-use super::terms::{Checked, Form, Term};
+use super::restrictions::{self, Restrictions};
+use super::terms::{Checked, Term, TermKind};
 use crate::document::{Location, MAX_NESTING};
 use crate::grammar::{ElementPattern, Grammar, IdTypes, Tables};
 use crate::patterns::{EMPTY, Id, NOT_ALLOWED, Pattern, Patterns, TEXT, kind};
@@ -12,7 +12,7 @@ use crate::patterns::{EMPTY, Id, NOT_ALLOWED, Pattern, Patterns, TEXT, kind};
 #[derive(Clone)]
 struct Built {
     id: Id,
-    facts: Facts,
+    restrictions: Restrictions,
     /// How deeply it is nested, down to its elements.
     depth: usize,
 }
@@ -45,23 +45,24 @@ pub fn simplify(root: &Term, definitions: &[Definition], tables: Tables) -> Chec
         depth: 0,
     };
     let start = simplifier.build(root)?;
-    let (mut elements, mut facts) = (Vec::new(), HashMap::new());
+    let (mut elements, mut restrictions) = (Vec::new(), HashMap::new());
     while let Some(&(names, location, content)) = simplifier.elements.get(elements.len()) {
         let built = simplifier.build(content)?;
-        facts.insert(elements.len(), built.facts);
+        restrictions.insert(elements.len(), built.restrictions);
         elements.push(ElementPattern { names, content: built.id, is_reachable: false, location });
     }
     let patterns = simplifier.patterns;
-    let written_start = if let Form::Reference(index) = root.form { definitions[index].parts.first() } else { None };
-    start.facts.check_start(&patterns, start.id, written_start.unwrap_or(root).location)?;
+    let written_start =
+        if let TermKind::Reference(index) = root.kind { definitions[index].parts.first() } else { None };
+    start.restrictions.check_start(&patterns, start.id, written_start.unwrap_or(root).location)?;
     let mut pending = vec![start.id];
     while let Some(content) = pending.pop() {
         for leaf in patterns.leaves(content, kind::ELEMENT) {
             if let Pattern::Element(index) = *patterns.get(leaf)
-                && let Some(facts) = facts.remove(&(index as usize))
+                && let Some(restrictions) = restrictions.remove(&(index as usize))
             {
                 let element = &mut elements[index as usize];
-                facts.check_element()?;
+                restrictions.check_element()?;
                 element.is_reachable = true;
                 pending.push(element.content);
             }
@@ -78,7 +79,7 @@ impl<'a> Simplifier<'a> {
             return Err(too_deep());
         }
         self.depth += 1;
-        let built = self.build_form(term)?;
+        let built = self.build_by_kind(term)?;
         self.depth -= 1;
         match built.id {
             // What has been removed breaks no restriction.
@@ -88,24 +89,25 @@ impl<'a> Simplifier<'a> {
         }
     }
 
-    fn build_form(&mut self, term: &'a Term) -> Checked<Built> {
-        match &term.form {
-            Form::NotAllowed => Ok(leaf(NOT_ALLOWED)),
-            Form::Empty => Ok(leaf(EMPTY)),
-            Form::Text => Ok(leaf(TEXT)),
-            Form::Value(index) => Ok(leaf(self.patterns.intern(Pattern::Value(*index)))),
-            Form::Choice(terms) => self.choice(terms),
-            Form::Group(terms) => self.sequence(terms, false),
-            Form::Interleave(terms) => self.sequence(terms, true),
-            Form::OneOrMore(inner) | Form::List(inner) | Form::Attribute(_, inner) | Form::Data(_, Some(inner)) => {
-                self.build(inner).map(|inner| self.wrap(term, inner))
-            }
-            Form::Data(_, None) => Ok(self.wrap(term, leaf(NOT_ALLOWED))),
-            Form::Element(names, content) => {
+    fn build_by_kind(&mut self, term: &'a Term) -> Checked<Built> {
+        match &term.kind {
+            TermKind::NotAllowed => Ok(leaf(NOT_ALLOWED)),
+            TermKind::Empty => Ok(leaf(EMPTY)),
+            TermKind::Text => Ok(leaf(TEXT)),
+            TermKind::Value(index) => Ok(leaf(self.patterns.intern(Pattern::Value(*index)))),
+            TermKind::Choice(terms) => self.choice(terms),
+            TermKind::Group(terms) => self.sequence(terms, false),
+            TermKind::Interleave(terms) => self.sequence(terms, true),
+            TermKind::OneOrMore(inner)
+            | TermKind::List(inner)
+            | TermKind::Attribute(_, inner)
+            | TermKind::Data(_, Some(inner)) => self.build(inner).map(|inner| self.wrap(term, inner)),
+            TermKind::Data(_, None) => Ok(self.wrap(term, leaf(NOT_ALLOWED))),
+            TermKind::Element(names, content) => {
                 self.elements.push((*names, term.location, content));
                 Ok(leaf(self.patterns.intern(Pattern::Element(self.elements.len() as u32 - 1))))
             }
-            Form::Reference(index) => self.expand(*index, term.location),
+            TermKind::Reference(index) => self.expand(*index, term.location),
         }
     }
 
@@ -124,54 +126,54 @@ impl<'a> Simplifier<'a> {
         Ok(built)
     }
 
-    fn operands(&mut self, terms: &'a [Term]) -> Checked<(Vec<Id>, Facts, usize)> {
-        let (mut ids, mut facts, mut depth) = (Vec::with_capacity(terms.len()), Facts::default(), 0);
+    fn operands(&mut self, terms: &'a [Term]) -> Checked<(Vec<Id>, Restrictions, usize)> {
+        let (mut ids, mut restrictions, mut depth) = (Vec::with_capacity(terms.len()), Restrictions::default(), 0);
         for term in terms {
             let built = self.build(term)?;
             ids.push(built.id);
-            facts.add(built.facts);
+            restrictions.add(built.restrictions);
             depth = depth.max(built.depth);
         }
-        Ok((ids, facts, depth))
+        Ok((ids, restrictions, depth))
     }
 
     fn choice(&mut self, terms: &'a [Term]) -> Checked<Built> {
-        let (ids, facts, depth) = self.operands(terms)?;
-        Ok(Built { id: self.patterns.choice(&ids), facts, depth: depth + usize::from(ids.len() > 1) })
+        let (ids, restrictions, depth) = self.operands(terms)?;
+        Ok(Built { id: self.patterns.choice(&ids), restrictions, depth: depth + usize::from(ids.len() > 1) })
     }
 
     /// A group or an interleave.
     fn sequence(&mut self, terms: &'a [Term], is_interleaved: bool) -> Checked<Built> {
-        let (mut ids, mut facts, mut depth) = self.operands(terms)?;
+        let (mut ids, mut restrictions, mut depth) = self.operands(terms)?;
         let operands = ids.iter().zip(terms).filter(|(id, _)| **id != EMPTY).map(|(id, term)| (*id, term.location));
         let sequence = restrictions::Sequence { operands: operands.collect(), is_interleaved };
-        facts.add_sequence(&sequence, &self.patterns, self.tables, |index| self.elements[index as usize].0);
+        restrictions.add_sequence(&sequence, &self.patterns, self.tables, |index| self.elements[index as usize].0);
         // A balanced tree keeps the recursion shallow, however many operands there are.
         let join = if is_interleaved { Patterns::interleave } else { Patterns::group };
         while ids.len() > 1 {
             let pairs = ids.chunks(2).map(|pair| join(&mut self.patterns, pair[0], *pair.get(1).unwrap_or(&EMPTY)));
             (ids, depth) = (pairs.collect(), depth + 1);
         }
-        Ok(Built { id: ids.pop().unwrap_or(EMPTY), facts, depth })
+        Ok(Built { id: ids.pop().unwrap_or(EMPTY), restrictions, depth })
     }
 
     /// A pattern with one operand.
-    fn wrap(&mut self, term: &Term, Built { id: inner, facts, depth }: Built) -> Built {
+    fn wrap(&mut self, term: &Term, Built { id: inner, restrictions, depth }: Built) -> Built {
         let tables = self.tables;
-        let id = match term.form {
-            Form::Data(datatype, _) => {
+        let id = match term.kind {
+            TermKind::Data(datatype, _) => {
                 let is_any = inner == NOT_ALLOWED && tables.datatypes[datatype as usize].allows_everything();
                 self.patterns.intern(Pattern::Data { datatype, except: inner, is_any })
             }
             _ if inner == NOT_ALLOWED => NOT_ALLOWED,
-            Form::List(_) => self.patterns.intern(Pattern::List(inner)),
-            Form::Attribute(names, _) => self.patterns.intern(Pattern::Attribute { names, value: inner }),
+            TermKind::List(_) => self.patterns.intern(Pattern::List(inner)),
+            TermKind::Attribute(names, _) => self.patterns.intern(Pattern::Attribute { names, value: inner }),
             _ => self.patterns.one_or_more(inner),
         };
-        Built { id, facts: facts.wrapped(id, term.location, &self.patterns, tables), depth: depth + 1 }
+        Built { id, restrictions: restrictions.wrapped(id, term.location, &self.patterns, tables), depth: depth + 1 }
     }
 }
 
 fn leaf(id: Id) -> Built {
-    Built { id, facts: Facts::default(), depth: 0 }
+    Built { id, restrictions: Restrictions::default(), depth: 0 }
 }

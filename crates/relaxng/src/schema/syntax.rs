@@ -15,31 +15,32 @@ pub struct Scope<'a> {
     pub namespace: &'a str,
     pub library: &'a str,
     /// The `ns` that its children inherit.
-    handed_down: &'a str,
+    children_namespace: &'a str,
 }
 
 impl<'a> Scope<'a> {
     pub fn of_root(file: &'a File, file_number: u32, namespace: &'a str) -> Self {
         let element = &file.root;
-        Self { element, file, parent: None, file_number, namespace, library: "", handed_down: namespace }.entered()
+        Self { element, file, parent: None, file_number, namespace, library: "", children_namespace: namespace }
+            .entered()
     }
 
     fn entered(mut self) -> Self {
-        self.namespace = self.element.attribute("ns").unwrap_or(self.handed_down);
+        self.namespace = self.element.attribute("ns").unwrap_or(self.children_namespace);
         self.library = self.element.attribute("datatypeLibrary").unwrap_or(self.library);
         if !self.file.is_compact {
-            self.handed_down = self.namespace;
+            self.children_namespace = self.namespace;
         }
         self
     }
 
-    /// Its children, but for foreign ones.
+    /// The element's children in RELAX NG's namespace.
     pub fn children(&self) -> impl Iterator<Item = Scope<'_>> {
         let own = self.element.elements().filter(|child| child.name.namespace == NAMESPACE);
         own.map(|element| Scope { element, parent: Some(self), ..*self }.entered())
     }
 
-    /// From itself up to the root of its file.
+    /// This element, and then each ancestor up to the root of its file.
     pub fn ancestors(&self) -> impl Iterator<Item = &Scope<'a>> {
         std::iter::successors(Some(self), |scope| scope.parent)
     }
@@ -126,7 +127,7 @@ impl Context for Scope<'_> {
         }
     }
 
-    /// Only a document can tell.
+    /// Any name is accepted in a schema, since only a document declares entities.
     fn is_unparsed_entity(&self, _: &str) -> bool {
         true
     }

@@ -7,13 +7,13 @@ pub type Checked<T> = Result<T, Violation>;
 /// A pattern as it is written, but with its files read, its names resolved and its shorthands spelled out.
 #[derive(Debug)]
 pub struct Term {
-    pub form: Form,
+    pub kind: TermKind,
     pub location: Location,
 }
 
-/// The numbers are indexes into the grammar's tables, or into the definitions.
+/// The kind of a [`Term`], with its operands. The numbers are indexes into the grammar's tables, or into the definitions.
 #[derive(Debug)]
-pub enum Form {
+pub enum TermKind {
     NotAllowed,
     Empty,
     Text,

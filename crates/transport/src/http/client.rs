@@ -26,15 +26,15 @@ use super::retry::Retries;
 use super::validator;
 
 const MAX_REDIRECTS: usize = 10;
-/// Fewer than storage gets, since a catalog may name thousands of members on a server that fails them all.
+/// A request has fewer retries here than in storage, since a catalog may name thousands of members on a server that fails them all.
 const MAX_RETRIES: u32 = 3;
 /// After this many requests in a row cannot connect to a server, the scan stops trying it.
-const MAX_UNREACHED: usize = 3;
+const MAX_CONNECT_FAILURES: usize = 3;
 
 /// The header of a conditional request.
 type Condition = (HeaderName, HeaderValue);
 
-/// One step of a fetch, which redirects may give several.
+/// One request of a fetch. Each redirect adds another.
 struct Hop<'a> {
     url: &'a Url,
     /// Credentials and cookies.
@@ -43,7 +43,8 @@ struct Hop<'a> {
 }
 
 impl Hop<'_> {
-    /// Its headers, with one that makes a cache on the way check with the server, or a refresh could bring old bytes.
+    /// The hop's headers, and one that makes any cache on the way check with the server. Without that, a refresh could
+    /// get old bytes.
     fn revalidating(&self) -> HeaderMap {
         let mut headers = self.headers.clone();
         headers.append(CACHE_CONTROL, HeaderValue::from_static("max-age=0"));
@@ -84,12 +85,12 @@ pub struct HttpClient {
     credentials: Credentials,
     timeout: Duration,
     /// For a server, why each of the latest requests could not connect to it.
-    unreached: Mutex<HashMap<url::Origin, Vec<Error>>>,
+    connect_failures: Mutex<HashMap<url::Origin, Vec<Error>>>,
 }
 
 impl HttpClient {
     pub fn new(connections: Arc<Connections>, headers: &HostHeaders, timeout: Duration) -> Self {
-        Self { connections, credentials: Credentials::new(headers), timeout, unreached: Mutex::default() }
+        Self { connections, credentials: Credentials::new(headers), timeout, connect_failures: Mutex::default() }
     }
 
     /// Whether a request for `url` would carry nothing that may be a secret.
@@ -186,12 +187,14 @@ impl HttpClient {
     /// Asks until the answer is a success or a redirect, or the tries are spent.
     fn get_with_retries(&self, hop: &Hop<'_>, condition: Option<&Condition>) -> Result<HttpAnswer> {
         let server = hop.url.origin();
-        if let Some(reason) = self.unreached.lock().get(&server).and_then(|all| all.get(MAX_UNREACHED - 1)) {
+        if let Some(reason) =
+            self.connect_failures.lock().get(&server).and_then(|all| all.get(MAX_CONNECT_FAILURES - 1))
+        {
             return Err(reason.clone());
         }
         let attempt = |_| {
             let answer = self.send(Method::GET, hop, condition)?;
-            self.unreached.lock().remove(&server);
+            self.connect_failures.lock().remove(&server);
             match answer.status().as_u16() {
                 200 | 203 | 204 => Ok(answer),
                 _ if is_redirect(&answer) => Ok(answer),
@@ -203,7 +206,7 @@ impl HttpClient {
         };
         Retries::new(self.timeout).at_most(MAX_RETRIES).run(attempt).map_err(|failure| {
             if failure.unreachable {
-                self.unreached.lock().entry(server.clone()).or_default().push(failure.error.clone());
+                self.connect_failures.lock().entry(server.clone()).or_default().push(failure.error.clone());
             }
             failure.error
         })
@@ -287,7 +290,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_server_that_keeps_refusing_is_left_alone_for_the_rest_of_the_look() {
+    fn a_server_that_keeps_refusing_is_left_alone_for_the_rest_of_the_scan() {
         // Until it listens, the socket refuses connections and keeps its port.
         let socket = socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
         bind(&socket, &SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0)).unwrap();
@@ -299,7 +302,7 @@ mod tests {
                 .get_with_retries(&Hop { url: &url, headers: HeaderMap::new(), referral: Referral::DIRECT }, None)
                 .unwrap_err()
         };
-        let refusals: Vec<Error> = (0..MAX_UNREACHED).map(|_| refusal()).collect();
+        let refusals: Vec<Error> = (0..MAX_CONNECT_FAILURES).map(|_| refusal()).collect();
         assert_eq!(refusals[0].message(), "cannot connect: Connection refused");
         assert!(refusals[0].may_pass() && refusals[0].raw_os_error() == Some(libc::ECONNREFUSED));
 

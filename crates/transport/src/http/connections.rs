@@ -14,15 +14,15 @@ use ureq::{Agent, AsSendBody};
 use url::Url;
 
 use super::failure::HttpFailure;
+use super::patched::PatchedTransport;
 use super::proxy::{self, ChosenProxy, forwards};
 use super::socket::LenientSocket;
 use super::tls::Tls;
-use super::wire::Wire;
 use crate::variables::Variables;
 
 /// How many permits there are: as many connections as a browser opens to one server.
-const MAX_AT_ONCE: usize = 6;
-/// How many idle connections are kept. Storage takes no permits, so each of its threads needs one to come back to.
+const MAX_PERMITS: usize = 6;
+/// How many idle connections are kept. Storage takes no permits, so each of its threads may have a connection.
 const MAX_IDLE: usize = 32;
 /// A time-out that is as good as none, and can still be added to a clock.
 const FOREVER: Duration = Duration::from_secs(1 << 30);
@@ -107,10 +107,10 @@ impl Connections {
         })
     }
 
-    /// Waits until fewer than `MAX_AT_ONCE` permits are out, and takes one.
+    /// Waits until fewer than `MAX_PERMITS` permits are out, and takes one.
     pub fn wait_for_permit(self: &Arc<Self>) -> ConnectionPermit {
         let mut in_use = self.in_use.lock();
-        self.freed.wait_while(&mut in_use, |in_use| *in_use >= MAX_AT_ONCE);
+        self.freed.wait_while(&mut in_use, |in_use| *in_use >= MAX_PERMITS);
         *in_use += 1;
         ConnectionPermit(self.clone())
     }
@@ -130,9 +130,9 @@ struct Dialer {
 }
 
 impl Connector for Dialer {
-    type Out = Wire;
+    type Out = PatchedTransport;
 
-    fn connect(&self, details: &ConnectionDetails<'_>, _: Option<()>) -> Result<Option<Wire>, ureq::Error> {
+    fn connect(&self, details: &ConnectionDetails<'_>, _: Option<()>) -> Result<Option<PatchedTransport>, ureq::Error> {
         let Some(proxy) = details.config.proxy().filter(|proxy| forwards(proxy, details.needs_tls())) else {
             let any_route =
                 SocksConnector::default().chain(ConnectProxyConnector::default()).chain(TcpConnector::default());
@@ -156,8 +156,8 @@ impl Dialer {
         route: &impl Connector,
         details: &ConnectionDetails<'_>,
         origin: Option<String>,
-    ) -> Result<Option<Wire>, ureq::Error> {
+    ) -> Result<Option<PatchedTransport>, ureq::Error> {
         let plain = route.connect(details, None)?.ok_or(ureq::Error::ConnectionFailed)?;
-        Ok(Some(Wire::new(self.tls.secure(details, Box::new(LenientSocket::new(plain)))?, origin)))
+        Ok(Some(PatchedTransport::new(self.tls.secure(details, Box::new(LenientSocket::new(plain)))?, origin)))
     }
 }

@@ -12,7 +12,7 @@ use ureq::Timeout;
 use ureq::http::{HeaderMap, StatusCode};
 
 use super::headers::{date, header};
-use super::wire::is_break;
+use super::patched::is_break;
 
 /// The error of one try of a request, and what it means for further tries.
 #[derive(Debug)]
@@ -41,9 +41,9 @@ impl From<HttpFailure> for Error {
 }
 
 impl HttpFailure {
-    /// A failure that another try may not meet.
+    /// A transient failure, after which the request is tried again.
     pub fn worth_retrying(message: impl Display) -> Self {
-        Self { retry_after: Some(Duration::ZERO), ..Error::unavailable(message).passing().into() }
+        Self { retry_after: Some(Duration::ZERO), ..Error::unavailable(message).transient().into() }
     }
 
     pub fn has_code(&self, codes: &[&str]) -> bool {
@@ -53,31 +53,31 @@ impl HttpFailure {
     /// The failure of a request that got no whole answer.
     pub fn of_error(error: ureq::Error, timeout: Duration) -> Self {
         use ureq::Error::{ConnectProxyFailed, ConnectionFailed, HostNotFound, Io, Protocol, Rustls};
-        let lasting = |message: String| Error::unavailable(one_line(&message));
-        let passing = |message: String| lasting(message).passing();
+        let permanent = |message: String| Error::unavailable(one_line(&message));
+        let transient = |message: String| permanent(message).transient();
         let silence =
             || exceeded(format_args!("the server was silent for {}", format_duration(timeout)), "http-timeout");
         let (ours, retry, unreachable) = match &error {
             ureq::Error::Timeout(stage) => {
-                (passing(silence()), true, matches!(stage, Timeout::Resolve | Timeout::Connect))
+                (transient(silence()), true, matches!(stage, Timeout::Resolve | Timeout::Connect))
             }
             // A shortage on this machine says nothing about the server.
             Io(error) if is_shortage(error) => (Error::other(format!("cannot connect: {}", cause(error))), true, false),
             Io(error) if is_break(error) => {
-                (passing("the connection ended before the whole answer came".into()), true, false)
+                (transient("the connection ended before the whole answer came".into()), true, false)
             }
             // This is how `rustls` reports a failed handshake.
-            Io(error) if error.kind() == ErrorKind::InvalidData => (lasting(tls_fault(error)), false, false),
-            Rustls(error) => (lasting(tls_fault(error)), false, false),
-            Io(error) => (passing(format!("cannot connect: {}", cause(error))), true, true),
-            HostNotFound | ConnectionFailed => (passing(format!("cannot connect: {error}")), true, true),
+            Io(error) if error.kind() == ErrorKind::InvalidData => (permanent(tls_message(error)), false, false),
+            Rustls(error) => (permanent(tls_message(error)), false, false),
+            Io(error) => (transient(format!("cannot connect: {}", cause(error))), true, true),
+            HostNotFound | ConnectionFailed => (transient(format!("cannot connect: {error}")), true, true),
             // A proxy answers with 5xx when it cannot reach the server.
             ConnectProxyFailed(reason) if reason.contains(" 50") => {
-                (passing(format!("cannot connect: {reason}")), false, false)
+                (transient(format!("cannot connect: {reason}")), false, false)
             }
-            ConnectProxyFailed(reason) => (lasting(format!("cannot connect: {reason}")), false, false),
-            Protocol(error) => (lasting(format!("the server's answer is not valid HTTP: {error}")), false, false),
-            other => (lasting(other.to_string()), false, false),
+            ConnectProxyFailed(reason) => (permanent(format!("cannot connect: {reason}")), false, false),
+            Protocol(error) => (permanent(format!("the server's answer is not valid HTTP: {error}")), false, false),
+            other => (permanent(other.to_string()), false, false),
         };
         let (retry_after, stalled) = (retry.then_some(Duration::ZERO), matches!(error, ureq::Error::Timeout(_)));
         Self { retry_after, unreachable, stalled, ..ours.caused_by(error.into_io()).into() }
@@ -92,11 +92,11 @@ impl HttpFailure {
             (401 | 403, _) => with_fix("check this host's credentials in ~/.netrc or under [hosts]"),
             (407, _) => with_fix("give the proxy as http://USER:PASSWORD@HOST:PORT"),
             (408 | 429 | 500 | 502..=504, wait) if wait <= timeout => {
-                (Error::unavailable(message).passing(), Some(wait))
+                (Error::unavailable(message).transient(), Some(wait))
             }
             (408 | 429 | 500 | 502..=504, wait) => {
                 let what = format_args!("{message}, and asks for a wait of {}", format_duration(wait));
-                (Error::unavailable(exceeded(what, "http-timeout")).passing(), None)
+                (Error::unavailable(exceeded(what, "http-timeout")).transient(), None)
             }
             _ => (Error::unavailable(message), None),
         };
@@ -104,9 +104,9 @@ impl HttpFailure {
     }
 }
 
-fn tls_fault(error: &dyn std::error::Error) -> String {
-    let fault = error.to_string();
-    let has = |signs: &[&str]| signs.iter().any(|sign| fault.contains(sign));
+fn tls_message(error: &dyn std::error::Error) -> String {
+    let message = error.to_string();
+    let has = |signs: &[&str]| signs.iter().any(|sign| message.contains(sign));
     let fix = if has(&["UnknownIssuer", "CaUsedAsEndEntity", "CA certificates"]) {
         "; to trust a private authority or a self-signed server, set SSL_CERT_FILE to its certificate \
          (for S3, AWS_CA_BUNDLE comes first)"
@@ -115,7 +115,7 @@ fn tls_fault(error: &dyn std::error::Error) -> String {
     } else {
         ""
     };
-    format!("TLS failed: {fault}{fix}")
+    format!("TLS failed: {message}{fix}")
 }
 
 /// The wait that `Retry-After` asks for, as a number of seconds or as a date on the server's clock.

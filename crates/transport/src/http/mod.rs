@@ -9,6 +9,7 @@ pub(super) mod download;
 pub(super) mod failure;
 pub(super) mod headers;
 mod netrc;
+mod patched;
 mod proxy;
 pub(super) mod resume;
 pub(super) mod retry;
@@ -16,7 +17,6 @@ mod socket;
 mod tls;
 mod trust;
 mod validator;
-mod wire;
 
 pub use client::{HttpClient, Referral, is_http};
 pub use connections::Connections;

@@ -82,7 +82,7 @@ impl ResumingBody {
 
     /// Takes a new answer's body, and reads it up to where the last one ended.
     fn reopen(&mut self, timeout: Duration) -> Result<(), HttpFailure> {
-        let changed = || Error::unavailable("it changed while it was being read; try again").passing();
+        let changed = || Error::unavailable("it changed while it was being read; try again").transient();
         let mut headers = HeaderMap::new();
         if let Continuity::Tag(tag) = &self.continuity {
             // The last byte is asked for again, so that the range is never empty.

@@ -37,7 +37,7 @@ impl Retries {
         Self { max_retries, ..self }
     }
 
-    /// Calls `attempt` with how long the server may be silent, until it succeeds or there is no hope.
+    /// Calls `attempt` with how long the server may be silent, until it succeeds or no further try is allowed.
     pub fn run<T>(&mut self, mut attempt: impl FnMut(Duration) -> Result<T, HttpFailure>) -> Result<T, HttpFailure> {
         loop {
             let started = Instant::now();

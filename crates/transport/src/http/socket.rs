@@ -6,7 +6,7 @@
 use ureq::Error;
 use ureq::unversioned::transport::{Buffers, NextTimeout, Transport};
 
-use super::wire::is_break;
+use super::patched::is_break;
 
 /// A connection that drops what it can no longer send. If no answer came, the next read reports the break.
 #[derive(Debug)]

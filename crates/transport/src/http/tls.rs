@@ -1,4 +1,4 @@
-//! TLS for `ureq`, whose own cannot be given our [`TrustedRoots`].
+//! TLS for `ureq`. Its built-in TLS cannot use our verifier of certificates, [`TrustedRoots`].
 
 use std::fmt;
 use std::io::{Read, Write};
@@ -41,7 +41,7 @@ impl Tls {
         socket.set_timeout(details.timeout);
         connection.complete_io(&mut socket)?;
         let buffers = LazyBuffers::new(details.config.input_buffer_size(), details.config.output_buffer_size());
-        Ok(Box::new(Secured { buffers, stream: StreamOwned::new(connection, socket) }))
+        Ok(Box::new(TlsTransport { buffers, stream: StreamOwned::new(connection, socket) }))
     }
 
     fn config(&self) -> Result<Arc<ClientConfig>, Error> {
@@ -58,19 +58,19 @@ impl Tls {
 }
 
 /// A connection with TLS on it.
-struct Secured {
+struct TlsTransport {
     buffers: LazyBuffers,
     stream: StreamOwned<ClientConnection, TransportAdapter>,
 }
 
-impl Secured {
+impl TlsTransport {
     fn within(&mut self, timeout: NextTimeout) -> &mut Self {
         self.stream.sock.set_timeout(timeout);
         self
     }
 }
 
-impl Transport for Secured {
+impl Transport for TlsTransport {
     fn buffers(&mut self) -> &mut dyn Buffers {
         &mut self.buffers
     }
@@ -96,8 +96,8 @@ impl Transport for Secured {
     }
 }
 
-impl fmt::Debug for Secured {
+impl fmt::Debug for TlsTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secured")
+        f.write_str("TlsTransport")
     }
 }

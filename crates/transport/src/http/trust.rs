@@ -1,4 +1,4 @@
-//! Which servers' certificates are believed.
+//! Decides whether a server's certificate is trusted.
 
 use std::io;
 use std::path::Path;
@@ -22,7 +22,7 @@ pub struct TrustedRoots {
 }
 
 impl TrustedRoots {
-    /// From `ca_bundle`, or else `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's certificates.
+    /// Loads the certificates from `ca_bundle`, or else `SSL_CERT_FILE` and `SSL_CERT_DIR`, or else the system's certificates.
     pub fn load(ca_bundle: Option<&Path>, provider: Arc<CryptoProvider>) -> io::Result<Self> {
         let found = match ca_bundle {
             Some(file) => rustls_native_certs::load_certs_from_paths(Some(file), None),

@@ -85,9 +85,9 @@ impl S3Client {
             let mut query = vec![("list-type", "2"), ("encoding-type", "url"), ("prefix", prefix)];
             query.extend(by_folder.then_some(("delimiter", "/")));
             query.extend(token.as_deref().map(|token| ("continuation-token", token)));
-            let xml = Retries::new(self.timeout).run(|left| {
-                match self.send(&S3Request::List(&query), "", &download::asking_for(None), left)? {
-                    S3Answer::Done(answer) => download::whole(answer, MAX_PAGE, left),
+            let xml = Retries::new(self.timeout).run(|timeout| {
+                match self.send(&S3Request::List(&query), "", &download::asking_for(None), timeout)? {
+                    S3Answer::Done(answer) => download::whole(answer, MAX_PAGE, timeout),
                     _ => Err(Error::unavailable("the server has no such listing; check AWS_ENDPOINT_URL").into()),
                 }
             })?;
@@ -103,9 +103,9 @@ impl S3Client {
 
     /// Whether requests go unsigned, so that anyone could make them. It looks for keys that have appeared meanwhile.
     pub fn is_anonymous(&self) -> Result<bool> {
-        Ok(Retries::new(self.timeout).run(|left| {
-            let signer = self.keyring.signer(left)?;
-            Ok(signer.keys.is_none() && !self.keyring.renew(&signer, false, left)?)
+        Ok(Retries::new(self.timeout).run(|timeout| {
+            let signer = self.keyring.signer(timeout)?;
+            Ok(signer.keys.is_none() && !self.keyring.renew(&signer, false, timeout)?)
         })?)
     }
 
@@ -146,9 +146,9 @@ impl S3Client {
             };
             if !has_moved && self.follow_region(refusal, &context, timeout)? {
                 has_moved = true;
-            } else if !has_set_clock && refusal.may_be_of_signature() && self.follow_clock(&answer, &context) {
+            } else if !has_set_clock && refusal.may_be_about_signature() && self.follow_clock(&answer, &context) {
                 has_set_clock = true;
-            } else if !has_renewed && refusal.may_be_of_signature() && self.renew_keys(refusal, &context.signer)? {
+            } else if !has_renewed && refusal.may_be_about_signature() && self.renew_keys(refusal, &context.signer)? {
                 has_renewed = true;
             } else {
                 let failure = refusal.of_bucket(&answer, &context.bucket, &context.signer, self.timeout);

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::s3::listing::iso_time;
 
-/// It has no `Debug`, since it is secret. Every service that issues keys gives them under these names.
+/// AWS credentials, under the names that every issuer gives them. The type has no `Debug`, since they are secret.
 #[derive(Clone, Deserialize, PartialEq)]
 #[serde(rename_all = "PascalCase")]
 pub struct AwsKeys {

@@ -66,8 +66,9 @@ impl S3Client {
     /// gateway may compress any object if the request does. So gzip is accepted, in `headers`, only once an answer
     /// shows that it was unpacked.
     fn get_as_stored(&self, key: &str, headers: &mut HeaderMap, size: Option<u64>) -> Result<S3Answer, HttpFailure> {
-        let get =
-            |headers: &HeaderMap| Retries::new(self.timeout).run(|left| self.send(&S3Request::Get, key, headers, left));
+        let get = |headers: &HeaderMap| {
+            Retries::new(self.timeout).run(|timeout| self.send(&S3Request::Get, key, headers, timeout))
+        };
         match get(headers)? {
             S3Answer::Done(answer) if was_unpacked(&answer, size) => {
                 headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
@@ -103,7 +104,7 @@ pub fn tag_value(etag: &str) -> Result<HeaderValue> {
     condition_value(&format!("\"{}\"", bare(etag)))
 }
 
-/// The same without the quotes.
+/// [`tag_value`] without the quotes.
 pub fn bare_tag_value(etag: &str) -> Result<HeaderValue> {
     condition_value(bare(etag))
 }

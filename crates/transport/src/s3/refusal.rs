@@ -105,7 +105,7 @@ impl S3Refusal {
     }
 
     /// Whether other keys, or the right time, might be accepted.
-    pub fn may_be_of_signature(&self) -> bool {
+    pub fn may_be_about_signature(&self) -> bool {
         self.blames_keys()
             || matches!(self.status, 401 | 403) && self.code != "InvalidObjectState" && !self.is_transient()
     }
@@ -115,7 +115,7 @@ impl S3Refusal {
     }
 
     /// The status and the code, as a message shows them.
-    fn said(&self) -> String {
+    fn summary(&self) -> String {
         format!("{} {}", self.status, self.code).trim_end().into()
     }
 
@@ -127,41 +127,43 @@ impl S3Refusal {
         signer: &Signer,
         timeout: Duration,
     ) -> HttpFailure {
-        let (said, from, BucketEndpoint { name, region, url }) = (self.said(), &signer.from, bucket);
+        let (summary, from, BucketEndpoint { name, region, url }) = (self.summary(), &signer.from, bucket);
         let message = match (self.status, self.code.as_str()) {
             _ if self.is_transient() => None,
             (_, "NoSuchBucket") => Some(format!(
-                "there is no bucket `{name}` at {} ({said}); create it, or check its name and AWS_ENDPOINT_URL",
+                "there is no bucket `{name}` at {} ({summary}); create it, or check its name and AWS_ENDPOINT_URL",
                 url.origin().ascii_serialization()
             )),
             (_, "InvalidObjectState") => {
-                Some(format!("it is archived ({said}); restore it first, as with `aws s3api restore-object`"))
+                Some(format!("it is archived ({summary}); restore it first, as with `aws s3api restore-object`"))
             }
             _ if self.blames_region() => Some(format!(
-                "the server does not serve this bucket in {region} ({said}); set AWS_REGION to the bucket's region, \
+                "the server does not serve this bucket in {region} ({summary}); set AWS_REGION to the bucket's region, \
                  and AWS_ENDPOINT_URL to its server"
             )),
             (_, "InvalidAccessKeyId") => {
-                Some(format!("the server does not know the access key ({said}); check {from}"))
+                Some(format!("the server does not know the access key ({summary}); check {from}"))
             }
-            (_, "SignatureDoesNotMatch") => Some(format!("the server refuses the secret key ({said}); check {from}")),
+            (_, "SignatureDoesNotMatch") => {
+                Some(format!("the server refuses the secret key ({summary}); check {from}"))
+            }
             _ if self.blames_token() => {
-                Some(format!("the session token is wrong or has expired ({said}); renew it, with {from}"))
+                Some(format!("the session token is wrong or has expired ({summary}); renew it, with {from}"))
             }
             (_, "RequestTimeTooSkewed") => Some(format!(
-                "this machine's clock and the server's differ ({said}); set the clock, as with `timedatectl set-ntp on`"
+                "this machine's clock and the server's differ ({summary}); set the clock, as with `timedatectl set-ntp on`"
             )),
             (401 | 403, _) | (400, "UnsupportedAlgorithm") if signer.keys.is_none() => Some(format!(
-                "the server refuses a request with no keys ({said}); set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, \
+                "the server refuses a request with no keys ({summary}); set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, \
                  or AWS_PROFILE, or AWS_ROLE_ARN and AWS_WEB_IDENTITY_TOKEN_FILE"
             )),
             (401 | 403, _) | (_, "AccessDenied") => Some(format!(
-                "access is denied ({said}); check {from}, and that those keys may do this and may list the bucket"
+                "access is denied ({summary}); check {from}, and that those keys may do this and may list the bucket"
             )),
             _ => None,
         };
         let failure = message.map_or_else(|| self.by_status(answer, timeout), |text| Error::unavailable(text).into());
-        let code = if self.code.is_empty() { said } else { self.code.clone() };
+        let code = if self.code.is_empty() { summary } else { self.code.clone() };
         HttpFailure { code: Some(code.into()), ..failure }
     }
 
@@ -169,14 +171,14 @@ impl S3Refusal {
     pub fn of_issuer(&self, answer: &HttpAnswer, fix: &str, timeout: Duration) -> HttpFailure {
         match self.by_status(answer, timeout) {
             failure if failure.error.may_pass() => failure,
-            _ => Error::unavailable(format!("the server gives no keys ({}); {fix}", self.said())).into(),
+            _ => Error::unavailable(format!("the server gives no keys ({}); {fix}", self.summary())).into(),
         }
     }
 
     fn by_status(&self, answer: &HttpAnswer, timeout: Duration) -> HttpFailure {
         let failure = HttpFailure::of_status(answer.status(), answer.headers(), timeout);
         if !failure.error.may_pass() && (self.is_transient() || answer.status() == StatusCode::OK) {
-            HttpFailure::worth_retrying(format_args!("the server reported an error ({})", self.said()))
+            HttpFailure::worth_retrying(format_args!("the server reported an error ({})", self.summary()))
         } else if self.code.is_empty() {
             failure
         } else {

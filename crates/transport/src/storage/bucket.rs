@@ -67,7 +67,7 @@ impl BucketStorage {
         let key = format!("{}{}", self.prefix, checked(name)?);
         let timeout = self.client.timeout;
         let mut retries = if headers.contains_key(RANGE) { Retries::within(timeout) } else { Retries::new(timeout) };
-        let result = retries.run(|left| read(self.client.send(&request, &key, headers, left), left));
+        let result = retries.run(|timeout| read(self.client.send(&request, &key, headers, timeout), timeout));
         result.map_err(|failure| HttpFailure { error: self.naming(name, failure.error), ..failure })
     }
 
@@ -138,18 +138,23 @@ impl Storage for BucketStorage {
         if freshness == Freshness::Current {
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
-        Ok(self.exchange(S3Request::Get, name, &headers, |answer, left| {
+        Ok(self.exchange(S3Request::Get, name, &headers, |answer, timeout| {
             let S3Answer::Done(answer) = answer? else { return Ok(None) };
             let version = header(answer.headers(), "etag").map(str::to_owned);
-            Ok(Some(WholeFile { bytes: download::whole(answer, max_size, left)?, version }))
+            Ok(Some(WholeFile { bytes: download::whole(answer, max_size, timeout)?, version }))
         })?)
     }
 
     fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
-        Ok(self.exchange(S3Request::Get, name, &download::asking_for(Some(&range)), |answer, left| match answer? {
-            S3Answer::Done(answer) => download::part(answer, &range, left).map(Some),
-            _ => Ok(None),
-        })?)
+        Ok(self.exchange(
+            S3Request::Get,
+            name,
+            &download::asking_for(Some(&range)),
+            |answer, timeout| match answer? {
+                S3Answer::Done(answer) => download::part(answer, &range, timeout).map(Some),
+                _ => Ok(None),
+            },
+        )?)
     }
 
     fn put(&self, name: &str, bytes: &[u8], condition: PutIf<'_>) -> Result<bool> {

@@ -41,11 +41,11 @@ impl WebStorage {
     ) -> Result<Option<T>> {
         let mut url = self.prefix.clone();
         url.set_path(&format!("{}/{}", url.path().trim_end_matches('/'), encode_path(checked(name)?.as_bytes())));
-        let attempt = |left| loop {
-            let mut answer = self.ask(url.clone(), range, freshness, left)?;
+        let attempt = |timeout| loop {
+            let mut answer = self.ask(url.clone(), range, freshness, timeout)?;
             match answer.status().as_u16() {
-                200 | 203 => return read(answer, left).map(Some),
-                206 | 416 if range.is_some() => return read(answer, left).map(Some),
+                200 | 203 => return read(answer, timeout).map(Some),
+                206 | 416 if range.is_some() => return read(answer, timeout).map(Some),
                 404 | 410 => drop(download::explanation(&mut answer)),
                 _ => return Err(HttpFailure::of_status(answer.status(), answer.headers(), self.timeout)),
             }
@@ -85,14 +85,14 @@ impl WebStorage {
 
 impl Storage for WebStorage {
     fn get(&self, name: &str, max_size: u64, freshness: Freshness) -> Result<Option<WholeFile>> {
-        self.fetch(name, None, freshness, |answer, left| {
+        self.fetch(name, None, freshness, |answer, timeout| {
             let version = header(answer.headers(), "etag").map(str::to_owned);
-            Ok(WholeFile { bytes: download::whole(answer, max_size, left)?, version })
+            Ok(WholeFile { bytes: download::whole(answer, max_size, timeout)?, version })
         })
     }
 
     fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
-        self.fetch(name, Some(&range), Freshness::Cached, |answer, left| download::part(answer, &range, left))
+        self.fetch(name, Some(&range), Freshness::Cached, |answer, timeout| download::part(answer, &range, timeout))
     }
 
     fn is_anonymous(&self) -> Result<bool> {

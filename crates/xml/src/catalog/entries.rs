@@ -80,20 +80,20 @@ fn attribute<'a>(tag: &'a StartTag, prefix: &str, local: &str) -> Option<&'a str
     str::from_utf8(found?.value).ok()
 }
 
-/// An entry that lacks an attribute is ignored.
+/// The entry that a tag gives. One that lacks a required attribute is ignored.
 fn entry(tag: &StartTag, base: &Url) -> Option<CatalogEntry> {
     let (rule, key, target) = syntax(tag.name().local)?;
     let key = match rule {
         Rule::Next => Vec::new(),
-        Rule::Exact(space) | Rule::Rewrite(space) | Rule::Suffix(space) | Rule::Delegate(space) => {
-            space.key(attribute(tag, "", key)?)
+        Rule::Exact(kind) | Rule::Rewrite(kind) | Rule::Suffix(kind) | Rule::Delegate(kind) => {
+            kind.key(attribute(tag, "", key)?)
         }
     };
     Some(CatalogEntry { rule, key, target: base.join(attribute(tag, "", target)?).ok()? })
 }
 
 impl Handler for EntryReader {
-    /// A catalog's own DTD adds nothing that is needed.
+    /// A catalog's own DTD is not read, since it adds nothing that is needed.
     fn load(&mut self, url: &str, _public_id: Option<&str>) -> Handled<Resource> {
         Ok(Resource::blank(url))
     }

@@ -39,15 +39,15 @@ fn search(catalogs: &[Url], mut identifiers: Vec<(IdentifierKind, Vec<u8>)>, ope
             continue;
         }
         let entries = open(&catalog);
-        for (space, key) in &identifiers {
-            if let Some(found) = mapped(&entries, *space, key) {
+        for (kind, key) in &identifiers {
+            if let Some(found) = mapped(&entries, *kind, key) {
                 return Some(found);
             }
-            let delegates = longest_first(&entries, Rule::Delegate(*space), |start| key.starts_with(start));
+            let delegates = longest_first(&entries, Rule::Delegate(*kind), |start| key.starts_with(start));
             if !delegates.is_empty() {
                 // Only the delegates are searched from here on, and only for this identifier.
                 pending = delegates.iter().rev().map(|entry| entry.target.clone()).collect();
-                identifiers = vec![(*space, key.clone())];
+                identifiers = vec![(*kind, key.clone())];
                 continue 'catalogs;
             }
         }
@@ -56,15 +56,15 @@ fn search(catalogs: &[Url], mut identifiers: Vec<(IdentifierKind, Vec<u8>)>, ope
     None
 }
 
-fn mapped(entries: &[CatalogEntry], space: IdentifierKind, key: &[u8]) -> Option<Url> {
+fn mapped(entries: &[CatalogEntry], kind: IdentifierKind, key: &[u8]) -> Option<Url> {
     let best = |rule, matches: &dyn Fn(&[u8]) -> bool| longest_first(entries, rule, matches).first().copied();
-    if let Some(entry) = best(Rule::Exact(space), &|whole| key == whole) {
+    if let Some(entry) = best(Rule::Exact(kind), &|whole| key == whole) {
         Some(entry.target.clone())
-    } else if let Some(entry) = best(Rule::Rewrite(space), &|start| key.starts_with(start)) {
+    } else if let Some(entry) = best(Rule::Rewrite(kind), &|start| key.starts_with(start)) {
         let path = key[entry.key.len()..].split(|&byte| byte == b'?').next()?;
         Url::parse(&format!("{}{}", entry.target, encode_path(path))).ok()
     } else {
-        best(Rule::Suffix(space), &|end| key.ends_with(end)).map(|entry| entry.target.clone())
+        best(Rule::Suffix(kind), &|end| key.ends_with(end)).map(|entry| entry.target.clone())
     }
 }
 

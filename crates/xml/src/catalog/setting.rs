@@ -22,13 +22,13 @@ pub fn remember_working_directory() {
     LazyLock::force(&WORKING_DIRECTORY);
 }
 
-/// Each list of catalogs that the variable may mean, since a space may part two paths or be in one,
-/// and `%20` may be an escape or not. The first list whose files all exist counts, or else the last.
+/// Each list of catalogs that the variable may mean. There can be several, because a space may separate two paths or be
+/// part of one, and `%20` may be an escape or not. The first list whose files all exist is used, or else the last.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CatalogSetting(pub Vec<Vec<Url>>);
 
 impl CatalogSetting {
-    /// Looks at no file, since the daemon must not enter its own mount.
+    /// Reads the variable. This looks at no file, since the daemon must not enter its own mount.
     pub fn from_environment() -> Self {
         let value = std::env::var_os("XML_CATALOG_FILES").unwrap_or_else(|| DEFAULT.into());
         let value = value.as_bytes().trim_ascii();
@@ -43,7 +43,7 @@ impl CatalogSetting {
         Self(lists)
     }
 
-    /// The list that counts. The files that decide it are added to `dependencies`.
+    /// The list to use. The files that decide it are added to `dependencies`.
     pub fn choose(&self, excluded_paths: &ExcludedPaths, dependencies: &mut Dependencies) -> &[Url] {
         let Some((last, others)) = self.0.split_last() else { return &[] };
         let mut exists = |url: &Url| {

@@ -12,7 +12,7 @@ use crate::libxml::{Declaration, Subject};
 use crate::reach::Reach;
 
 /// How many DTDs a worker keeps.
-const KEPT: usize = 64;
+const MAX_DTDS: usize = 64;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct DtdKey {
@@ -63,7 +63,7 @@ impl DtdCache {
         let (dtd, files) = known.filter(|(_, files)| files.still_holds()).unwrap_or_else(|| {
             let (dtd, files) = read();
             let (fresh, mut kept) = ((dtd.map(Rc::new), Rc::new(files)), self.0.borrow_mut());
-            if kept.len() >= KEPT {
+            if kept.len() >= MAX_DTDS {
                 kept.clear();
             }
             kept.insert(key.clone(), fresh.clone());

@@ -1,6 +1,5 @@
 //! Runs an ordinary filter, which is started once for each member.
 
-use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -9,7 +8,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Diagnostic, Error, Result, Severity, cause, may_pass};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
-use collectionfs_common::program::{Running, Transcript, Warden};
+use collectionfs_common::program::{Reaper, Running, Transcript};
 use parking_lot::Mutex;
 use rustix::fs::{MemfdFlags, memfd_create};
 
@@ -19,21 +18,21 @@ use crate::options::Filter;
 
 #[derive(Default)]
 pub struct CommandRunner {
-    /// Starting a warden takes as long as a quick command does, so each serves many.
-    idle_wardens: Mutex<Vec<Arc<Warden>>>,
+    /// Starting a reaper takes as long as a quick command does, so each is used for many commands.
+    idle_reapers: Mutex<Vec<Arc<Reaper>>>,
 }
 
 impl CommandRunner {
     /// Fails if the command cannot be started.
     pub fn run(&self, filter: &Filter, member: Member, limits: &Limits) -> Result<FilterResult> {
-        let warden = self.idle_wardens.lock().pop();
-        let warden = warden.map_or_else(Warden::new, Ok)?;
+        let reaper = self.idle_reapers.lock().pop();
+        let reaper = reaper.map_or_else(Reaper::new, Ok)?;
         let mut command = filter.to_command();
         command.env("COLLECTION_MEMBER", OsStr::from_bytes(member.name));
         command.env("COLLECTION_MEMBER_URI", member.uri.unwrap_or_default());
         let input = as_file(member.bytes).map_err(Error::unreadable)?;
-        let (limit, has_grown) = ((limits.process_time, "process-time"), Cell::new(false));
-        let mut running = Running::watched_by(warden.clone(), command, input.into(), limit, &has_grown)?;
+        let limit = (limits.process_time, "process-time");
+        let mut running = Running::watched_by(reaper.clone(), command, input.into(), limit)?;
 
         let (mut output, mut stdout) = (Vec::new(), Transcript::default());
         let mut limited = running.by_ref().take(limits.parsed_size.saturating_add(1));
@@ -43,7 +42,7 @@ impl CommandRunner {
         };
         let (stderr, exit_code) = (running.take_stderr(), running.exit_code());
         drop(running);
-        self.idle_wardens.lock().push(warden);
+        self.idle_reapers.lock().push(reaper);
 
         let report = Report { filter, member };
         Ok(match read {
@@ -65,7 +64,7 @@ impl CommandRunner {
                     }
                     return Ok(FilterResult::Finished { output, findings, exit_code });
                 }
-                let printed = stdout.last_words().map(|words| format!("; it printed: {words}")).unwrap_or_default();
+                let printed = stdout.tail_line().map(|words| format!("; it printed: {words}")).unwrap_or_default();
                 FilterResult::Failed { why: cause(&error) + &printed, repeatable: !may_pass(&error) }
             }
         })
@@ -85,7 +84,8 @@ fn merged(mut printed: Vec<Diagnostic>, said: Vec<Diagnostic>) -> Vec<Diagnostic
     printed
 }
 
-/// A file, unlike a pipe, needs no feeding, can be ignored, and can be read twice through `/dev/stdin`.
+/// The member as a file in memory. Unlike a pipe, a file needs no thread to write it, and the command may leave it
+/// unread or read it twice through `/dev/stdin`.
 fn as_file(bytes: &[u8]) -> io::Result<File> {
     let mut file = File::from(memfd_create("member", MemfdFlags::CLOEXEC)?);
     file.write_all(bytes).and_then(|()| file.rewind())?;

@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use collectionfs_common::error::Diagnostic;
+use collectionfs_common::program::configured_command;
 
 use crate::options::Filter;
 
@@ -24,16 +25,12 @@ pub enum FilterResult {
 }
 
 impl Filter {
-    /// How messages name it.
+    /// How messages name the filter.
     pub(super) fn label(&self) -> String {
         format!("the filter `{}`", self.name)
     }
 
     pub(super) fn to_command(&self) -> Command {
-        let program = self.command.first().map_or("", String::as_str);
-        let program = if program.contains('/') { self.directory.join(program) } else { program.into() };
-        let mut command = Command::new(program);
-        command.args(self.command.iter().skip(1)).current_dir(&self.directory);
-        command
+        configured_command(&self.command, &self.directory)
     }
 }

@@ -1,7 +1,7 @@
 //! Passes members through configured commands.
 //!
 //! A [`FilterChain`] gives a member to each of its filters in turn. An ordinary filter is [started for each
-//! member](command), and a [`persistent`] one serves many from a [`pool`]. What either says becomes [findings](report).
+//! member](command), and a [`persistent`] one serves many from a [`pool`]. What either prints becomes [findings](report).
 
 mod chain;
 mod command;

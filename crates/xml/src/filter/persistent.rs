@@ -1,6 +1,5 @@
 //! One process of a persistent filter, and the lines of JSON that are exchanged with it.
 
-use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 use std::process::Stdio;
@@ -10,7 +9,7 @@ use std::{env, fs};
 use collectionfs_common::error::{Diagnostic, Error, IoContext, Result, Severity, cause};
 use collectionfs_common::files::open_regular;
 use collectionfs_common::limits::Limits;
-use collectionfs_common::program::{Running, Warden};
+use collectionfs_common::program::{Reaper, Running};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
@@ -21,7 +20,7 @@ use crate::options::Filter;
 
 const MAX_ANSWER_LENGTH: u64 = 16 << 20;
 /// How many characters of a bad answer are quoted.
-const QUOTED: usize = 200;
+const MAX_QUOTED: usize = 200;
 /// How long a process has to end by itself, once its standard input is closed.
 const TIME_TO_END: Duration = Duration::from_millis(500);
 
@@ -61,7 +60,7 @@ pub enum Exchange {
     /// The process died, stalled or answered nonsense, and must not be used again.
     Broken {
         why: String,
-        /// It was out of order before it read the request, so the member is not the cause.
+        /// The process failed before it read the request, so the member is not the cause.
         was_broken_before: bool,
     },
 }
@@ -69,19 +68,18 @@ pub enum Exchange {
 pub struct Process<'a> {
     filter: &'a Filter,
     limits: &'a Limits,
-    running: BufReader<Running<'a>>,
+    running: BufReader<Running>,
     /// Holds the files `input` and `output`. It is removed after the process has ended.
     directory: TempDir,
 }
 
 impl<'a> Process<'a> {
-    /// `has_grown` is what [`Running`] needs, and stays false.
-    pub fn start(filter: &'a Filter, limits: &'a Limits, has_grown: &'a Cell<bool>) -> Result<Self> {
+    pub fn start(filter: &'a Filter, limits: &'a Limits) -> Result<Self> {
         let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
         let directory = tempfile::Builder::new().prefix("collectionfs-filter-").permissions(private).tempdir();
         let directory = directory.cannot("make a directory in", &env::temp_dir())?;
-        let (warden, limit) = (Warden::removing(directory.path())?, (limits.process_time, "process-time"));
-        let running = Running::watched_by(warden, filter.to_command(), Stdio::piped(), limit, has_grown)?;
+        let (reaper, limit) = (Reaper::removing(directory.path())?, (limits.process_time, "process-time"));
+        let running = Running::watched_by(reaper, filter.to_command(), Stdio::piped(), limit)?;
         Ok(Self { filter, limits, running: BufReader::new(running), directory })
     }
 
@@ -127,7 +125,7 @@ impl<'a> Process<'a> {
             (Ok(_), Ok(answer)) if self.running.buffer().trim_ascii().is_empty() => return Ok(answer),
             (Ok(_), Ok(_)) => "it answered with more than one line".to_owned(),
             (Ok(_), Err(error)) => {
-                let start: String = String::from_utf8_lossy(line.trim_ascii()).chars().take(QUOTED).collect();
+                let start: String = String::from_utf8_lossy(line.trim_ascii()).chars().take(MAX_QUOTED).collect();
                 format!(r#"its answer is not one line of the form {{"findings": [...]}} ({error}); it starts: {start}"#)
             }
         };

@@ -1,9 +1,8 @@
 //! The processes of persistent filters, which outlive a scan so that the next edit need not start one.
 //!
-//! Each process belongs to a thread that lives as long as it does. A mount knows its own programs by the threads that
-//! started them, and must keep them out.
+//! Each process is started by a thread that lives as long as the process does. That is because a mount must keep its
+//! own programs out, and recognises them by the threads that started them.
 
-use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
 use std::num::NonZero;
 use std::sync::{Arc, mpsc};
@@ -80,10 +79,10 @@ impl Pool {
     pub(super) fn run(&self, Member { name, uri, bytes }: Member) -> Result<FilterResult> {
         let (reply, answer) = mpsc::channel();
         let job = Job { name: name.into(), uri: uri.map(Into::into), bytes: bytes.into(), reply };
-        // With two, a member that stalls one process does not hold up the others.
-        let most = thread::available_parallelism().map_or(1, NonZero::get).clamp(2, MAX_PROCESSES);
+        // There are at least two, so that a member that stalls one process does not hold up the others.
+        let max_processes = thread::available_parallelism().map_or(1, NonZero::get).clamp(2, MAX_PROCESSES);
         let mut state = self.0.state.lock();
-        if state.busy + state.jobs.len() >= state.serving && state.serving < most {
+        if state.busy + state.jobs.len() >= state.serving && state.serving < max_processes {
             let (queue, daemon_threads) = (self.0.clone(), DaemonThreads::current());
             let started = thread::Builder::new().name("filter".into()).spawn(move || {
                 daemon_threads.iter().for_each(DaemonThreads::join);
@@ -116,9 +115,9 @@ impl Drop for Pool {
 impl Queue {
     /// Does jobs with one process at a time, until there are none.
     fn serve(&self) {
-        let (has_grown, mut process) = (Cell::new(false), None);
+        let mut process = None;
         while let Some(Job { name, uri, bytes, reply }) = self.next_job() {
-            let result = self.ask(&mut process, &has_grown, Member { name: &name, uri: uri.as_deref(), bytes: &bytes });
+            let result = self.ask(&mut process, Member { name: &name, uri: uri.as_deref(), bytes: &bytes });
             // Counted before the reply, so that the caller's next member does not start another process.
             self.state.lock().busy -= 1;
             _ = reply.send(result);
@@ -141,15 +140,10 @@ impl Queue {
     }
 
     /// Asks the `idle` process, or else a new one, and leaves it there if it is fit for the next member.
-    fn ask<'a>(
-        &'a self,
-        idle: &mut Option<Process<'a>>,
-        has_grown: &'a Cell<bool>,
-        member: Member,
-    ) -> Result<FilterResult> {
+    fn ask<'a>(&'a self, idle: &mut Option<Process<'a>>, member: Member) -> Result<FilterResult> {
         let Settings { filter, limits, .. } = &self.settings;
         let was_idle = idle.is_some();
-        let mut process = idle.take().map_or_else(|| Process::start(filter, limits, has_grown), Ok)?;
+        let mut process = idle.take().map_or_else(|| Process::start(filter, limits), Ok)?;
         match process.ask(member)? {
             Exchange::Answered(result) => {
                 *idle = Some(process);
@@ -158,7 +152,7 @@ impl Queue {
             Exchange::Broken { why, was_broken_before: true } if was_idle => {
                 log::debug!("{}: starting a new process, because {why}", filter.label());
                 drop(process);
-                self.ask(idle, has_grown, member)
+                self.ask(idle, member)
             }
             // The cause may lie in what the process did before, so the member might pass another time.
             Exchange::Broken { why, .. } => Ok(FilterResult::Failed { why, repeatable: false }),

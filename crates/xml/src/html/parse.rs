@@ -73,7 +73,8 @@ fn is_xml(path: &str, text: &str, page: &ParsedHtml) -> bool {
             && (page.has_unclosed_tag || text.split('<').any(is_misread_without_error)))
 }
 
-/// Takes what follows a `<`. The parser reports `<div/>`, but not an empty element whose content would be raw text.
+/// Whether the `markup` after a `<` is XML that HTML misreads with no parse error. The parser reports `<div/>`, but not
+/// CDATA, or an empty element whose content would be raw text.
 fn is_misread_without_error(markup: &str) -> bool {
     let tag = markup.split_once('>').and_then(|(tag, _)| tag.strip_suffix('/'));
     let name = tag.and_then(|tag| tag.split_ascii_whitespace().next());

@@ -95,7 +95,7 @@ impl Converter<'_> {
         }
     }
 
-    /// A name keeps a prefix that the page declares. What else XML forbids in it becomes `_`.
+    /// A name keeps a prefix that the page declares. Any other character that XML forbids in a name becomes `_`.
     fn name(&self, written: &str, unprefixed_namespace: &str) -> QName {
         if let Some((prefix, local)) = written.split_once(':')
             && !prefix.is_empty()
@@ -107,7 +107,7 @@ impl Converter<'_> {
     }
 }
 
-/// A `meta` that went on naming the source's encoding would make browsers misread the result.
+/// Makes a `meta` element name UTF-8. If it still named the source's encoding, browsers would misread the result.
 fn declare_utf8(attributes: &mut [(String, String)]) {
     let is_content_type =
         attributes.iter().any(|(name, value)| name == "http-equiv" && value.eq_ignore_ascii_case("content-type"));

@@ -8,7 +8,7 @@ use collectionfs_common::uri::show_url;
 use url::Url;
 
 use crate::decode::decode;
-use crate::loader::{Loader, Obstacle};
+use crate::loader::{LoadFailureKind, Loader};
 use crate::options::StripSpace;
 use crate::tree::{Element, Node, XmlTree};
 use crate::xml::source::XmlSource;
@@ -49,7 +49,7 @@ impl<'a> SchemaFiles<'a> {
     pub fn read(&mut self, url: &str, is_compact: bool) -> Result<Result<Rc<SchemaFile>, String>, Diagnostic> {
         let loaded = match self.loader.load(url, None) {
             Ok(loaded) => loaded,
-            Err(failure) if matches!(failure.obstacle, Obstacle::Absent | Obstacle::NotLocal) => {
+            Err(failure) if matches!(failure.kind, LoadFailureKind::Absent | LoadFailureKind::NotLocal) => {
                 return Ok(Err(failure.message));
             }
             Err(failure) => return Err(Diagnostic::error(failure.message)),

@@ -101,7 +101,7 @@ impl Validator {
     /// A schema that the user named may load what lies beside it.
     fn named_by_user(&mut self, location: SchemaLocation, loader: &mut Loader) -> Result<Rc<CachedSchema>, Diagnostic> {
         let reach = match file_path(&location.url) {
-            Some(path) => Reach::Beside(loader.rules.canonical(&path)),
+            Some(path) => Reach::Beside(loader.settings.canonical(&path)),
             // A file of the member's own source is trusted no more than the member.
             None if location.url.as_str().starts_with(STAND_IN) => loader.shared_reach(),
             None => Reach::Allowed,
@@ -228,7 +228,7 @@ impl Validator {
         let compiled = known.unwrap_or_else(|| {
             let names: Vec<String> = locations.iter().map(|location| show_url(&location.url)).collect();
             (self.announce)(Some(names.join(" and ")).filter(|names| !names.is_empty()));
-            let compiled = CachedSchema::new(locations, reach, loader.rules, &self.options);
+            let compiled = CachedSchema::new(locations, reach, loader.settings, &self.options);
             (self.announce)(None);
             Rc::new(compiled)
         });

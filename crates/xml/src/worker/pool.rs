@@ -144,6 +144,6 @@ impl Pool {
 fn not_started(error: io::Error) -> JobAttempt {
     let message = format!("cannot start a worker to parse members: {}", cause(&error));
     let has_waited = error.kind() == io::ErrorKind::TimedOut;
-    let error = Err(Error::other(&message).caused_by(error).passing());
+    let error = Err(Error::other(&message).caused_by(error).transient());
     if has_waited { JobAttempt::Final(error) } else { JobAttempt::Again(message, error) }
 }

@@ -144,7 +144,7 @@ impl Worker {
         }
         let (written, dtd) = if is_html {
             let given = options.encoding.as_deref().and_then(Charset::labelled).or(source.charset);
-            (html::parse(source, given, &loader.rules.limits, &mut loader.findings)?, None)
+            (html::parse(source, given, &loader.settings.limits, &mut loader.findings)?, None)
         } else if options.dtd_validation {
             MemberDtd::parse(source, loader).map(|(document, dtd)| (document, Some(dtd)))?
         } else {

@@ -17,7 +17,7 @@ use crate::dependencies::Dependencies;
 use crate::dtd::{DtdKey, FlatDtd, SharedDtd};
 use crate::libxml;
 use crate::libxml::{AttributeType, Declaration, Handled, Handler, RawName, Resource, StartTag};
-use crate::loader::{Loaded, Loader, Obstacle};
+use crate::loader::{LoadFailureKind, Loaded, Loader};
 use crate::tree::{Attribute, ExternalId, Node, QName, Tag};
 use crate::warning::Warning;
 use crate::xml_names::Namespaces;
@@ -82,7 +82,7 @@ pub fn read(
         return Err(Diagnostic::error("it is empty, and XML needs a root element").at((1, 1)));
     }
     let mut reader = Reader {
-        expansion: Expansion::new(&loader.rules.limits),
+        expansion: Expansion::new(&loader.settings.limits),
         loader,
         document,
         sink: sink.map(|sink| sink as _),
@@ -201,10 +201,10 @@ impl Reader<'_, '_> {
     }
 
     fn cached(&mut self, reference: &str, public_id: Option<&str>) -> Option<Rc<SharedDtd>> {
-        let (url, rules) = (self.loader.load(reference, public_id).ok()?.url, self.loader.rules);
+        let (url, settings) = (self.loader.load(reference, public_id).ok()?.url, self.loader.settings);
         let key = DtdKey { url, reach: self.loader.shared_reach(), validates: self.purpose != Purpose::Content };
-        rules.dtds.get(&key, &mut self.loader.dependencies, || {
-            let mut own = Loader::new(rules, key.reach.clone());
+        settings.dtds.get(&key, &mut self.loader.dependencies, || {
+            let mut own = Loader::new(settings, key.reach.clone());
             // If a catalog leads to the DTD, looking it up grants the files beside it. Each member does that lookup
             // for itself, so it is no part of the DTD's dependencies.
             let is_found = own.load(reference, public_id).is_ok();
@@ -279,7 +279,7 @@ impl Handler for Reader<'_, '_> {
             Err(failure) if self.is_in_dtd() && self.purpose != Purpose::Content => {
                 return Err(format!("`dtd-validation` needs the DTD: {}", failure.message));
             }
-            Err(failure) if self.is_in_dtd() && failure.obstacle != Obstacle::Fatal => {
+            Err(failure) if self.is_in_dtd() && failure.kind != LoadFailureKind::Fatal => {
                 self.loader.findings.warn(Warning::SkippedDtd, &failure.message);
                 self.unread_dtd.get_or_insert(failure.message);
                 Resource::blank(url)
@@ -358,7 +358,7 @@ impl Handler for Reader<'_, '_> {
 
     fn start_element(&mut self, tag: &StartTag) -> Handled {
         self.scope.enter();
-        let limits = &self.loader.rules.limits;
+        let limits = &self.loader.settings.limits;
         if self.scope.depth() > limits.element_depth {
             return Err(too_deep("elements", limits));
         }

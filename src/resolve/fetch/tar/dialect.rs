@@ -9,7 +9,7 @@ const TYPE: usize = 156;
 
 /// Whether these bytes start with a header whose checksum is right. Some tars add up the bytes as signed numbers,
 /// which gives another sum where a name is not ASCII.
-pub fn is_sound(bytes: &[u8]) -> bool {
+pub fn has_valid_checksum(bytes: &[u8]) -> bool {
     bytes.first_chunk().is_some_and(|block: &[u8; HEADER_SIZE]| {
         let unsigned = Header::from_bytes(block).compute_checksum();
         let negative = || block.iter().filter(|byte| !byte.is_ascii()).count() as u64;
@@ -26,7 +26,7 @@ fn written_checksum(block: &[u8; HEADER_SIZE]) -> Option<u64> {
 /// Rewrites the headers of the entry that `bytes` start with as POSIX has them. A damaged header stays as it is, for
 /// the parser to refuse.
 pub fn standardize(mut bytes: &mut [u8]) {
-    while is_sound(bytes)
+    while has_valid_checksum(bytes)
         && let Some(block) = bytes.first_chunk_mut::<HEADER_SIZE>()
     {
         // Solaris marks pax records with a capital.

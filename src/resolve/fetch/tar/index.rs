@@ -83,7 +83,7 @@ impl TarIndex {
         self.newest.get(name).map_or(usize::from(self.files.0.contains_key(name)), |&last| self.items[last].occurrence)
     }
 
-    /// Whether a repeated name's last item is other than its first. It is the same if tar was given one file twice.
+    /// Whether the last item with this name differs from the first. It does not if tar was given the same file twice.
     pub fn is_updated(&self, name: &[u8]) -> bool {
         let Some((first, &last)) = self.files.0.get(name).zip(self.newest.get(name)) else { return false };
         match (first, &self.items[last].content) {

@@ -1,4 +1,4 @@
-//! The tar format: how an archive is known, its table of contents, and the bytes of its files.
+//! The tar format: how an archive is recognised, its table of contents, and the bytes of its files.
 
 mod dialect;
 pub mod file;

@@ -6,7 +6,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::limits::Limits;
 use tar_core::HEADER_SIZE;
 
-use super::dialect::is_sound;
+use super::dialect::has_valid_checksum;
 use crate::resolve::fetch::compression::{Compression, Decompressor};
 use crate::resolve::fetch::spool::{Spool, Window};
 
@@ -19,7 +19,7 @@ const PLAIN_STEP: usize = 4 << 10;
 pub fn is_header(bytes: &[u8]) -> bool {
     let has_magic =
         matches!(bytes.get(257..263), Some(b"ustar\0")) || matches!(bytes.get(257..265), Some(b"ustar  \0"));
-    has_magic || is_sound(bytes)
+    has_magic || has_valid_checksum(bytes)
 }
 
 /// A buffered, forward-only reader of an archive's decompressed bytes.
@@ -39,7 +39,7 @@ impl TarStream {
         let mut head = Vec::new();
         archive.clone().take(HEADER_SIZE as u64).read_to_end(&mut head).map_err(Error::unreadable)?;
         // The first file's name can look like the start of compressed data.
-        let decoding = match Compression::of(&head).filter(|_| !is_sound(&head)) {
+        let decoding = match Compression::of(&head).filter(|_| !has_valid_checksum(&head)) {
             Some(kind) => Some((Decompressor::new(kind, archive.clone(), limits)?, Spool::new(limits.min_free)?)),
             None => None,
         };

@@ -1,5 +1,5 @@
-//! The record at the end of a ZIP archive (APPNOTE 4.3.16), for what the `zip` crate does not do:
-//! to know an archive by its end, and to read one whose count of entries is too low.
+//! Reads the record at the end of a ZIP archive (APPNOTE 4.3.16). The `zip` crate cannot recognise an archive by that
+//! record, or read one in which the record counts too few entries.
 
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 

@@ -1,4 +1,4 @@
-//! The ZIP format: how an archive is known, and its table of contents.
+//! The ZIP format: how an archive is recognised, and its table of contents.
 
 mod end;
 pub mod index;

@@ -54,11 +54,14 @@ impl ZipName {
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let guessed = "a name in the archive is not marked as UTF-8, and is read as code page 437; \
             give its encoding, as in `-o name-encoding=shift_jis` or `-o name-encoding=cp437`";
-        let litter = "the archive holds the Finder's metadata files, which are not documents; \
+        let finder_metadata = "the archive holds the Finder's metadata files, which are not documents; \
             leave them out with `exclude=__MACOSX`";
-        let is_litter = self.name.split(|&byte| byte == b'/').any(|part| part == b"__MACOSX");
-        let all =
-            [(self.decoding == Decoding::Guessed, guessed), (self.was_absolute, ABSOLUTE_NAME), (is_litter, litter)];
+        let is_finder_metadata = self.name.split(|&byte| byte == b'/').any(|part| part == b"__MACOSX");
+        let all = [
+            (self.decoding == Decoding::Guessed, guessed),
+            (self.was_absolute, ABSOLUTE_NAME),
+            (is_finder_metadata, finder_metadata),
+        ];
         all.into_iter().filter_map(|(applies, message)| applies.then_some(message))
     }
 }

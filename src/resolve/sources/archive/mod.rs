@@ -70,7 +70,7 @@ fn choose_in_zip(index: &ZipIndex, listing: &mut Listing<'_>) -> Result<Vec<Chos
 }
 
 fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Result<Vec<ChosenItem>> {
-    let litter =
+    let finder_metadata =
         "the archive holds the Finder's metadata files, which are not documents; leave them out with `exclude=._*`";
     let (mut chosen, mut expanded) = (Vec::new(), 0u64);
     let mut walk = LinkWalk::new(&index.files, "the archive", &listing.request.scan.limits);
@@ -97,8 +97,10 @@ fn choose_in_tar(index: &TarIndex, uri: &str, listing: &mut Listing<'_>) -> Resu
                     continue;
                 }
             };
-            let warnings =
-                [item.was_absolute.then_some(ABSOLUTE_NAME), last_part(&name).starts_with(b"._").then_some(litter)];
+            let warnings = [
+                item.was_absolute.then_some(ABSOLUTE_NAME),
+                last_part(&name).starts_with(b"._").then_some(finder_metadata),
+            ];
             let refusal = add(&name, contained(&name).err(), warnings.into_iter().flatten(), listing)?;
             // A directory may have taken a link's place. Its own files then have the same paths, but need other URIs.
             let shadowed = if name == item.name { 0 } else { index.copies(&name) };

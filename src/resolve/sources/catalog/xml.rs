@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::limits::{Limits, exceeded};
+use collectionfs_common::limits::{Limits, too_deep};
 use collectionfs_common::text::xml_chars::is_xml_char;
 use collectionfs_common::text::{Charset, line_and_column, normalized};
 use quick_xml::Reader;
@@ -146,10 +146,8 @@ impl CatalogReader<'_, '_> {
 
     fn start_tag(&mut self, mut tag: Cursor<'_>, in_entity: bool) -> CatalogResult {
         let at = tag.take(1).at;
-        let most = self.limits.element_depth;
-        if self.depth as u64 >= most {
-            let what = format_args!("elements nest more than {most} deep");
-            return Err(SyntaxError { at, error: Error::unavailable(exceeded(what, "element-depth")) });
+        if self.depth as u64 >= self.limits.element_depth {
+            return Err(SyntaxError { at, error: Error::unavailable(too_deep("elements", self.limits)) });
         }
         let name = tag.name()?;
         let mut given = BTreeMap::new();

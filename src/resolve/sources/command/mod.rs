@@ -2,12 +2,10 @@
 
 pub mod output;
 
-use std::cell::Cell;
 use std::io::BufReader;
-use std::process::Command;
 
 use collectionfs_common::error::{Error, ErrorKind, Result};
-use collectionfs_common::program::Running;
+use collectionfs_common::program::{Running, configured_command};
 use collectionfs_common::text::one_line;
 use collectionfs_common::uri::{hide_secret, show_url, show_without_query};
 use output::Printed;
@@ -30,17 +28,12 @@ impl Resolver for ResolverCommand {
 /// Runs the program, and adds each member that it prints to `listing`.
 fn run(resolver: &ResolverCommand, request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let limits = &request.scan.limits;
-    log::debug!(
-        "{}: running {:?}",
-        show_without_query(request.url()),
-        resolver.command.first().map_or("", String::as_str)
-    );
-    let has_grown = Cell::new(false);
-    let (program, arguments) = resolver.command.split_first().ok_or_else(|| Error::usage("its `command` is empty"))?;
-    let mut command =
-        Command::new(if program.contains('/') { resolver.directory.join(program) } else { program.into() });
-    command.args(arguments).arg(request.uri()).current_dir(&resolver.directory);
-    let running = Running::start(command, (limits.command_timeout, "command-timeout"), &has_grown)?;
+    let program = resolver.command.first().ok_or_else(|| Error::usage("its `command` is empty"))?;
+    log::debug!("{}: running {program:?}", show_without_query(request.url()));
+    let mut command = configured_command(&resolver.command, &resolver.directory);
+    command.arg(request.uri());
+    let running = Running::start(command, (limits.command_timeout, "command-timeout"))?;
+    let made_progress = running.progress_flag();
     output::parse(BufReader::with_capacity(64 << 10, running), limits.parsed_size, |item| {
         let before = listing.names.len();
         match item {
@@ -53,7 +46,7 @@ fn run(resolver: &ResolverCommand, request: &Request<'_>, listing: &mut Listing<
             }
             Printed::Inline { name, bytes } => listing.add_bytes(&name, bytes)?,
         }
-        has_grown.set(has_grown.get() || listing.names.len() > before);
+        made_progress.set(made_progress.get() || listing.names.len() > before);
         Ok(())
     })
 }

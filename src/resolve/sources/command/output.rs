@@ -30,15 +30,15 @@ struct PrintedLine {
 }
 
 /// Passes `found` the item on each line of `output`, which may be a plain `&[u8]`.
-pub fn parse(mut output: impl BufRead, longest: u64, mut found: impl FnMut(Printed) -> Result<()>) -> Result<()> {
+pub fn parse(mut output: impl BufRead, max_len: u64, mut found: impl FnMut(Printed) -> Result<()>) -> Result<()> {
     let mut line = Vec::new();
     for number in 1u64.. {
         line.clear();
-        let read = output.by_ref().take(longest.saturating_add(1)).read_until(b'\n', &mut line);
+        let read = output.by_ref().take(max_len.saturating_add(1)).read_until(b'\n', &mut line);
         if read.map_err(Error::unreadable)? == 0 {
             break;
         }
-        let item = item(line.strip_suffix(b"\n").unwrap_or(&line), longest);
+        let item = item(line.strip_suffix(b"\n").unwrap_or(&line), max_len);
         let added = item.and_then(|item| item.map_or(Ok(()), &mut found));
         added.map_err(|error| error.at(format_args!("line {number} of its output")))?;
     }
@@ -46,10 +46,10 @@ pub fn parse(mut output: impl BufRead, longest: u64, mut found: impl FnMut(Print
 }
 
 /// Reads one line. `None` if it is blank.
-fn item(line: &[u8], longest: u64) -> Result<Option<Printed>> {
+fn item(line: &[u8], max_len: u64) -> Result<Option<Printed>> {
     let bad_line = |reason: &str| Error::unavailable(one_line(reason));
-    if line.len() as u64 > longest {
-        return Err(bad_line(&exceeded(format_args!("it is longer than {}", show_size(longest)), "parsed-size")));
+    if line.len() as u64 > max_len {
+        return Err(bad_line(&exceeded(format_args!("it is longer than {}", show_size(max_len)), "parsed-size")));
     }
     if let Some(charset) = Charset::evident(line).map(Charset::name).filter(|name| *name != "UTF-8") {
         return Err(bad_line(&format!("it is {charset}; print UTF-8")));

@@ -111,7 +111,7 @@ impl CatFile {
         };
         // If git printed no error it was killed, which says nothing about the repository.
         if said.is_empty() {
-            Error::unavailable(message).caused_by(error).passing()
+            Error::unavailable(message).caused_by(error).transient()
         } else {
             Error::unavailable(message)
         }

@@ -1,6 +1,5 @@
 //! Runs the user's own `git`, which knows their credentials and whose repositories they trust.
 
-use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, Write};
@@ -9,7 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::program::{Running, Warden};
+use collectionfs_common::program::{Reaper, Running};
 use collectionfs_common::uri::hide_secret;
 use rustix::fs::{MemfdFlags, memfd_create};
 use url::Url;
@@ -128,8 +127,8 @@ impl Git {
     fn run<T>(&self, arguments: &[&str], input: Stdio, read: impl FnOnce(&mut dyn Read) -> io::Result<T>) -> Result<T> {
         let name = arguments.iter().find(|word| !word.starts_with('-') && !word.contains('=')).unwrap_or(&"");
         log::debug!("running git {name}");
-        let (limit, has_grown) = ((self.timeout, "command-timeout"), Cell::new(false));
-        let running = Running::watched_by(Warden::new()?, self.command(arguments), input, limit, &has_grown);
+        let limit = (self.timeout, "command-timeout");
+        let running = Running::watched_by(Reaper::new()?, self.command(arguments), input, limit);
         let read = read(&mut running.map_err(not_started)?);
         read.map_err(|error| Error::unreadable(error).at(format_args!("`git {name}`")))
     }
@@ -157,7 +156,7 @@ pub fn fetch_failure(error: &Error, secret: Option<&str>) -> Error {
     let may_pass = PASSING.iter().any(|words| message.contains(words));
     // A new error, since the source of the old one still has the credentials.
     let explained = Error::new(error.kind(), message);
-    if may_pass || error.may_pass() { explained.passing() } else { explained }
+    if may_pass || error.may_pass() { explained.transient() } else { explained }
 }
 
 /// The error for a failure to start git, with the fix if git is missing.

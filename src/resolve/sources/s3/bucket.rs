@@ -19,13 +19,13 @@ struct S3Clients(Mutex<HashMap<String, Arc<S3Client>>>);
 
 /// An object or a prefix.
 #[derive(Clone)]
-pub struct S3Place {
+pub struct S3Location {
     pub client: Arc<S3Client>,
     bucket: String,
     pub key: String,
 }
 
-impl S3Place {
+impl S3Location {
     pub fn of(url: &Url, scan: &Scan) -> Result<Self> {
         let bucket = url.host_str().filter(|_| url.port().is_none() && url.username().is_empty());
         let bucket = bucket.ok_or_else(|| {

@@ -7,7 +7,7 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_transport::s3::S3Fetched;
 use url::Url;
 
-use super::bucket::S3Place;
+use super::bucket::S3Location;
 use crate::resolve::fetch::lister::Lister;
 use crate::resolve::fetch::scan::{MemberScheme, Scan};
 use crate::resolve::member::entry::{Body, Origin, Source};
@@ -17,15 +17,19 @@ use crate::resolve::member::path::Name;
 pub const MEMBERS: MemberScheme = MemberScheme { name: href::name_of, origin, silent: true };
 
 fn origin(scan: &Arc<Scan>, url: &Url, _: &Name, lister: &Lister) -> Result<Origin> {
-    let place = S3Place::of(url, scan)?;
-    if place.key.is_empty() || place.key.ends_with('/') {
+    let location = S3Location::of(url, scan)?;
+    if location.key.is_empty() || location.key.ends_with('/') {
         return Err(Error::unavailable("it is a prefix, and a member must be one object"));
     }
-    Ok(Origin::Other(Arc::new(S3Member { uri: place.uri_of(b""), place, is_listed_openly: lister.referral().public })))
+    Ok(Origin::Other(Arc::new(S3Member {
+        uri: location.uri_of(b""),
+        location,
+        is_listed_openly: lister.referral().public,
+    })))
 }
 
 struct S3Member {
-    place: S3Place,
+    location: S3Location,
     /// Whoever listed the member needed no secret to learn its URI.
     is_listed_openly: bool,
     uri: String,
@@ -37,9 +41,9 @@ impl Source for S3Member {
     }
 
     fn open(&self, has: Option<&str>) -> Result<Option<Body<'_>>> {
-        let public = self.is_listed_openly && self.place.client.is_anonymous()?;
+        let public = self.is_listed_openly && self.location.client.is_anonymous()?;
         let audience = if public { "public " } else { "private " };
-        match self.place.client.fetch(&self.place.key, has.and_then(|has| has.strip_prefix(audience)))? {
+        match self.location.client.fetch(&self.location.key, has.and_then(|has| has.strip_prefix(audience)))? {
             S3Fetched::Unchanged => Ok(None),
             S3Fetched::Missing => Err(Error::unavailable("the bucket has no such key")),
             S3Fetched::Denied(error) => Err(error),

@@ -13,7 +13,7 @@ use collectionfs_transport::http::Referral;
 use collectionfs_transport::s3::S3Fetched;
 pub use member::MEMBERS;
 
-use self::bucket::S3Place;
+use self::bucket::S3Location;
 use self::prefix::{S3Prefix, is_folder_marker};
 use super::file;
 use crate::resolve::fetch::container::{Container, Download};
@@ -25,26 +25,26 @@ use crate::resolve::member::path::{contained, last_part};
 /// Lists the object at an `s3:` URI if there is one, and otherwise the prefix.
 pub fn list(request: &Request<'_>, listing: &mut Listing<'_>) -> Result<()> {
     let in_source = |error: Error| error.at(show_url(request.url()));
-    let mut place = S3Place::of(request.url(), &request.scan).map_err(in_source)?;
-    let public = place.client.is_anonymous().map_err(in_source)?;
+    let mut location = S3Location::of(request.url(), &request.scan).map_err(in_source)?;
+    let public = location.client.is_anonymous().map_err(in_source)?;
     let mut denial = None;
-    if !place.key.is_empty() && !place.key.ends_with('/') {
-        if let Some(container) = object(&place, public, request, &mut denial).map_err(in_source)? {
+    if !location.key.is_empty() && !location.key.ends_with('/') {
+        if let Some(container) = object(&location, public, request, &mut denial).map_err(in_source)? {
             file::list_container(container, request, listing)?;
-            listing.resolved.entries.are_far = !listing.resolved.hierarchical;
+            listing.resolved.entries.are_remote = !listing.resolved.hierarchical;
             return Ok(());
         }
         // Without the slash, the prefix `q` would also match the keys below `q2/`.
-        place.key.push('/');
+        location.key.push('/');
     }
-    list_prefix(place, public, denial, request, listing).map_err(in_source)
+    list_prefix(location, public, denial, request, listing).map_err(in_source)
 }
 
-/// Downloads the catalog or archive at `place`. `None` if there is no such object, or only the empty one that some
-/// tools make for a folder. Keys that may read only below a prefix are denied the object of the same name, so that
-/// gives `None` too, and sets `denial`.
+/// Downloads the catalog or archive at `location`. `None` if there is no such object, or only the empty one that some
+/// tools make for a folder. AWS keys that may read only below a prefix are refused the object of the same name, so a
+/// refusal gives `None` too, and is kept in `denial`.
 fn object(
-    place: &S3Place,
+    location: &S3Location,
     public: bool,
     request: &Request<'_>,
     denial: &mut Option<Error>,
@@ -52,7 +52,7 @@ fn object(
     let (url, mut is_missing) = (request.url(), false);
     let container = request.scan.download(url, |earlier| {
         let has = earlier.as_ref().and_then(Container::validator);
-        match place.client.fetch(&place.key, has)? {
+        match location.client.fetch(&location.key, has)? {
             S3Fetched::Object { reader, etag, .. } => {
                 let referral = Referral { public, ..Referral::DIRECT };
                 let download = Download { url: url.clone(), charset: None, referral, validator: etag };
@@ -73,21 +73,21 @@ fn object(
 }
 
 fn list_prefix(
-    place: S3Place,
+    location: S3Location,
     public: bool,
     denial: Option<Error>,
     request: &Request<'_>,
     listing: &mut Listing<'_>,
 ) -> Result<()> {
-    let (is_deep, limits) = (request.options().recurse, &request.scan.limits);
+    let (is_recursive, limits) = (request.options().recurse, &request.scan.limits);
     // Objects that are not selected are kept too, since a reference may lead to them.
     let (mut objects, mut has_folders) = (Vec::new(), false);
-    place.client.list(&place.key, !is_deep, |page| {
+    location.client.list(&location.key, !is_recursive, |page| {
         has_folders |= !page.folders.is_empty();
         objects.extend(page.objects);
         limits.check_candidates(objects.len())
     })?;
-    if objects.is_empty() && !has_folders && !place.key.is_empty() {
+    if objects.is_empty() && !has_folders && !location.key.is_empty() {
         let absent = || Error::unavailable("the bucket has no such key or prefix; check its spelling and its case");
         return Err(denial.unwrap_or_else(absent));
     }
@@ -96,7 +96,8 @@ fn list_prefix(
     objects.dedup_by(|a, b| a.key == b.key);
 
     let objects = Arc::new(objects);
-    let prefix = Arc::new(S3Prefix { place, public, listed: (objects.clone(), is_deep), folders: Default::default() });
+    let prefix =
+        Arc::new(S3Prefix { location, public, objects: objects.clone(), is_recursive, folders: Default::default() });
     let is_path = |path: &[u8]| contained(path).is_ok_and(|tidied| *tidied == *path);
     let mut positions = Vec::new();
     for (position, path) in objects.iter().map(|object| prefix.path_of(object)).enumerate() {
@@ -119,6 +120,6 @@ fn list_prefix(
     });
     let resolved = &mut listing.resolved;
     (resolved.hierarchical, resolved.is_sorted, resolved.silent, resolved.public) = (true, true, true, public);
-    resolved.entries.are_far = true;
+    resolved.entries.are_remote = true;
     Ok(())
 }

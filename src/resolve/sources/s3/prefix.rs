@@ -8,7 +8,7 @@ use collectionfs_common::files::Timestamp;
 use collectionfs_transport::s3::S3Object;
 use parking_lot::Mutex;
 
-use super::bucket::S3Place;
+use super::bucket::S3Location;
 use crate::resolve::fetch::once::{OnceResult, once};
 use crate::resolve::member::entry::{Body, FileTree, Source};
 use crate::resolve::member::path::{Name, last_part};
@@ -19,10 +19,12 @@ pub type S3Objects = Arc<Vec<S3Object>>;
 /// A listed prefix, in which members also find the files that they refer to.
 pub struct S3Prefix {
     /// The prefix itself, whose key is empty or ends in `/`.
-    pub place: S3Place,
+    pub location: S3Location,
     pub public: bool,
-    /// The listing of the members, and whether that entered the folders.
-    pub listed: (S3Objects, bool),
+    /// The listing that the members were chosen from.
+    pub objects: S3Objects,
+    /// That listing includes the objects in folders.
+    pub is_recursive: bool,
     /// Other folders, which are listed when a reference leads into them.
     pub folders: Mutex<HashMap<String, OnceResult<S3Objects>>>,
 }
@@ -39,14 +41,14 @@ impl S3Prefix {
     }
 
     pub fn path_of<'a>(&self, object: &'a S3Object) -> &'a [u8] {
-        &object.key.as_bytes()[self.place.key.len()..]
+        &object.key.as_bytes()[self.location.key.len()..]
     }
 
     /// The objects directly in a folder, which is listed once.
     fn folder(&self, folder: String) -> Result<S3Objects> {
         once(&self.folders, &folder, || {
             let mut objects = Vec::new();
-            self.place.client.list(&folder, true, |page| {
+            self.location.client.list(&folder, true, |page| {
                 objects.extend(page.objects);
                 Ok(())
             })?;
@@ -58,15 +60,15 @@ impl S3Prefix {
 
 impl FileTree for S3Prefix {
     fn uri_of(&self, path: &[u8]) -> String {
-        self.place.uri_of(path)
+        self.location.uri_of(path)
     }
 
     fn find(self: Arc<Self>, path: &Name) -> Result<Option<Arc<dyn Source>>> {
         let Ok(text) = str::from_utf8(path) else { return Ok(None) };
-        let (key, folder) = (format!("{}{text}", self.place.key), &text[..path.len() - last_part(path).len()]);
-        let objects = match &self.listed {
-            (objects, is_deep) if *is_deep || folder.is_empty() => objects.clone(),
-            _ => self.folder(format!("{}{folder}", self.place.key))?,
+        let (key, folder) = (format!("{}{text}", self.location.key), &text[..path.len() - last_part(path).len()]);
+        let objects = match self.is_recursive || folder.is_empty() {
+            true => self.objects.clone(),
+            false => self.folder(format!("{}{folder}", self.location.key))?,
         };
         Ok(objects.binary_search_by(|object| object.key.cmp(&key)).ok().map(|position| self.file(&objects, position)))
     }
@@ -93,9 +95,9 @@ impl Source for S3File {
         if has == Some(&version) {
             return Ok(None);
         }
-        let changed = || Error::unavailable("it was replaced or removed after it was listed; try again").passing();
+        let changed = || Error::unavailable("it was replaced or removed after it was listed; try again").transient();
         Ok(Some(Body {
-            reader: Box::new(self.prefix.place.client.open(object)?.ok_or_else(changed)?),
+            reader: Box::new(self.prefix.location.client.open(object)?.ok_or_else(changed)?),
             version: Some(version),
             media_type: None,
             modified: time,

@@ -13,7 +13,7 @@ use crate::variables::Variables;
 
 /// Keys are renewed this long before they expire, so that a request under way does not outlive them.
 const MARGIN: Duration = Duration::from_secs(300);
-/// How long a program or a service is left alone after asking it for new keys did not help.
+/// How long to wait before an issuer is asked again, if the last request for new keys did not help.
 const COOLDOWN: Duration = Duration::from_secs(5);
 
 /// Finds the keys when they are first needed, and again when they expire or are refused.
@@ -73,7 +73,9 @@ impl Keyring {
     }
 
     fn lock(&self, timeout: Duration) -> Result<MutexGuard<'_, CachedKeys>, Error> {
-        self.cached.try_lock_for(timeout).ok_or_else(|| Error::unavailable("new AWS keys have not come yet").passing())
+        self.cached
+            .try_lock_for(timeout)
+            .ok_or_else(|| Error::unavailable("new AWS keys have not come yet").transient())
     }
 
     fn find(&self, cached: &mut CachedKeys, timeout: Duration) -> Result<Signer, HttpFailure> {

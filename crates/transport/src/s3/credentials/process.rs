@@ -1,6 +1,5 @@
 //! Keys from a profile's `credential_process`.
 
-use std::cell::Cell;
 use std::io::Read;
 use std::process::Command;
 use std::time::Duration;
@@ -19,12 +18,12 @@ struct PrintedKeys {
     keys: AwsKeys,
 }
 
-/// Nothing that the command prints goes into a message, since that may hold keys.
+/// Runs the command and reads its keys. Nothing that the command prints goes into a message, since that may hold keys.
 pub fn run(line: &str, timeout: Duration) -> Result<AwsKeys> {
     let mut command = Command::new("/bin/sh");
     command.args(["-c", &format!("exec 2> /dev/null; {line}")]);
-    let (mut output, has_grown) = (Vec::new(), Cell::new(false));
-    let running = Running::start(command, (timeout, "http-timeout"), &has_grown)?;
+    let mut output = Vec::new();
+    let running = Running::start(command, (timeout, "http-timeout"))?;
     running.take(1 << 20).read_to_end(&mut output).map_err(Error::unreadable).map_err(|error| {
         let message = format!("{}; run it yourself to see why", error.message());
         error.reworded(message)

@@ -40,10 +40,10 @@ pub fn reads(writer: &dyn Storage, reader: &dyn Storage) {
     }
 }
 
-/// The prefix of `source_file` starts with that of `storage`.
-pub fn writes(storage: &dyn Storage, source_file: &dyn Storage) {
+/// The prefix of `sibling` starts with that of `storage`.
+pub fn writes(storage: &dyn Storage, sibling: &dyn Storage) {
     assert_eq!(names_in(storage, "").unwrap(), [""; 0]);
-    source_file.put("packs/other", b"", PutIf::Always).unwrap();
+    sibling.put("packs/other", b"", PutIf::Always).unwrap();
     let names = ["names/ a+b%2B&<é ", "packs/a/1", "packs/ab", "packs/b", "packs2"];
     names.iter().for_each(|name| assert!(storage.put(name, b"old", PutIf::Always).unwrap()));
     assert_eq!(names_in(storage, "").unwrap(), names);

@@ -8,8 +8,8 @@ use super::xpath::{Environment, Expression, MatchPattern, PatternIndex};
 pub struct Schematron {
     pub(super) environment: Environment,
     pub(super) rule_sets: Vec<RuleSet>,
-    /// The error to give if the phase that was asked for is not one of its own, and is no other schema's either.
-    /// The default phase has been compiled in its place.
+    /// Set if this schema lacks the phase that was asked for, so that its default phase was compiled instead. It is the
+    /// error to give if no other schema has that phase either.
     pub missing_phase: Option<String>,
 }
 

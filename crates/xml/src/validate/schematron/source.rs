@@ -125,7 +125,8 @@ impl<'a, 'l> SourceReader<'a, 'l> {
         Ok(vec![source])
     }
 
-    /// `extends` takes the children of its target. So does an `include` of a whole schema, which cannot nest.
+    /// Reads what an `include` or an `extends` refers to. `extends` gives the children of its target. So does an
+    /// `include` of a whole schema, since one `schema` cannot be inside another.
     fn include(&mut self, reference: &Source, takes_children: bool) -> Result<Vec<Source>, Diagnostic> {
         let (origin, href) = (&reference.origin, reference.required("href")?);
         let url = join(&origin.file, href).ok_or_else(|| origin.error(format_args!("`{href}` is not a valid URI")))?;

@@ -5,11 +5,13 @@ use self_cell::self_cell;
 use xsd_schema::validation::{SchemaValidator, ValidationFlags};
 use xsd_schema::{SchemaError, SchemaSet, XsdVersion};
 
+use super::components::Components;
 use super::datatypes::Datatypes;
 use super::gather::XsdFiles;
 use super::recovery::ContentModels;
 use crate::validate::choice::SchemaLocation;
 use crate::validate::files::SchemaFiles;
+use crate::warning::Warning;
 
 self_cell!(
     struct Prepared {
@@ -25,8 +27,8 @@ pub struct Xsd {
     pub(super) models: ContentModels,
     /// Why a file was left out, which may be why something is not declared.
     pub(super) skipped: Option<String>,
-    /// Where a content model is ambiguous.
-    pub(super) ambiguity: Option<String>,
+    /// What is wrong in the schema itself, each with where it is.
+    pub(super) warnings: Vec<(Warning, String)>,
 }
 
 pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<Xsd, Diagnostic> {
@@ -34,10 +36,12 @@ pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<
     let version = if all.needs_1_1 { XsdVersion::V1_1 } else { XsdVersion::V1_0 };
     let attempt = |gathered: &XsdFiles, version| {
         let explained = |error: SchemaError| explain(&error, gathered);
-        gathered.compile(version).map(|(set, ambiguity)| (set, ambiguity.map(explained))).map_err(explained)
+        let Components { set, ambiguity, bad_restriction } = gathered.compile(version).map_err(explained)?;
+        let [ambiguity, bad_restriction] = [ambiguity, bad_restriction].map(|error| error.map(explained));
+        Ok::<_, Diagnostic>(Components { set, ambiguity, bad_restriction })
     };
     let mut best = attempt(&all, version);
-    if !matches!(best, Ok((_, None))) {
+    if !matches!(best, Ok(Components { ambiguity: None, .. })) {
         // Schemas by different authors often each import their own copy of a namespace, such as XLink. Try only the
         // first.
         let firsts = XsdFiles::new(locations, files, false)?;
@@ -48,8 +52,8 @@ pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<
         };
         for (gathered, version) in attempts.into_iter().filter(is_new) {
             match attempt(gathered, version) {
-                Ok((set, None)) => {
-                    best = Ok((set, None));
+                unambiguous @ Ok(Components { ambiguity: None, .. }) => {
+                    best = unambiguous;
                     break;
                 }
                 ambiguous @ Ok(_) if best.is_err() => best = ambiguous,
@@ -57,16 +61,17 @@ pub fn compile(locations: &[SchemaLocation], files: &mut SchemaFiles) -> Result<
             }
         }
     }
-    let (set, ambiguity) = best.map_err(|mut error| {
+    let Components { set, ambiguity, bad_restriction } = best.map_err(|mut error| {
         error.message.extend(files.skipped.iter().chain(&all.replaced).take(1).map(|why| format!(" ({why})")));
         error
     })?;
+    let warnings = [(Warning::AmbiguousSchema, ambiguity), (Warning::InvalidRestriction, bad_restriction)];
     Ok(Xsd {
         datatypes: Datatypes::new(&set, !all.needs_1_1),
         models: ContentModels::new(&set),
         prepared: Prepared::new(set, |set| SchemaValidator::new(set, ValidationFlags::PROCESS_ASSERTIONS)),
         skipped: files.skipped.clone(),
-        ambiguity: ambiguity.map(|error| error.message),
+        warnings: warnings.into_iter().filter_map(|(warning, error)| Some((warning, error?.message))).collect(),
     })
 }
 

@@ -8,6 +8,9 @@ use xsd_schema::{SchemaError, SchemaLoader, SchemaResolver, SchemaSet, XsdVersio
 
 use super::datatypes;
 
+/// The rule of XSD that a restriction may allow only what its base type allows.
+const RESTRICTION: &str = "derivation-ok-restriction";
+
 /// The text of each file, by the name under which the crate asks for it.
 #[derive(Clone, Debug, Default)]
 pub struct SchemaTexts(pub HashMap<String, String>);
@@ -22,44 +25,49 @@ impl SchemaLoader for SchemaTexts {
     }
 }
 
-/// Builds the schema that consists of the `roots` and all that they refer to. With it comes the error, if there is
-/// one, that a content model is ambiguous. Such a model can still be matched.
-pub fn build(
-    texts: &SchemaTexts,
-    roots: &[String],
-    version: XsdVersion,
-) -> Result<(SchemaSet, Option<SchemaError>), SchemaError> {
+/// A schema, with the errors in it that do not keep it from being used.
+pub struct Components<E = SchemaError> {
+    pub set: SchemaSet,
+    /// A content model is ambiguous. It can still be matched.
+    pub ambiguity: Option<E>,
+    /// A type allows what the type that it restricts does not. An element is validated by its own type alone.
+    pub bad_restriction: Option<E>,
+}
+
+/// Builds the schema that consists of the `roots` and all that they refer to.
+pub fn build(texts: &SchemaTexts, roots: &[String], version: XsdVersion) -> Result<Components, SchemaError> {
     let mut set = parse(texts, roots, version)?;
-    let ambiguity = match process_loaded_schemas(&mut set) {
-        Ok(_) => None,
+    let (ambiguity, bad_restriction) = match process_loaded_schemas(&mut set) {
+        Ok(_) => (None, None),
         // This check is the crate's last, so nothing is left undone.
-        Err(error) if breaks(&error, "cos-nonambig") => Some(error),
-        Err(error) if is_doubtful(&error) => finish(&mut set).map(|()| None)?,
+        Err(error) if breaks(&error, "cos-nonambig") => (Some(error), None),
+        Err(error) if may_be_false_alarm(&error) => finish(&mut set).map(|()| (None, None))?,
+        Err(error) if breaks(&error, RESTRICTION) => finish(&mut set).map(|()| (None, Some(error)))?,
         Err(error) => return Err(error),
     };
-    // XSD lets a missing type pass until it is used, which would blame members for a slip in the schema.
+    // XSD lets a missing type pass until it is used, which would blame members for a mistake in the schema.
     let of_elements = set.arenas.elements.values().map(|element| &element.deferred_type_error);
     let of_lists = set.arenas.simple_types.values().map(|list| &list.deferred_item_type_error);
     if let Some(missing) = of_elements.chain(of_lists).flatten().next() {
         return Err(SchemaError::structural("src-resolve", &missing.message, set.locate(missing.source.as_ref())));
     }
     datatypes::use_current_unicode(&mut set);
-    Ok((set, ambiguity))
+    Ok(Components { set, ambiguity, bad_restriction })
 }
 
 /// Whether the error is about a rule that the crate applies too strictly. It refuses a restriction to a member of a
 /// substitution group, as in GML, and a mixed extension of an empty type, as in XSLT's schema. An element is validated
 /// by its own type alone, so neither rule is needed to judge a document.
-fn is_doubtful(error: &SchemaError) -> bool {
-    breaks(error, "derivation-ok-restriction")
-        || (breaks(error, "cos-ct-extends") && error.to_string().contains("derived is mixed"))
+fn may_be_false_alarm(error: &SchemaError) -> bool {
+    let says = |rule, words| breaks(error, rule) && error.to_string().contains(words);
+    says(RESTRICTION, "Content model of") || says("cos-ct-extends", "derived is mixed")
 }
 
 fn breaks(error: &SchemaError, rule: &str) -> bool {
     matches!(error, SchemaError::StructuralError { constraint, .. } if constraint.starts_with(rule))
 }
 
-/// The crate's own builder does the same, but gives up the set at any later error.
+/// Parses the files. The crate's own builder is not used, because it drops the set at any error, even one that we allow.
 fn parse(texts: &SchemaTexts, roots: &[String], version: XsdVersion) -> Result<SchemaSet, SchemaError> {
     let (mut set, mut unresolved) = (SchemaSet::with_version(version), Vec::new());
     for root in roots {

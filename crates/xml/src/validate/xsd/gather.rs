@@ -8,9 +8,9 @@ use collectionfs_common::error::{Diagnostic, Position};
 use collectionfs_common::uri::show_url;
 use url::Url;
 use xsd_schema::parser::location::SourceLocation;
-use xsd_schema::{SchemaError, SchemaSet, XLINK_NAMESPACE, XsdVersion, get_embedded_schema, has_embedded_schema};
+use xsd_schema::{SchemaError, XLINK_NAMESPACE, XsdVersion, get_embedded_schema, has_embedded_schema};
 
-use super::components::{self, SchemaTexts};
+use super::components::{self, Components, SchemaTexts};
 use super::tidy::tidied;
 use crate::reference::join;
 use crate::tree::{Element, Node, Tag};
@@ -24,7 +24,7 @@ const VERSIONING: &str = "http://www.w3.org/2007/XMLSchema-versioning";
 const NEW_IN_1_1: [&str; 7] =
     ["assert", "assertion", "alternative", "openContent", "defaultOpenContent", "override", "explicitTimezone"];
 
-/// The validator knows each file by its index, since it has its own ideas of how URLs are spelled.
+/// The name under which `xsd-schema` knows a file. It is made from the file's index, since the crate would respell a URL.
 fn key(index: usize) -> String {
     format!("schema:///{index}.xsd")
 }
@@ -119,7 +119,7 @@ impl XsdFiles {
     }
 
     /// See [`components::build`].
-    pub fn compile(&self, version: XsdVersion) -> Result<(SchemaSet, Option<SchemaError>), SchemaError> {
+    pub fn compile(&self, version: XsdVersion) -> Result<Components, SchemaError> {
         components::build(&self.texts, &self.roots, version)
     }
 
@@ -142,7 +142,8 @@ impl XsdFiles {
         self.files.iter().any(|(_, root)| target_namespace(root) == namespace)
     }
 
-    /// A file's index. XSD lets a hint or an import, which is for a `namespace`, lead nowhere.
+    /// Reads a file, and gives its index. A hint or an import comes with a `namespace`, and gives `None` if its file is
+    /// missing, as XSD allows.
     fn add(
         &mut self,
         url: &str,

@@ -69,7 +69,7 @@ pub fn expecting_values(values: &HashSet<String>) -> String {
     format!("; expected {}", alternatives(sorted.into_iter().collect()))
 }
 
-/// One of the crate's own errors. `skipped` says why a part of the schema is missing.
+/// The message for an error that `xsd-schema` reports. `skipped` says why a part of the schema is missing.
 pub fn reworded(error: &ValidationError, element: &Tag, skipped: Option<&str>) -> String {
     let last_step = error.instance_path().and_then(|path| path.steps().last());
     let attribute = last_step.filter(|step| step.position().is_none()).map(|step| {

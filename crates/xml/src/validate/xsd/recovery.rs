@@ -1,4 +1,4 @@
-//! Finds the slips among an element's children, so that each is one error and the other children are still checked.
+//! Finds the mistakes among an element's children, so that each is one error and the other children are still checked.
 //!
 //! After a child that does not fit, `xsd-schema` stays where it was in the content model. If a required element is
 //! missing, every later child is then an error too. So the children's names are matched here first. A child that does
@@ -23,7 +23,7 @@ pub struct Repair {
     pub index: usize,
     /// The elements after which the child would fit. If there are none, it is passed over.
     pub missing: Vec<Name>,
-    /// What would have fitted. `None` if this only follows from an earlier slip, and is no error of its own.
+    /// What would have fitted. `None` if this only follows from an earlier mistake, and is no error of its own.
     pub expected: Option<Vec<Name>>,
 }
 
@@ -57,7 +57,7 @@ impl ContentModels {
 struct ContentModel<'a> {
     set: &'a SchemaSet,
     substitutions: &'a SubstitutionGroupMap,
-    /// That of the type, which its wildcards may exclude.
+    /// The type's target namespace, which its wildcards may exclude.
     namespace: Option<NameId>,
     start: ContentValidatorState,
 }

@@ -7,7 +7,7 @@ use xsd_schema::XmlTypeCode;
 use crate::tree::{Element, Node, Tag, elements};
 use crate::xml_names::XSD_NAMESPACE;
 
-/// A part of a schema, with the same meaning.
+/// An element of a schema, rewritten so that `xsd-schema` reads it as Xerces does.
 pub fn tidied(element: &Rc<Element>) -> Rc<Element> {
     if element.tag.name.is(XSD_NAMESPACE, "annotation") {
         return element.clone();

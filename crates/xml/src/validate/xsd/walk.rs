@@ -20,7 +20,6 @@ use super::messages;
 use super::recovery::{Name, Repair};
 use crate::findings::{Findings, Location};
 use crate::tree::{Attribute, Element, Node, QName, Tag, XmlTree, elements};
-use crate::warning::Warning;
 use crate::xml_names::{XSI_NAMESPACE, is_space};
 
 /// The crate lets every attribute in the `xsi` namespace pass. Given this namespace, one needs a wildcard.
@@ -56,7 +55,7 @@ impl Xsd {
     pub fn validate(&self, document: &XmlTree, is_lax: bool, findings: &mut Findings) -> bool {
         let (errors, found_declaration) = self.with_validator(|validator| validate(document, self, validator, is_lax));
         findings.extend(errors);
-        self.ambiguity.iter().for_each(|why| findings.warn(Warning::AmbiguousSchema, why));
+        self.warnings.iter().for_each(|(warning, why)| findings.warn(*warning, why));
         found_declaration
     }
 }

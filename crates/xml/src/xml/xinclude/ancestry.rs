@@ -12,7 +12,7 @@ use crate::xml_names::XML_NAMESPACE;
 pub struct Ancestry {
     /// What references resolve against.
     pub base: Rc<Url>,
-    /// The base that a reader of the result works out, who sees no external entities.
+    /// The base that a reader of the result would work out. It ignores external entities, which the result has lost.
     written_base: Rc<Url>,
     language: Rc<str>,
     /// Outermost first.
@@ -43,7 +43,8 @@ impl Ancestry {
         inner
     }
 
-    /// The context for nodes that are about to be [`Ancestry::moved`], which writes their true base.
+    /// The context for nodes that will go through [`Ancestry::moved`]. That writes their true base as `xml:base`, so the
+    /// two bases become equal.
     pub fn rebased(mut self) -> Self {
         self.written_base = self.base.clone();
         self

@@ -13,7 +13,7 @@ use super::ancestry::Ancestry;
 use super::directive::{Directive, Parse};
 use super::ignored;
 use crate::libxml::AttributeType;
-use crate::loader::{LoadFailure, Loader, Obstacle};
+use crate::loader::{LoadFailure, LoadFailureKind, Loader};
 use crate::tree::{Element, Node, XmlTree, elements};
 use crate::unparsed;
 use crate::warning::Warning;
@@ -45,10 +45,12 @@ enum IncludeFailure {
 impl From<LoadFailure> for IncludeFailure {
     fn from(failure: LoadFailure) -> Self {
         let error = Diagnostic::error(failure.message);
-        match failure.obstacle {
-            Obstacle::Absent => Self::Resource(error, None),
-            Obstacle::NotLocal | Obstacle::Barred => Self::Resource(error, Some(Warning::FallbackOutOfReach)),
-            Obstacle::Fatal => Self::Fatal(error),
+        match failure.kind {
+            LoadFailureKind::Absent => Self::Resource(error, None),
+            LoadFailureKind::NotLocal | LoadFailureKind::Denied => {
+                Self::Resource(error, Some(Warning::FallbackOutOfReach))
+            }
+            LoadFailureKind::Fatal => Self::Fatal(error),
         }
     }
 }
@@ -113,7 +115,7 @@ impl Includer<'_, '_> {
         if elements(&children).count() != 1 || children.iter().any(|node| matches!(node, Node::Text(_))) {
             return Err(Diagnostic::error("an include that is the root must give exactly one element").at(position));
         }
-        let limits = &self.loader.rules.limits;
+        let limits = &self.loader.settings.limits;
         if children.iter().any(|node| node.depth() > limits.element_depth) {
             return Err(Diagnostic::error(too_deep("with its includes, elements", limits)).at(position));
         }
@@ -177,7 +179,7 @@ impl Includer<'_, '_> {
         };
         ignored::note_attributes(&include.tag, &mut self.loader.findings);
         work.result.added = nodes.iter().map(Node::size).fold(added_before, u64::saturating_add);
-        let limits = &self.loader.rules.limits;
+        let limits = &self.loader.settings.limits;
         if work.result.added > limits.entity_expansion {
             return Err(Diagnostic::error(too_much_added(limits)));
         }
@@ -261,7 +263,7 @@ impl Includer<'_, '_> {
             let document = read::parse(&source, includer.loader);
             let expanded = document.and_then(|document| includer.document(document, &source));
             let expanded = expanded.inspect_err(|error| includer.loader.findings.add_cause(&loaded.url, error));
-            // A long chain names its first and last files alone.
+            // For a long chain of includes, the message names only the first file and the last.
             expanded.map_err(|error| match includer.chain.len() > 2 && error.message.starts_with("in ") {
                 true => Diagnostic { position: None, ..error },
                 false => error.inside(&show_url(&loaded.url), None),
@@ -277,7 +279,7 @@ impl Includer<'_, '_> {
         link: (Url, Option<String>),
         expand: impl FnOnce(&mut Self) -> Result<T, Diagnostic>,
     ) -> Result<T, IncludeFailure> {
-        let limits = &self.loader.rules.limits;
+        let limits = &self.loader.settings.limits;
         if self.chain.contains(&link) {
             return Err(IncludeFailure::Fatal(cycle(&link.0)));
         } else if self.chain.len() as u64 > limits.element_depth {

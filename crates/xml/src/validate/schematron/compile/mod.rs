@@ -39,7 +39,8 @@ impl Schematron {
         }
     }
 
-    /// Compiles the rules inside the schema at `url`. They have no place for a binding, and so get `xslt2`.
+    /// Compiles the rules inside the schema at `url`. Their binding is `xslt2`, unless an embedded `schema`
+    /// element names another.
     pub fn compile_embedded(
         embedded: &Embedded,
         url: &Url,
@@ -54,18 +55,18 @@ impl Schematron {
                         query_binding = binding(&source)?;
                         children.extend(source.children);
                     }
-                    "rule" => children.push(holder("pattern", source.origin.clone(), vec![source])),
+                    "rule" => children.push(implied_element("pattern", source.origin.clone(), vec![source])),
                     _ => children.push(source),
                 }
             }
         }
-        let schema = holder("schema", Origin { file: Rc::new(url.clone()), position: None }, children);
+        let schema = implied_element("schema", Origin { file: Rc::new(url.clone()), position: None }, children);
         compile(&schema, query_binding, &embedded.declarations, phase, files)
     }
 }
 
-/// An element that embedded rules leave out.
-fn holder(local: &str, origin: Origin, children: Vec<Source>) -> Source {
+/// Makes the `schema` or `pattern` element that embedded rules are written without.
+fn implied_element(local: &str, origin: Origin, children: Vec<Source>) -> Source {
     let name = QName { prefix: String::new(), local: local.into(), namespace: SCHEMATRON_NAMESPACES[0].into() };
     Source { element: Element::new(Tag { name: Rc::new(name), ..Tag::default() }, Vec::new()), origin, children }
 }
@@ -78,7 +79,8 @@ fn binding(schema: &Source) -> Result<Binding, Diagnostic> {
     }
 }
 
-/// The `ns` elements, and then, for the prefixes that those leave out, the XML declarations and the usual ones.
+/// The prefixes that expressions may use. Those of `ns` elements come first and so win, then the namespace declarations
+/// of the XML, and then `xs` and `fn`.
 fn prefixes<'a>(schema: &'a Source, host: &'a [(String, String)]) -> Result<Vec<(&'a str, &'a str)>, Diagnostic> {
     let mut prefixes: Vec<(&str, &str)> = Vec::new();
     for ns in schema.all("ns") {

@@ -70,7 +70,7 @@ impl<'a> Compiler<'a> {
         let value = match (source.attribute("value").or(source.attribute("select")), atomic_type(source)) {
             (Some(text), None) => VariableValue::Expression(self.expression(text, origin)?),
             (Some(text), Some(name)) => {
-                // This reports any slip in the author's own words.
+                // The expression is first compiled alone, so that an error quotes only what the author wrote.
                 self.expression(text, origin)?;
                 VariableValue::Expression(self.expression(&converted(text, name), origin)?)
             }

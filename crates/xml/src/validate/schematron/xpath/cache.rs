@@ -9,7 +9,7 @@ use url::Url;
 
 use super::document::Document;
 use crate::dependencies::Dependencies;
-use crate::loader::{LoadFailure, Loader, Obstacle};
+use crate::loader::{LoadFailure, LoadFailureKind, Loader};
 use crate::reach::Reach;
 use crate::xml::read;
 use crate::xml::source::XmlSource;
@@ -43,7 +43,7 @@ impl DocumentCache {
         {
             Some(known) => known,
             None => {
-                let mut own = Loader::new(loader.rules, reach.clone());
+                let mut own = Loader::new(loader.settings, reach.clone());
                 let (document, size) =
                     parse(url, &mut own).inspect_err(|_| loader.dependencies.extend(&own.dependencies))?;
                 CachedDocument { url: url.clone(), reach, document, dependencies: own.dependencies, size }
@@ -52,7 +52,7 @@ impl DocumentCache {
         loader.dependencies.extend(&cached.dependencies);
         let document = cached.document.clone();
         cache.push_front(cached);
-        let (mut total, budget) = (0, loader.rules.limits.process_memory / MEMORY_SHARE);
+        let (mut total, budget) = (0, loader.settings.limits.process_memory / MEMORY_SHARE);
         let fitting = cache.iter().take(MAX_DOCUMENTS).take_while(|known| {
             total += known.size;
             total <= budget
@@ -68,7 +68,7 @@ fn parse(url: &Url, loader: &mut Loader) -> Result<(Rc<Document>, u64), LoadFail
     let loaded = loader.load(url.as_str(), None)?;
     let source = XmlSource { bytes: &loaded.bytes, url: &loaded.url, charset: None, needs_dtd: false };
     let tree = read::parse(&source, loader).map_err(|error| LoadFailure {
-        obstacle: Obstacle::Barred,
+        kind: LoadFailureKind::Denied,
         message: error.inside(&show_url(&loaded.url), None).message,
     })?;
     let document = Document::new(loaded.url, &tree.children);

@@ -13,7 +13,7 @@ use super::document::{Document, KeyIndex};
 use super::expression::{Environment, Expression, Key, VariableValue};
 use super::functions::string_of;
 use super::node::Node;
-use crate::loader::{LoadFailure, Loader, Obstacle};
+use crate::loader::{LoadFailure, LoadFailureKind, Loader};
 use crate::reference;
 use crate::tree;
 
@@ -170,7 +170,7 @@ impl<'a, 'l> Evaluator<'a, 'l> {
     /// The root of the document that `reference` leads to from `base`.
     pub fn load(&self, reference: &str, base: &Url) -> Result<Node, LoadFailure> {
         let resolved = if reference.is_empty() { Ok(base.clone()) } else { reference::resolve(reference, base) };
-        let mut url = resolved.map_err(|message| LoadFailure { obstacle: Obstacle::Absent, message })?;
+        let mut url = resolved.map_err(|message| LoadFailure { kind: LoadFailureKind::Absent, message })?;
         url.set_fragment(None);
         if let Some(known) = self.documents.borrow().get(&url) {
             return Ok(Node::root_of(known.clone()));
@@ -178,7 +178,7 @@ impl<'a, 'l> Evaluator<'a, 'l> {
         let Environment { documents, literals, reach, keys, .. } = self.environment;
         let mut loader = self.loader.borrow_mut();
         let document = match documents.load(&url, loader.shared_reach(), &mut loader) {
-            Err(failure) if failure.obstacle == Obstacle::Barred && literals.contains(reference) => {
+            Err(failure) if failure.kind == LoadFailureKind::Denied && literals.contains(reference) => {
                 documents.load(&url, reach.clone(), &mut loader)?
             }
             loaded => loaded?,

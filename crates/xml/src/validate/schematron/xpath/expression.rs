@@ -21,7 +21,7 @@ use super::{ast, shortcuts};
 use crate::reach::Reach;
 
 /// How many characters of an expression a message quotes.
-const QUOTED: usize = 80;
+const MAX_QUOTED: usize = 80;
 
 /// Where something is written in a schema.
 #[derive(Clone)]
@@ -222,7 +222,7 @@ pub(super) fn qualified(prefix: &str, local: &str) -> String {
 
 fn quote(text: &str) -> String {
     let text = text.split_ascii_whitespace().collect::<Vec<_>>().join(" ");
-    match text.char_indices().nth(QUOTED) {
+    match text.char_indices().nth(MAX_QUOTED) {
         Some((end, _)) => format!("`{}…`", &text[..end]),
         None => format!("`{text}`"),
     }

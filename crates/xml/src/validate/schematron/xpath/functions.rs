@@ -15,7 +15,7 @@ use super::evaluate::{Context, Evaluator, Value};
 use super::expression::{Binding, qualified};
 use super::node::Node;
 use super::shortcuts;
-use crate::loader::Obstacle;
+use crate::loader::LoadFailureKind;
 use crate::reference::join;
 use crate::warning::Warning;
 use crate::xml_names::XML_NAMESPACE;
@@ -206,9 +206,9 @@ impl Evaluator<'_, '_> {
     /// A document that exists but cannot be used counts as missing, with a warning, since a rule may then do less.
     fn is_available(&self, reference: &str) -> Result<bool, String> {
         let Err(failure) = self.load(reference, self.static_base()) else { return Ok(true) };
-        match failure.obstacle {
-            Obstacle::Absent => {}
-            Obstacle::Fatal => return Err(failure.message),
+        match failure.kind {
+            LoadFailureKind::Absent => {}
+            LoadFailureKind::Fatal => return Err(failure.message),
             _ => self.loader.borrow_mut().findings.warn(Warning::UnavailableDocument, failure.message),
         }
         Ok(false)

@@ -1,4 +1,4 @@
-//! What may pass is tried again, and never gives a lesser member or a verdict on one.
+//! A transient error is tried again. It never makes a member be refused, or be served without a file that it needs.
 
 use crate::support::{Output, Sandbox, assert_has};
 use crate::{catalog, schema};

@@ -1,4 +1,4 @@
-//! Cleans up after this process, even if it is killed.
+//! Ends the programs that this process started, even if this process is killed.
 
 use std::io::Write;
 use std::os::unix::process::CommandExt;
@@ -8,16 +8,16 @@ use std::sync::Arc;
 
 use crate::error::{IoContext, Result};
 
-/// Makes sure that a process group cannot outlive this process, even if this one is killed. The warden is a shell that
+/// Makes sure that a process group cannot outlive this process, even if this one is killed. The reaper is a shell that
 /// waits for a pipe from us to close, and then kills the group that it was last told of.
-pub struct Warden(Child);
+pub struct Reaper(Child);
 
-impl Warden {
+impl Reaper {
     pub fn new() -> Result<Arc<Self>> {
         Self::removing(Path::new(""))
     }
 
-    /// A warden that also removes a temporary directory if this process dies.
+    /// A reaper that also removes a temporary directory if this process dies.
     pub fn removing(directory: &Path) -> Result<Arc<Self>> {
         let script = r#"trap '' HUP INT TERM; group=; while read -r line; do group=$line; done
             [ -z "$group" ] || kill -s KILL -- "-$group"
@@ -36,7 +36,7 @@ impl Warden {
     }
 }
 
-impl Drop for Warden {
+impl Drop for Reaper {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();

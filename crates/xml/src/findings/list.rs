@@ -1,12 +1,12 @@
-//! Collects the errors and warnings of one member, each with the file and position where its author would mend it.
+//! Collects the errors and warnings of one member, and counts those that are too many to list.
 
 use collectionfs_common::error::{Diagnostic, Position, Severity};
 use collectionfs_common::uri::show_url;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::location::Location;
 use crate::source_files::decoded_place;
-use crate::tree::{Node, Tag, XmlTree, elements};
 use crate::warning::Warning;
 
 /// The reason in each message about a remote file.
@@ -15,92 +15,17 @@ pub const NOT_FETCHED: &str = "only local files are loaded, never the network";
 /// How many findings of one member are listed. The rest are counted.
 pub const MAX_FINDINGS: usize = 100;
 
-/// Where an element is written. The default is the top of the member, and [`Location::enter`] leads down from there.
-#[derive(Clone, Copy, Default)]
-pub struct Location<'a> {
-    /// The included file that it is in, with the position of the outermost include, which is in the member.
-    included: Option<(&'a Url, Position)>,
-    /// The same for the external entity that it is in, which goes before any included file.
-    entity: Option<(&'a Url, Position)>,
-    position: Option<Position>,
-}
-
-impl<'a> Location<'a> {
-    /// Somewhere in a file to which the member leads at `reference`.
-    pub fn in_file(file: &'a Url, reference: Position) -> Self {
-        Self { included: Some((file, reference)), ..Self::default() }
-    }
-
-    pub fn position(self) -> Option<Position> {
-        self.position
-    }
-
-    #[must_use]
-    pub fn at(self, position: Position) -> Self {
-        Self { position: Some(position), ..self }
-    }
-
-    /// The file that it is in, unless that is the member.
-    fn file(self) -> Option<&'a Url> {
-        self.entity.or(self.included).map(|(file, _)| file)
-    }
-
-    /// The end of a message about a duplicate at `self`, which says where the `first` is.
-    pub fn pointing_to_first(self, first: Location) -> String {
-        // HTML has no positions.
-        let Some((line @ 1.., _)) = first.position else { return String::new() };
-        match first.file() {
-            file if file == self.file() => format!("; the first is on line {line}"),
-            Some(file) => format!("; the first is on line {line} of {}", show_url(file)),
-            None => format!("; the first is on line {line} of the member itself"),
-        }
-    }
-
-    /// The location of the first element among or below `nodes` that is wanted. Their parent is at `self`.
-    pub fn find(self, nodes: &'a [Node], is_wanted: &impl Fn(&Tag) -> bool) -> Option<Self> {
-        elements(nodes).find_map(|element| match self.enter(&element.tag) {
-            location if is_wanted(&element.tag) => Some(location),
-            location => location.find(&element.children, is_wanted),
-        })
-    }
-
-    /// The location of a child of the element that is at `self`.
-    #[must_use]
-    pub fn enter(self, child: &'a Tag) -> Self {
-        let included = match child.included_from.as_deref() {
-            Some((file, include)) => Some((file, self.included.map_or(*include, |(_, outermost)| outermost))),
-            None => self.included,
-        };
-        let reference = included.map(|(_, outermost)| outermost).or(child.position);
-        match child.written_in.as_ref().zip(reference) {
-            Some(((file, position), reference)) => {
-                Self { included, entity: Some((file, reference)), position: Some(*position) }
-            }
-            None => Self { included, entity: None, position: child.position },
-        }
-    }
-
-    /// The location of an element that is given by its index among its parent's elements at each level.
-    pub fn of_path(document: &'a XmlTree, path: &[usize]) -> Self {
-        let (mut location, mut nodes) = (Self::default(), &document.children);
-        for &index in path {
-            let Some(element) = elements(nodes).nth(index) else { break };
-            (location, nodes) = (location.enter(&element.tag), &element.children);
-        }
-        location
-    }
-}
-
 /// What has been found in one member. Any error refuses the member.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Findings {
-    /// Each that is in another file comes with the position in the member that leads there. The others have no place.
+    /// A finding in another file has that file as its place, and comes with the position in the member that leads
+    /// there. A finding in the member itself has no place until [`Findings::finish`].
     listed: Vec<(Diagnostic, Option<Position>)>,
     unlisted_errors: u64,
     unlisted_warnings: u64,
     /// The first error, as the member's line in a list of dropped members. Its position is in the member itself.
     refusal: Option<Diagnostic>,
-    /// Each with the detail of its first occurrence.
+    /// Each kind of warning once, with the detail of its first occurrence.
     warnings: Vec<(Warning, String)>,
 }
 
@@ -112,8 +37,8 @@ impl Findings {
 
     /// Adds an error or a warning about an element. A position that `finding` has must be in that element's file.
     pub fn add_at(&mut self, location: Location, finding: Diagnostic) {
-        let finding = Diagnostic { position: finding.position.or(location.position), ..finding };
-        let included = location.entity.or(location.included).map(|(file, include)| (show_url(file), include));
+        let finding = Diagnostic { position: finding.position.or(location.position()), ..finding };
+        let included = location.other_file().map(|(file, include)| (show_url(file), include));
         if finding.is_error() && self.refusal.is_none() {
             self.refusal = Some(match &included {
                 Some((file, include)) => finding.clone().inside(file, Some(*include)),
@@ -190,7 +115,7 @@ impl Findings {
         self.listed.is_empty() && self.warnings.is_empty()
     }
 
-    /// For a member that is served unchanged, to which it does not matter how exactly it was parsed.
+    /// Call this for a member that is served unchanged, since its bytes do not depend on how it was parsed.
     pub fn drop_warnings_about_parsing(&mut self) {
         self.warnings.retain(|(warning, _)| !warning.is_about_parsing());
     }

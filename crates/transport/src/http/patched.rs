@@ -5,9 +5,10 @@ use std::io::{self, ErrorKind, Write};
 use ureq::Error;
 use ureq::unversioned::transport::{Buffers, NextTimeout, Transport};
 
-/// A connection that mends requests to a forwarding proxy, folded headers and resets.
+/// A connection that does three things that `ureq` does not: it gives a forwarding proxy the whole URI, it unfolds
+/// headers, and it reports a reset as an error.
 #[derive(Debug)]
-pub struct Wire {
+pub struct PatchedTransport {
     inner: Box<dyn Transport>,
     /// On a connection to a forwarding proxy: the `http://host:port` that each request is for.
     origin: Option<String>,
@@ -15,7 +16,7 @@ pub struct Wire {
     awaits_head: bool,
 }
 
-impl Wire {
+impl PatchedTransport {
     pub fn new(inner: Box<dyn Transport>, origin: Option<String>) -> Self {
         Self { inner, origin, awaits_head: false }
     }
@@ -34,7 +35,7 @@ impl Wire {
     }
 }
 
-impl Transport for Wire {
+impl Transport for PatchedTransport {
     fn buffers(&mut self) -> &mut dyn Buffers {
         self.inner.buffers()
     }
