@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::address;
 use super::protocol::{self, ControlRequest};
 
-/// Says that a pin has come or gone, or that packs have.
+/// Tells the daemons that a pin or a pack was added or removed.
 pub fn announce_change(store: &Path) {
     ask_all(store, &ControlRequest::StoreChanged, Duration::from_millis(500));
 }

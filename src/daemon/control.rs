@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use collectionfs_common::error::{Error, Result};
-use collectionfs_common::text::{one_line, show_path};
+use collectionfs_common::text::show_path;
 use collectionfs_common::uri::spelled;
 use collectionfs_store::Store;
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ use serde::Serialize;
 use super::own_mount::{Ended, OwnMount};
 use super::protocol::{self, ControlRequest, Lent, MAX_REQUEST_LEN, MountStatus, Refreshed, Response, has_hung_up};
 use super::setup::Setup;
+use super::subject::Subject;
 use super::supervised::{ClientRecord, SupervisorLink};
 use crate::collection::{CURRENT, Collection, Registry, RunHold, StoredCollection, Warn};
 use crate::config::{Config, Sources};
@@ -29,7 +30,7 @@ pub fn log_file(scope: &str) -> String {
     if scope.is_empty() { "log".into() } else { format!("{scope}.log") }
 }
 
-/// Answers the requests of commands, for one mount, or in the command itself where there is no mount.
+/// Answers the requests of commands. A mount has one, and a command that works without a mount makes its own.
 pub struct Control {
     setup: Setup,
     /// `None` if there is no daemon, and a command has opened the store to answer its own request.
@@ -53,9 +54,16 @@ impl Control {
         }
     }
 
-    /// The mount point, as messages show it.
+    fn own_mount(&self) -> Option<&OwnMount> {
+        self.mount.as_ref().map(|(mount, _)| &**mount)
+    }
+
     fn point(&self) -> String {
-        show_path(&self.mount.as_ref().map_or_else(|| self.setup.mountpoint.clone(), |(mount, _)| mount.point()))
+        self.setup.shown_point(self.own_mount())
+    }
+
+    pub fn subject<'a>(&'a self, path: &'a str, stored: Option<&'a StoredCollection>) -> Subject<'a> {
+        Subject { setup: &self.setup, mount: self.own_mount(), path, stored }
     }
 
     /// Hangs up on the lingering clients, which tells them that the mount has ended.
@@ -87,11 +95,12 @@ impl Control {
     /// `about` is the collection that an enclosing [`ControlRequest::About`] has named in place of a path.
     fn answer(&self, request: ControlRequest, about: Option<&StoredCollection>, to: &UnixStream) -> io::Result<()> {
         let registry = &self.setup.registry;
-        let collection = |path: &str| self.collection_for(path, &[], about);
+        let collection = |path: &str| self.subject(path, about).collection(&[]);
+        let mounted = |path: &str| self.subject(path, None).mounted_collection();
         // A client that has gone is noticed when the answer is sent.
         let warn: Warn<'_> = &|warning| _ = protocol::send(to, &Response::<()>::Warning(warning));
         let pin = |path: &str, name: &str, message: Option<&str>| {
-            let (snapshot, collection) = self.snapshot(path, CURRENT, about, warn)?;
+            let (snapshot, collection) = self.subject(path, about).snapshot(CURRENT, warn)?;
             collection.pin(name, &snapshot.with_message(message), warn).map(|id| id.to_string())
         };
         match request {
@@ -109,7 +118,7 @@ impl Control {
             ControlRequest::Restart => reply(to, self.restart(to)),
             ControlRequest::StrayPins => reply(to, Ok(self.setup.stray_pins())),
             ControlRequest::Serves { collection } => {
-                reply(to, Ok(self.collections().iter().any(|it| it.is_meant_by(&collection))))
+                reply(to, Ok(self.setup.collections().iter().any(|it| it.is_meant_by(&collection))))
             }
             ControlRequest::StoreChanged => {
                 registry.store_changed();
@@ -121,81 +130,36 @@ impl Control {
             ControlRequest::Unpin { path, name } => reply(to, collection(&path).and_then(|it| it.unpin(&name))),
             ControlRequest::Snapshots { path } => reply(to, collection(&path).and_then(|it| it.kept(warn))),
             ControlRequest::Diff { path, from, to: until } => {
-                let [from, until] = [from, until].map(|label| self.label_at(&path, &label, about));
-                reply(to, self.caught_up(&path, &[&from, &until], about, warn).and_then(|it| it.diff(&from, &until)))
+                let subject = self.subject(&path, about);
+                let [from, until] = [from, until].map(|label| subject.resolve(&label));
+                reply(to, subject.caught_up(&[&from, &until], warn).and_then(|it| it.diff(&from, &until)))
             }
             ControlRequest::Wait { path, since, timeout } => {
-                reply(to, self.collection(&path).and_then(|it| it.wait(&since, None, timeout, || has_hung_up(to))))
+                reply(to, mounted(&path).and_then(|it| it.wait(&since, None, timeout, || has_hung_up(to))))
             }
             ControlRequest::WaitOrErrors { path, since, timeout, errors_seen } => {
-                let differences = self.collection(&path).and_then(|it| {
+                let differences = mounted(&path).and_then(|it| {
                     let errors_seen = errors_seen.map_or_else(|| it.errors_hash(), Ok)?;
                     it.wait(&since, Some(errors_seen), timeout, || has_hung_up(to))
                 });
                 reply(to, differences)
             }
             ControlRequest::Hold { path } => {
-                self.warn_if_inside(&path, warn);
-                let found = self.snapshot(&path, CURRENT, about, warn);
-                self.hold(found.and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)
+                let subject = self.subject(&path, about);
+                subject.warn_if_inside(warn);
+                self.hold(subject.snapshot(CURRENT, warn).and_then(|(snapshot, it)| it.hold(snapshot, warn)), to)
             }
             ControlRequest::Borrow { path, label } => {
-                self.warn_if_inside(&path, warn);
-                self.lend(self.snapshot(&path, &label, about, warn), to)
+                let subject = self.subject(&path, about);
+                subject.warn_if_inside(warn);
+                self.lend(subject.snapshot(&label, warn), to)
             }
             ControlRequest::Doc { uri } => self.doc(&uri, to, warn),
-            ControlRequest::Verify => reply(to, crate::collection::verify(registry.store(), &self.collections(), warn)),
+            ControlRequest::Verify => {
+                reply(to, crate::collection::verify(registry.store(), &self.setup.collections(), warn))
+            }
             ControlRequest::Gc => reply(to, self.collect_garbage()),
             ControlRequest::Linger => self.linger(to),
-        }
-    }
-
-    /// The snapshot that `label` stands for at `path`, with its collection.
-    pub fn snapshot(
-        &self,
-        path: &str,
-        label: &str,
-        about: Option<&StoredCollection>,
-        warn: Warn<'_>,
-    ) -> Result<(Arc<Snapshot>, Arc<Collection>)> {
-        let label = self.label_at(path, label, about);
-        let collection = self.caught_up(path, &[&label], about, warn)?;
-        // `caught_up` has warned of the current snapshot, and a capture that is made now logs each file by itself.
-        let is_kept = label != CURRENT || collection.current().is_none() && collection.definition().snapshot.is_some();
-        let snapshot = collection.labelled(&label)?;
-        if is_kept {
-            collection.report_left_out(&snapshot, warn);
-        }
-        Ok((snapshot, collection))
-    }
-
-    fn warn_if_inside(&self, path: &str, warn: Warn<'_>) {
-        if !matches!(self.parts_of(path)[..], [] | [".collection", "snapshots", _]) {
-            warn(format!("`{}` is inside a collection, and all of that collection is meant", one_line(path)));
-        }
-    }
-
-    /// The collection at `path`. If its current snapshot is among the `labels`, that has every change made so far.
-    fn caught_up(
-        &self,
-        path: &str,
-        labels: &[&str],
-        about: Option<&StoredCollection>,
-        warn: Warn<'_>,
-    ) -> Result<Arc<Collection>> {
-        let collection = self.collection_for(path, labels, about)?;
-        if labels.contains(&CURRENT) {
-            collection.catch_up(warn);
-        }
-        Ok(collection)
-    }
-
-    /// Options decide which snapshot is `current`. Pins and ids are the collection's, whatever the options.
-    fn collection_for(&self, path: &str, labels: &[&str], about: Option<&StoredCollection>) -> Result<Arc<Collection>> {
-        match about {
-            Some(stored) if labels.contains(&CURRENT) => self.stored(stored),
-            Some(stored) => self.stored(&stored.with_any_options()),
-            None => self.collection(path),
         }
     }
 
@@ -203,7 +167,7 @@ impl Control {
         &self.setup.registry
     }
 
-    /// Keeps the connection of an `unmount` open until the mount has ended.
+    /// Keeps the connection of an `unmount` open until the mount has ended. The client sends a byte once it has unmounted.
     fn linger(&self, mut client: &UnixStream) -> io::Result<()> {
         let mut lingering = self.lingering.lock();
         lingering.retain(|other| !has_hung_up(other));
@@ -213,51 +177,12 @@ impl Control {
         client.set_read_timeout(None)?;
         client.read_exact(&mut [0])?;
         match &self.mount {
-            // The mount has gone here. The kernel would not end it while another namespace has a copy, so we do.
+            // The mount has gone from this namespace. The kernel keeps it while another has a copy, so the daemon ends it.
             Some((mount, ended)) if mount.entry().is_none() => ended(Ok(())),
             // The client has unmounted only a copy in its own namespace, so the daemon goes on.
             _ => client.shutdown(std::net::Shutdown::Both)?,
         }
         Ok(())
-    }
-
-    /// The collections that this mount shows.
-    pub fn collections(&self) -> Vec<Arc<Collection>> {
-        self.setup.only.clone().map_or_else(|| self.setup.registry.collections(), |only| vec![only])
-    }
-
-    /// The collection that a path is in. The path is relative to the root of the mount.
-    fn collection(&self, path: &str) -> Result<Arc<Collection>> {
-        let registry = &self.setup.registry;
-        match (&self.setup.only, path.split('/').next().unwrap_or_default()) {
-            (Some(only), _) => Ok(only.clone()),
-            (None, "") => {
-                Err(Error::usage(format!("{} holds several collections; give the directory of one", self.point())))
-            }
-            (None, ".default") => registry
-                .get(&registry.default_name().ok_or_else(|| Error::unavailable("there is no default collection"))?),
-            (None, name) => registry.get(name),
-        }
-    }
-
-    /// The parts of a path below its collection's directory.
-    fn parts_of<'a>(&self, path: &'a str) -> Vec<&'a str> {
-        path.split_terminator('/').skip(usize::from(self.setup.only.is_none())).collect()
-    }
-
-    /// What `label` means at `path`. Inside `.collection/snapshots/NAME`, and for a URI with `snapshot=NAME`, `current`
-    /// is that snapshot.
-    fn label_at(&self, path: &str, label: &str, about: Option<&StoredCollection>) -> String {
-        match (&self.parts_of(path)[..], about.and_then(|about| about.snapshot.as_deref())) {
-            (&[".collection", "snapshots", kept, ..], _) | (_, Some(kept)) if label == CURRENT => kept.into(),
-            _ => label.into(),
-        }
-    }
-
-    /// A collection of the store: the served one if there is one, or else one made of its saved snapshots.
-    fn stored(&self, stored: &StoredCollection) -> Result<Arc<Collection>> {
-        let served = self.collections().into_iter().find(|collection| collection.is_meant_by(stored));
-        served.map_or_else(|| self.setup.registry.dormant(stored), Ok)
     }
 
     /// Returns the bytes freed. With no mount, unused last snapshots and the cache of remotes are garbage too.
@@ -295,18 +220,23 @@ impl Control {
                 .logs_in_store
                 .load(Ordering::Relaxed)
                 .then(|| show_path(&present_path(store).join(log_file(self.setup.registry.scope())))),
-            collections: self.collections().iter().map(|collection| collection.status()).collect(),
+            collections: self.setup.collections().iter().map(|collection| collection.status()).collect(),
         }
     }
 
     fn progress(&self) -> Option<(u64, u64)> {
-        self.collections().iter().filter_map(|collection| collection.progress()).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
+        self.setup
+            .collections()
+            .iter()
+            .filter_map(|collection| collection.progress())
+            .reduce(|a, b| (a.0 + b.0, a.1 + b.1))
     }
 
     fn refresh(&self, path: &str, reread: bool, warn: Warn<'_>) -> Result<Vec<Refreshed>> {
         self.changeable()?;
         let whole = path.is_empty() && self.setup.only.is_none();
-        let collections = if whole { self.collections() } else { vec![self.collection(path)?] };
+        let collections =
+            if whole { self.setup.collections() } else { vec![self.subject(path, None).mounted_collection()?] };
         let begun: Vec<_> =
             collections.iter().map(|collection| (collection, collection.begin_refresh(reread))).collect();
         let finished = begun.into_iter().map(|(collection, finish)| Refreshed {
@@ -328,11 +258,11 @@ impl Control {
         Ok(failures)
     }
 
-    /// Returns only if it fails.
+    /// Ends this daemon so that the installed program takes over. It returns only if that cannot be done.
     fn restart(&self, client: &UnixStream) -> Result<()> {
         let (registry, supervision) = (self.registry(), self.supervision.get());
-        match (supervision.filter(|(link, _)| link.supervisor_pid().is_some()), registry.journal(), &self.mount) {
-            (Some((link, handover)), Some(journal), Some((mount, _))) => {
+        match (supervision.filter(|(link, _)| link.supervisor_pid().is_some()), registry.journal(), self.own_mount()) {
+            (Some((link, handover)), Some(journal), Some(mount)) => {
                 link.restart(client, journal, &present_path(registry.store()), || handover.drain(mount.point()))
             }
             _ => Err(Error::usage(format!("{} has no supervisor; mount it with --supervise", self.point()))),

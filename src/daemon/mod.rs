@@ -15,6 +15,7 @@ pub mod program;
 pub mod protocol;
 mod serving;
 mod setup;
+mod subject;
 mod supervised;
 pub mod table;
 

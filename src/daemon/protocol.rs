@@ -22,7 +22,7 @@ pub const MAX_REQUEST_LEN: u64 = 1 << 20;
 pub enum ControlRequest {
     /// [`MountStatus`]
     Status,
-    /// The members done and all of them, over the captures under way.
+    /// How many members the captures under way have done, and how many they have in all.
     Progress,
     /// `Vec<`[`Refreshed`]`>`
     Refresh {
@@ -153,7 +153,7 @@ pub struct MountStatus {
     pub restarts: u64,
     pub store: String,
     pub store_bytes: u64,
-    /// What the pins lack.
+    /// The damage to pinned snapshots, if any is known.
     #[serde(default)]
     pub damage: Option<String>,
     pub log: Option<String>,

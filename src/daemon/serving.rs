@@ -34,7 +34,7 @@ pub struct Serving {
 /// The names of the listening sockets, which the supervisor keeps so that commands wait for the next daemon.
 const SOCKET_NAMES: [&str; 2] = ["socket 1", "socket 2"];
 
-/// The mount's line in the mount table when it was made, and what the kernel said then.
+/// For the next daemon: the mount's line in the mount table when it was made, and the kernel's `INIT`.
 #[derive(Serialize, Deserialize)]
 struct MountRecord {
     numbers: (u32, u32, (u32, u32)),
@@ -124,7 +124,7 @@ impl Serving {
             std::mem::forget(serving);
             return Err(error);
         }
-        // Without resending, a request is needed to tell which numbers the earlier ones had.
+        // Before Linux 6.9 the last daemon's unanswered requests are failed by their numbers, which only a new request shows.
         serving.mount.entry().inspect(|mount| _ = rustix::fs::statfs(&mount.point));
         filesystem.settle();
         Ok(serving)
@@ -210,8 +210,8 @@ impl Sockets {
         // Only the first call does anything, since after that the registry may be another mount's.
         let mut open = self.open.lock();
         if let Some(listeners) = open.take() {
-            // The kernel may have given the device to another mount already, whose socket answers.
             drop(listeners);
+            // The file is named after the device, which the kernel may have given to another mount. If it answers, it stays.
             let is_ours = |file: &&PathBuf| std::os::unix::net::UnixStream::connect(file).is_err();
             self.file.get().filter(is_ours).into_iter().for_each(|file| _ = std::fs::remove_file(file));
             self.setup.registry.set_mounted(false);

@@ -3,6 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use collectionfs_common::text::show_path;
+
+use super::own_mount::OwnMount;
 use crate::collection::{Collection, Registry};
 use crate::config::Sources;
 
@@ -21,6 +24,16 @@ pub struct Setup {
 }
 
 impl Setup {
+    /// The collections that the mount shows.
+    pub(super) fn collections(&self) -> Vec<Arc<Collection>> {
+        self.only.clone().map_or_else(|| self.registry.collections(), |only| vec![only])
+    }
+
+    /// The mount point, as messages show it.
+    pub(super) fn shown_point(&self, mount: Option<&OwnMount>) -> String {
+        show_path(&mount.map_or_else(|| self.mountpoint.clone(), OwnMount::point))
+    }
+
     /// Warnings about pins that the user may expect in this mount, but that are under another name or mount point.
     pub(super) fn stray_pins(&self) -> Vec<String> {
         self.registry.stray_pins(self.only.as_ref())

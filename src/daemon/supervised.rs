@@ -1,4 +1,4 @@
-//! A daemon's dealings with its supervisor, which keeps descriptors for the next daemon and starts that.
+//! The daemon's side of supervision: it gives the supervisor descriptors for the next daemon, and asks for restarts.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
@@ -89,7 +89,7 @@ impl SupervisorLink {
         self.supervisor.filter(|pid| Some(*pid) == getppid()).map(|pid| pid.as_raw_pid() as u32)
     }
 
-    /// This fails only if the supervisor has gone, and then nobody needs the message.
+    /// An error is ignored: it means that the supervisor has gone, and then nobody needs the message.
     pub fn send(&self, message: &Message, descriptor: Option<BorrowedFd<'_>>) {
         let _ = self.channel.send(message, descriptor);
     }
@@ -102,7 +102,7 @@ impl SupervisorLink {
         self.send(&Message::Release(name.into()), None);
     }
 
-    /// Call it before the client is answered.
+    /// Saves a client's connection and snapshot for the next daemon. Call it before the client is answered.
     pub fn keep_client(
         self: &Arc<Self>,
         journal: &Arc<Journal>,
@@ -115,7 +115,8 @@ impl SupervisorLink {
         KeptClient { _entry, link: self.clone(), name: record.name }
     }
 
-    /// Keeps the snapshots of the last daemon's clients. Each of the results waits for a client's end, and then lets go.
+    /// Keeps the snapshots of the last daemon's clients. Returns a function for each client, which waits until that hangs
+    /// up and then releases its snapshot.
     pub fn adopt_clients(
         self: &Arc<Self>,
         journal: &Arc<Journal>,
@@ -133,7 +134,7 @@ impl SupervisorLink {
                 collection.hold(snapshot.clone(), LOG_WARNING)
             });
             let hold = hold.transpose()?;
-            // The last daemon may have died before it answered. A client that has its answer reads no other.
+            // The last daemon may have died before it answered. A second answer does no harm, since a client reads only one.
             let _ = rustix::net::send(&client, &record.answer, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
             let record = ClientRecord { collection: collection.serial, ..record };
             let kept = self.keep_client(journal, &client, record, &snapshot);
@@ -145,15 +146,15 @@ impl SupervisorLink {
         Ok(waits)
     }
 
-    /// Ends this process in favour of the installed program, which answers `client`. Returns only if that fails its trial
-    /// run. `drain` is called just before the end.
+    /// Ends this process, so that the installed program takes over and answers `client`. Returns only if that program
+    /// fails its trial run. `drain` is called just before the end.
     pub fn restart(&self, client: &UnixStream, journal: &Journal, store: &Path, drain: impl FnOnce()) -> Result<()> {
         let _until_the_end = self.restarting.try_lock().ok_or_else(|| Error::other("another restart is under way"))?;
         self.try_installed(journal, store).map_err(|error| self.not_restarted(&cause(&error)))?;
         self.keep(RESTART_CLIENT, client);
         self.send(&Message::Restart(self.installed.clone().into()), None);
         drain();
-        // The journal is always complete, so there is nothing to tidy, and a restart is no other than a crash.
+        // The journal is always complete, so a restart can take the same path as a crash.
         kill_process(getpid(), Signal::KILL).map_err(Error::other)
     }
 

@@ -2,7 +2,9 @@
 
 mod background;
 mod client;
+mod events;
 pub mod logging;
+mod main_thread;
 mod private;
 pub mod run_mounts;
 pub mod service;
@@ -10,6 +12,7 @@ mod settings;
 mod site;
 pub mod stored;
 mod supervisor;
+mod systemd;
 pub mod takeover;
 mod target;
 mod unmount;

@@ -29,7 +29,7 @@ pub struct Site {
     size_at_first: u64,
     /// Directories that no source may lead into.
     pub closed: Vec<PathBuf>,
-    /// For the private mount of a `run`: what keeps other runs from its mount point.
+    /// For the private mount of a `run`: the lock that keeps other runs from its mount point.
     private: Option<Locks>,
 }
 
@@ -81,7 +81,7 @@ impl Site {
         self.private.is_some()
     }
 
-    /// Keeps the mount point, and makes it known as one to the commands that are given it after the unmount.
+    /// Keeps the mount point's directory, and records the mount so that commands find its pins after the unmount.
     pub fn note_mounted(&mut self) {
         self.mountpoint.keep();
         if !self.is_private() {
@@ -89,7 +89,7 @@ impl Site {
         }
     }
 
-    /// Removes what a mount that failed has stored, unless the next can use it.
+    /// After a failure to mount: removes the store if this daemon made it and nobody uses it, or else frees its garbage.
     pub fn abandon(&self, registry: &Registry) {
         if !(self.store_is_new && self.store.remove_if_unused().unwrap_or(false)) {
             registry.tidy();

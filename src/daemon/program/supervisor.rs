@@ -33,7 +33,7 @@ const MAX_DEATHS_VARIABLE: &str = "COLLECTIONFS_MAX_DEATHS";
 const DEATH_WINDOW: Duration = Duration::from_secs(60);
 /// A daemon that has not taken over after this long is killed.
 const START_TIME: Duration = Duration::from_secs(60);
-/// How often a daemon is checked for a death that it cannot finish.
+/// How often the supervisor looks for signals, and for a daemon that is dead but for threads stuck in the kernel.
 const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
 
 struct Daemon {
@@ -94,7 +94,7 @@ impl Supervisor {
                 let code = status?.and_then(|status| status.exit_status());
                 return code.map(|code| code as u8).ok_or_else(|| io::Error::other("the daemon was killed"));
             }
-            // A daemon that is still starting does not handle signals yet.
+            // A daemon that is still starting dies of these signals, yet the sender meant to unmount.
             let signal = status.as_ref().ok().and_then(|status| (*status)?.terminating_signal());
             self.is_stopping |= matches!(signal, Some(SIGTERM | SIGINT));
             let (point, end) = (show_path(&self.mountpoint), describe(&status));
@@ -115,7 +115,8 @@ impl Supervisor {
         }
     }
 
-    /// Serves a daemon until it is dead. Gives how it ended, unless it is stuck.
+    /// Handles a daemon's messages and passes signals on to it, until it is dead. Returns its exit status, or `None` if
+    /// stuck threads keep it from ending.
     fn attend(&mut self, mut daemon: Daemon, signals: &mut Signals) -> io::Result<Option<WaitStatus>> {
         let (started, mut is_stuck) = (Instant::now(), false);
         loop {
@@ -125,6 +126,12 @@ impl Supervisor {
                     let ended = rustix::io::retry_on_intr(|| waitpid(Some(daemon.pid), WaitOptions::empty()))?;
                     return Ok(ended.map(|(_, status)| status));
                 }
+            } else if is_stuck
+                && self.has_ended
+                && let Some(connection) = &self.connection
+            {
+                // No daemon follows, and this one's exit code is needed. It may only be slow in closing its files.
+                connection.abort_unless_closed(&daemon.channel)?;
             } else if is_stuck {
                 self.stuck.push(daemon);
                 return Ok(None);
@@ -133,7 +140,10 @@ impl Supervisor {
                 self.stuck.retain(|other| matches!(waitpid(Some(other.pid), WaitOptions::NOHANG), Ok(None)));
             }
             for signal in signals.pending() {
-                *(if signal == SIGHUP { &mut self.wants_reload } else { &mut self.is_stopping }) = true;
+                match signal {
+                    SIGHUP => self.wants_reload = true,
+                    _ => self.is_stopping = true,
+                }
             }
             let is_taking_over = !daemon.is_serving && self.succession.served > 0;
             let signal = match is_taking_over {
@@ -173,8 +183,8 @@ impl Supervisor {
 
     /// Starts the program that was asked for or else, even if its file has been replaced, the one that served last.
     fn start_successor(&mut self) -> io::Result<Daemon> {
-        (self.succession.started, self.succession.is_asked_for) =
-            (self.succession.started + 1, self.next_program.is_some());
+        self.succession.started += 1;
+        self.succession.is_asked_for = self.next_program.is_some();
         let same = self.kept.get(PROGRAM).map(|file| format!("/proc/self/fd/{}", file.as_raw_fd()).into());
         let program = self.next_program.take().or(same).ok_or(io::ErrorKind::NotFound)?;
         let (channel, other_end) = Channel::pair()?;
@@ -203,8 +213,8 @@ fn describe(end: &io::Result<Option<WaitStatus>>) -> String {
     }
 }
 
-/// Whether a process's main thread has ended, and each other one waits where it cannot be killed. A parent is told
-/// nothing of that, and the threads go on only when the next daemon answers the requests that they wait for.
+/// Whether a process's main thread has ended, and each other one waits where it cannot be killed. `waitpid` does not
+/// report that, and the threads go on only when the next daemon answers the requests that they wait for.
 fn is_dead_but_for_stuck_threads(process: Pid) -> bool {
     let state = |thread: &Path| {
         let stat = std::fs::read(thread.join("stat")).ok()?;

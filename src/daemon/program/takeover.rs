@@ -13,10 +13,11 @@ use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
 use collectionfs_store::{Store, failpoint};
 
-use super::logging;
-use super::service::{Daemon, Events, Plan, prepare_process};
+use super::events::Events;
+use super::main_thread::{Daemon, Plan, prepare_process};
 use super::settings::{JOURNAL, LOCKS, STORE, Settings};
 use super::watchdog::Watchdog;
+use super::{logging, systemd};
 use crate::collection::stores::is_store;
 use crate::collection::{ConfigRecord, Inheritance, OldJournal};
 use crate::config::Config;
@@ -26,7 +27,7 @@ use crate::daemon::serving::Serving;
 use crate::daemon::supervised::{CLIENT, KeptDescriptors, SupervisorLink, TAKE_OVER, TRY_TAKE_OVER};
 use crate::snapshot::continue_serials;
 
-/// Does the whole work of the program, if a supervisor or a daemon has started it with these arguments.
+/// Takes over a mount, or makes the trial run for that, if the program's first two arguments ask for it. Otherwise `None`.
 pub fn run(first: &OsStr, second: &Path) -> Option<Result<()>> {
     match first.to_str()? {
         TAKE_OVER => Some(take_over(second)),
@@ -45,8 +46,9 @@ fn try_take_over(store: &Path) -> Result<()> {
 
 /// Serves the mount until it ends. The supervisor is on standard input.
 fn take_over(mountpoint: &Path) -> Result<()> {
-    prepare_process(true);
-    // A program that is started through a descriptor has that number for its name.
+    systemd::enable();
+    prepare_process();
+    // A program that is started as `/proc/self/fd/N` would show in `ps` as `N`.
     let _ = rustix::thread::set_name(c"collectionfs");
     let channel = Channel(take_stdin().cannot("take over", mountpoint)?);
     let unsupervised = || Error::usage(format!("{TAKE_OVER} is only for a supervisor to use"));
@@ -73,17 +75,18 @@ fn take_over(mountpoint: &Path) -> Result<()> {
     let inheritance = Inheritance::restore(journal, &setup.registry, setup.only.as_ref(), &settings.sources())?;
     let clients = link.adopt_clients(&new_journal, &inheritance, &mut kept)?;
     failpoint::reached("taking-over");
-    let serving = match Serving::resume(setup.clone(), daemon.ended(), &link, &inheritance, &mut kept) {
+    let serving = match Serving::resume(setup.clone(), daemon.events.on_end(), &link, &inheritance, &mut kept) {
         Ok(serving) => serving,
         Err(error) => {
-            // Dropping these would take the clients and the collections from the next daemon too.
+            // Dropping these would remove the clients and the collections from the journal, which the next daemon needs.
             std::mem::forget((clients, inheritance, daemon));
             return Err(error);
         }
     };
     failpoint::reached("taken-over");
     serving.control.logs_in_store.store(settings.logs_in_store, Ordering::Relaxed);
-    // Relative paths in the environment keep their meaning. The directory may be in the mount, so this comes late.
+    // Relative paths in the environment refer to the first daemon's directory. That may be in the mount, so it can be
+    // entered only now that the mount is served.
     let _ = std::env::set_current_dir(&settings.working_directory);
     collectionfs_xml::remember_working_directory();
     let _ = std::env::set_current_dir("/");
@@ -113,7 +116,7 @@ fn receive_descriptors(channel: &Channel) -> Option<(Succession, KeptDescriptors
     }
 }
 
-/// Opening a store that has gone would make an empty one.
+/// Fails if the store has gone, since opening it would then make an empty one.
 fn check_store(directory: &Path, shown: &Path) -> Result<()> {
     let gone = || Error::other(format!("the store {} has gone; unmount, and mount again", show_path(shown)));
     is_store(directory).then_some(()).ok_or_else(gone)
@@ -125,8 +128,8 @@ fn plan_of(journal: &OldJournal, settings: &Settings) -> Result<Plan> {
     Ok(Plan { sources, config, uri: settings.uri.clone(), store: None, allow_other, no_exec })
 }
 
-/// Has the supervisor close the connections that have no use, and the earlier daemons' locks once this daemon's
-/// temporary roots keep all that it has taken over.
+/// Has the supervisor close the connections of clients that were not adopted. It also closes the earlier daemons' locks,
+/// which hold off `gc`, once this daemon's temporary roots protect all that it has taken over.
 fn release_leftovers(link: &Arc<SupervisorLink>, kept: KeptDescriptors, store: Arc<Store>) {
     let (locks, others): (Vec<_>, Vec<_>) = kept.into_keys().partition(|name| name.starts_with(LOCKS));
     others.iter().filter(|name| name.starts_with(CLIENT)).for_each(|name| link.release(name));

@@ -83,8 +83,8 @@ impl Target {
         }
     }
 
-    /// Answers for the snapshot that this process has taken, at a socket in a copy's `directory`, for as long as the
-    /// listener lives. `None` if another process has the snapshot.
+    /// Listens at a socket in a copy's `directory`, and answers requests about the snapshot that this process has taken,
+    /// until the listener is dropped. `None` if another process has the snapshot.
     pub fn answer_in_copy(&self, directory: &Path) -> Result<Option<ControlListener>> {
         let Answerer::Here(OwnRegistry { control, .. }) = &self.answerer else { return Ok(None) };
         let (control, opened) = (control.clone(), File::open(directory).cannot("open", directory)?);
@@ -149,7 +149,7 @@ impl Target {
         self.is_mounted() && matches!(&self.answerer, Answerer::Mount(mount) if !is_dead(mount))
     }
 
-    /// Whether it has a current snapshot to give. A collection that is not served needs a saved one.
+    /// Whether the target has a current snapshot. A collection that is not served has one only if it was saved.
     pub fn has_current(&self) -> Result<bool> {
         match (&self.answerer, &self.about) {
             (Answerer::Here(own), Some(about)) => Ok(own.control.registry().dormant(about)?.current().is_some()),
@@ -201,7 +201,7 @@ impl Target {
     /// The snapshot that `label` stands for. It can be read for as long as the target lives.
     pub fn borrow(&self, label: &str) -> Result<Borrowed> {
         if let Answerer::Here(own) = &self.answerer {
-            let (snapshot, _) = own.control.snapshot("", label, self.about.as_ref(), LOG_WARNING)?;
+            let (snapshot, _) = own.control.subject("", self.about.as_ref()).snapshot(label, LOG_WARNING)?;
             return Ok(Borrowed::Readable(snapshot, None));
         }
         let mut connection = self.connect()?;
@@ -224,7 +224,8 @@ impl Target {
     }
 }
 
-/// The store and the socket of the daemon that serves a collection, or of an earlier release's that has the whole store.
+/// The store and the socket of the daemon that serves a collection. A daemon of an earlier release has its store to
+/// itself, and so answers for any collection.
 fn serving_daemon(address: &StoreAddress, about: Option<&StoredCollection>) -> Option<(PathBuf, PathBuf)> {
     if address::connect_in(&address.path(), EARLIER_SOCKET.as_ref()).is_ok() {
         return Some((address.path(), EARLIER_SOCKET.into()));

@@ -1,4 +1,4 @@
-//! A small process that frees the readers of a daemon that cannot finish dying.
+//! A small process that frees a mount's readers when its daemon is killed but one of its threads cannot end.
 //!
 //! A thread that invalidates a name or fills a page may wait in the kernel, unkillably, for a
 //! request to be answered. If the daemon is killed just then, the threads that would answer are
@@ -104,7 +104,8 @@ fn watch(lifeline: Channel) -> io::Result<()> {
 /// The means to end a FUSE connection from outside its daemon.
 pub struct FuseConnection {
     number: u32,
-    /// The file that aborts it or, failing that, its device. That keeps it open, so it is held only if it is needed.
+    /// The file that aborts it or, failing that, its device. An open device keeps the connection alive, so it is held
+    /// only when there is no such file.
     abort: Result<File, OwnedFd>,
 }
 
