@@ -21,7 +21,7 @@ PEERS := $(TARGET)/peers
 PEER_VERSIONS := ratarmount==1.3.0
 LINTER_VERSIONS := mypy==2.5.0 ruff==0.17.8
 
-.PHONY: build demo servers saxon test test-quick test-kernels lint deny bench install uninstall deb
+.PHONY: build demo servers saxon test test-quick test-kernels test-systemd lint deny bench install uninstall deb
 
 build:
 	@scripts/packages.sh build
@@ -67,10 +67,15 @@ test-quick:
 	PROPTEST_CASES=8 $(CARGO) test --locked --workspace --exclude collectionfs-transport --lib --test architecture -- \
 		--skip tests::limits:: --skip damaged
 
-# make test-kernels [KERNELS=6.1] [TESTS='race:: live::']
+# make test-kernels [KERNELS=6.1] [TESTS='race:: live::'] [CPUS=2] [OPTIMISED=FILE]
 test-kernels:
 	@scripts/packages.sh build test kernels
 	CARGO='$(CARGO)' scripts/test-kernels.sh $(TARGET)/kernels $(KERNELS)
+
+# make test-systemd [KERNELS=6.1] [BINARY=FILE]
+test-systemd: $(if $(filter file,$(origin BINARY)),build)
+	@scripts/packages.sh deb kernels systemd
+	$$([ $$(id -u) = 0 ] || echo sudo) scripts/test-systemd.sh $(TARGET)/systemd "$$(scripts/deb.sh $(BINARY) $(TARGET))" $(KERNELS)
 
 lint: $(LINTERS)/bin/mypy
 	@scripts/packages.sh build lint

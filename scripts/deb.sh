@@ -68,7 +68,25 @@ if [ "$1" = configure ] && [ -d /run/systemd/system ]; then
     done
 fi
 END
-chmod 755 "$tree/DEBIAN/postinst"
+# A unit must not go on without its program. The stores hold users' pins, so even a purge leaves them.
+cat > "$tree/DEBIAN/prerm" << 'END'
+#!/bin/sh
+set -e
+if [ "$1" = remove ] && [ -d /run/systemd/system ]; then
+    systemctl stop 'collectionfs@*.service' || true
+fi
+END
+cat > "$tree/DEBIAN/postrm" << 'END'
+#!/bin/sh
+set -e
+if [ "$1" = purge ]; then
+    rm -f "$DPKG_ROOT"/etc/systemd/system/multi-user.target.wants/collectionfs@*.service
+fi
+if [ "$1" != upgrade ] && [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || true
+fi
+END
+chmod 755 "$tree"/DEBIAN/{postinst,prerm,postrm}
 
 package=$output/collectionfs_${version}_$architecture.deb
 dpkg-deb --root-owner-group -Zgzip --build "$tree" "$package" > /dev/null

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the Debian or Ubuntu packages that some jobs need and this machine lacks.
-# Usage: packages.sh build|test|servers|kernels|lint|bench|deb...
+# Usage: packages.sh build|test|servers|kernels|systemd|lint|bench|deb...
 set -euo pipefail
 
 # Each need is PACKAGE:PROOF, where the proof of having it is a command or an absolute path.
@@ -18,6 +18,7 @@ declare -A needs=(
     [servers]='python3:python3 python3-venv:/usr/share/doc/python3-venv'
     [kernels]='busybox-static:/usr/share/doc/busybox-static cpio:cpio kmod:/sbin/depmod
         qemu-system-x86:qemu-system-x86_64 xz-utils:xz'
+    [systemd]='e2fsprogs:/sbin/mke2fs mmdebstrap:mmdebstrap'
     [lint]='g++:c++ python3-venv:/usr/share/doc/python3-venv shellcheck:shellcheck'
     [bench]='archivemount:archivemount bindfs:bindfs default-jre-headless:java git:git jing:jing
         libsaxonhe-java:/usr/share/java/Saxon-HE.jar libxml2-utils:xmllint mergerfs:mergerfs python3:python3

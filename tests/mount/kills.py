@@ -4,12 +4,15 @@ Usage, in an empty directory and with collectionfs on the PATH: kills.py KILLS
 """
 
 import contextlib
+import errno
+import functools
 import hashlib
 import json
 import mmap
 import multiprocessing
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +20,7 @@ import time
 from collections.abc import Callable
 from multiprocessing.synchronize import Event, Semaphore
 from pathlib import Path
+from typing import TypeVar
 
 NAMES = [f"d{number % 3}/{number}" for number in range(60)]
 CONFIG = """
@@ -29,7 +33,11 @@ remote = { uri = "snapshot+file:remote/latest?stable=no" }
 # Nothing refreshes these, so they must show the first version of every member.
 FROZEN = ["registered", "stable/.collection/snapshots/first"]
 TOPS = ["live", "stable", "remote", *FROZEN]
+# Before Linux 6.9 the requests that a killed daemon had read fail. COLLECTIONFS_BASIC_FUSE imitates such a kernel.
+KERNEL = [int(number) for number in re.findall(r"\d+", os.uname().release)]
+KILLS_FAIL_REQUESTS = KERNEL < [6, 9] or "COLLECTIONFS_BASIC_FUSE" in os.environ
 Check = Callable[[], None]
+T = TypeVar("T")
 
 
 def contents(name: str, version: int) -> bytes:
@@ -53,6 +61,31 @@ def collectionfs(*arguments: str) -> str:
             return done.stdout
 
 
+def retry(action: Callable[[], T]) -> T:
+    """Repeats what a kill may have failed. An error that lasts stops the reader, and so still fails the test."""
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            if not KILLS_FAIL_REQUESTS or error.errno not in (errno.EIO, errno.EFAULT):
+                raise
+
+
+def assert_bytes(found: bytes, expected: bytes, what: object) -> None:
+    if len(found) < len(expected) and expected.startswith(found):
+        raise OSError(errno.EIO, f"a read of {what} stopped short, as it does when a later page fails")
+    assert found == expected, what
+
+
+def copy_of(mapping: mmap.mmap) -> bytes:
+    if not KILLS_FAIL_REQUESTS:
+        return mapping[:]
+    # A system call gets EFAULT for a page that fails, where this process would get SIGBUS.
+    with open(os.memfd_create("copy"), "rb") as copy:
+        os.pwrite(copy.fileno(), mapping, 0)
+        return copy.read()
+
+
 def hold_file(top: str, stack: contextlib.ExitStack) -> Check:
     name = random.choice(NAMES)
     descriptor = os.open(f"mnt/{top}/{name}", os.O_RDONLY)
@@ -65,8 +98,8 @@ def hold_file(top: str, stack: contextlib.ExitStack) -> Check:
     def check() -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        found = mapping[:] if random.random() < 0.5 else os.pread(descriptor, len(expected) + 1, 0)
-        assert found == expected, (top, name, version)
+        found = copy_of(mapping) if random.random() < 0.5 else os.pread(descriptor, len(expected) + 1, 0)
+        assert_bytes(found, expected, (top, name, version))
         assert (os.fstat(descriptor).st_ino, os.fstat(descriptor).st_size) == (inode, len(expected))
 
     return check
@@ -89,12 +122,13 @@ def hold_directory(top: str, stack: contextlib.ExitStack) -> Check:
 def hold_list(top: str, stack: contextlib.ExitStack) -> Check:
     descriptor = os.open(f"mnt/{top}/.collection/b3sums", os.O_RDONLY)
     stack.callback(os.close, descriptor)
-    expected = os.pread(descriptor, 1 << 20, 0)
+    with open(descriptor, "rb", closefd=False) as file:
+        expected = file.read()
     assert expected.count(b"\n") >= len(NAMES)
 
     def check() -> None:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-        assert os.pread(descriptor, 1 << 20, 0) == expected, top
+        assert_bytes(os.pread(descriptor, 1 << 20, 0), expected, top)
 
     return check
 
@@ -105,15 +139,15 @@ def read(stop: Event, progress: Semaphore) -> None:
     checks = 0
     while not stop.is_set():
         stack, hold = contextlib.ExitStack(), random.choice([hold_file, hold_file, hold_directory, hold_list])
-        held.append((stack, hold(random.choice(TOPS), stack)))
+        held.append((stack, retry(functools.partial(hold, random.choice(TOPS), stack))))
         for _, check in random.choices(held, k=5):
-            check()
+            retry(check)
             checks += 1
         if len(held) > 100:
             held.pop(int(random.triangular(0, 100, 100)))[0].close()
         progress.release()
     for _, check in held:
-        check()
+        retry(check)
     print(f"a reader made {checks} checks")
 
 
