@@ -98,9 +98,10 @@ deny:
 	@$(CARGO) deny --version || $(CARGO) install --locked cargo-deny
 	$(CARGO) deny --locked check licenses bans sources
 
-# make bench [CORPUS=DIR] [BENCH='--only reading --runs 9']
+# make bench [CORPUS=DIR] [BENCH=--quick] [BENCH='--only reading --runs 9']
 bench: build servers saxon $(PEERS)/bin/ratarmount
 	@scripts/packages.sh bench
+	$(CARGO) build --release --locked --example minimal_fuse
 	python3 benches/bench.py --binary $(BINARY) --tools $(TARGET) $(BENCH) $(CORPUS)
 
 $(PEERS)/bin/ratarmount:

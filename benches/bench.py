@@ -30,6 +30,7 @@ PARTS = [
     "reading", "directories", "large", "capturing", "processing", "scaling", "sources",
     "growth", "exporting", "storing", "one-store", "sharing", "keeping", "checking", "restarting",
 ]
+QUICK_PARTS = ["reading", "large", "capturing"]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
 
@@ -69,24 +70,25 @@ def main() -> None:
     parser.add_argument("--schxslt", type=Path, help="SchXslt's pipeline-for-svrl.xsl, for the rules inside --schema")
     parser.add_argument("--cold-schema", type=Path, help="a large grammar such as tei_all, for one file of the corpus")
     parser.add_argument("--dita", type=Path, help="DITA files with their `catalog.xml`, for `processing`")
-    parser.add_argument("--runs", type=int, default=5, help="paired runs to take the median of")
+    parser.add_argument("--runs", type=int, help="paired runs to take the median of [default: 5, or 3 if quick]")
+    parser.add_argument("--quick", action="store_true", help=f"end within ten minutes: {', '.join(QUICK_PARTS)}")
     parser.add_argument("--only", action="append", choices=PARTS, help="run this part; repeatable")
     parser.add_argument("--no-peers", action="store_true", help="leave out the other FUSE file systems")
-    parser.add_argument("--peer-runs", type=int, help="fewer runs for those, which are slow to read")
     parser.add_argument("--members", type=int, default=1_000_000, help="the size of the large collections")
     parser.add_argument("--work", type=Path, default=Path("/var/tmp"), help="a directory on the disk to measure")
     parser.add_argument("--tools", type=Path, default=Path("target"), help="where make put `servers`, `saxon` and `peers`")
     parser.add_argument("--chart", type=Path, help="write the reading figures to this SVG file")
     arguments = parser.parse_args()
-    parts = arguments.only or PARTS
+    parts = arguments.only or (QUICK_PARTS if arguments.quick else PARTS)
     # So that it unmounts and cleans up, as it does on Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     with tempfile.TemporaryDirectory(prefix="collectionfs-bench-", dir=arguments.work) as work:
         peers = [] if arguments.no_peers else reading.PEERS
-        binary, tools, runs = arguments.binary.resolve(), arguments.tools.resolve(), arguments.runs
+        binary, tools = arguments.binary.resolve(), arguments.tools.resolve()
+        runs = arguments.runs or (3 if arguments.quick else 5)
         os.environ["PATH"] = f"{tools}/servers/bin:{os.environ['PATH']}:{tools}/peers/bin"
-        bench = Bench(binary, Path(work).resolve(), runs, peers, arguments.peer_runs or runs)
+        bench = Bench(binary, Path(work).resolve(), runs, peers, binary.parent / "examples/minimal_fuse")
         bench.mountpoint.mkdir()
         disk = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", work], text=True).strip()
         print(f"Linux {platform.release()}, {os.cpu_count()} cores, {disk}; medians of {bench.rounds} paired runs")
@@ -96,7 +98,8 @@ def main() -> None:
         if "reading" in parts:
             ratios = against_disk(reading.small_members(bench, corpus))
             if arguments.chart:
-                groups = {w: {disk if n == "disk" else n: r for n, r in ratios[w].items()} for w in CHARTED}
+                names = {name: disk if name == "disk" else name for name in ratios[CHARTED[0]] if name != reading.MINIMAL}
+                groups = {work: {shown: ratios[work][name] for name, shown in names.items()} for work in CHARTED}
                 arguments.chart.write_text(chart.draw(f"Time relative to {disk} (shorter is better)", groups))
         if "directories" in parts:
             against_disk(reading.small_directories(bench))

@@ -68,7 +68,7 @@ def from_s3(bench: Bench, corpus: Path) -> Iterator[list[str]]:
         if bench.peers:
             timed(f"rclone copy --transfers 16 . s3:{BUCKET}/exported", corpus)
             runs["`rclone copy`"] = partial(cold, f"rclone copy s3:{BUCKET}/exported out")
-        ours, *theirs = paired(runs, bench.peer_rounds).values()
+        ours, *theirs = paired(runs, bench.rounds).values()
         against = "".join(f": {ratio(ours, it):.3f} x `rclone copy` ({statistics.median(it):.2f} s)" for it in theirs)
         yield ["`export` from S3, with nothing cached", f"{statistics.median(ours):.2f} s{against}"]
 

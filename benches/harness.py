@@ -23,7 +23,7 @@ def timed(command: str, directory: Path) -> float:
 
 
 def paired(contenders: Mapping[str, Callable[[], float]], rounds: int) -> Times:
-    """Runs the contenders in turn, so that each round's times share the machine's mood."""
+    """Runs the contenders in turn, so that the times of one round are taken under the same conditions."""
     times: Times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, measure in contenders.items():
@@ -42,10 +42,7 @@ class Bench:
     work: Path
     rounds: int
     peers: list[str]
-    peer_rounds: int
-
-    def contenders(self, round_number: int = 0) -> list[str]:
-        return ["disk", "collectionfs", *(self.peers if round_number < self.peer_rounds else [])]
+    minimal_fuse: Path
 
     @property
     def store(self) -> Path:

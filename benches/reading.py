@@ -3,7 +3,7 @@
 import itertools
 import os
 import subprocess
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,7 +25,8 @@ SECOND_READS = {
     "`tar`, again": "tar -cf - . | cat",
     "`ls -lR`, again": "ls -lR",
 }
-PEERS = ["bindfs", "mergerfs", "squashfuse", "ratarmount"]
+MINIMAL = "minimal FUSE"
+PEERS = [MINIMAL, "bindfs", "mergerfs", "squashfuse", "ratarmount"]
 TIMEOUTS = "entry_timeout=3600,attr_timeout=3600,negative_timeout=3600"
 MERGERFS = "cache.files=full,cache.attr=3600,cache.entry=3600,cache.negative_entry=3600,cache.readdir=true,kernel_cache"
 
@@ -44,6 +45,13 @@ def served(bench: Bench, contender: str, corpus: Path) -> Iterator[Path]:
     elif contender == "`run`":
         with bench.running(corpus) as top:
             yield top
+    elif contender == MINIMAL:
+        with subprocess.Popen([bench.minimal_fuse, corpus, bench.mountpoint], stdout=subprocess.PIPE) as server:
+            assert server.stdout and server.stdout.readline(), "minimal_fuse did not mount"
+            try:
+                yield bench.mountpoint
+            finally:
+                subprocess.run(["fusermount3", "-u", bench.mountpoint], check=True)
     else:
         commands: dict[str, list[str | Path]] = {
             "bindfs": ["bindfs", "--no-allow-other", "-o", f"ro,kernel_cache,{TIMEOUTS}", corpus],
@@ -76,36 +84,42 @@ def touch_free_memory(size: int) -> None:
     _ = b"x" * size
 
 
+def is_outrun(contender: str, times: Times) -> bool:
+    """Whether a peer took over twice our time in the first round. It then need not run again."""
+    return contender in PEERS and bool(times[contender]) and times[contender][0] > 2 * times["collectionfs"][0]
+
+
 def measure(
-    bench: Bench, corpus: Path, first: dict[str, str], second: dict[str, str], contenders: Callable[[int], list[str]]
+    bench: Bench, corpus: Path, first: dict[str, str], second: dict[str, str], contenders: list[str]
 ) -> dict[str, Times]:
-    """`contenders` gives those of each round."""
-    prepare(bench, corpus, [name for name in contenders(0) if name in PEERS])
-    results: dict[str, Times] = {work: {name: [] for name in contenders(0)} for work in first | second}
+    """Each of the `first` commands gets a fresh mount. Each of the `second` is timed after it has run once."""
+    prepare(bench, corpus, [name for name in contenders if name in PEERS])
+    results: dict[str, Times] = {work: {name: [] for name in contenders} for work in first | second}
     size = sum(path.lstat().st_size for path in corpus.rglob("*"))
-    for number in range(bench.rounds):
-        for work, command in first.items():
-            for contender in contenders(number):
+    for _ in range(bench.rounds):
+        for work, contender in itertools.product(first, contenders):
+            if not is_outrun(contender, results[work]):
                 with served(bench, contender, corpus) as top:
                     touch_free_memory(2 * size)
-                    results[work][contender].append(timed(command, top))
-        for contender in contenders(number) if second else []:
-            with served(bench, contender, corpus) as top:
-                for work, command in second.items():
-                    timed(command, top)
-                    results[work][contender].append(timed(command, top))
+                    results[work][contender].append(timed(first[work], top))
+        for contender in contenders:
+            if works := [work for work in second if not is_outrun(contender, results[work])]:
+                with served(bench, contender, corpus) as top:
+                    for work in works:
+                        timed(second[work], top)
+                        results[work][contender].append(timed(second[work], top))
     return results
 
 
 def small_members(bench: Bench, corpus: Path) -> dict[str, Times]:
-    return measure(bench, corpus, FIRST_READS, SECOND_READS, bench.contenders)
+    return measure(bench, corpus, FIRST_READS, SECOND_READS, ["disk", "collectionfs", *bench.peers])
 
 
 def small_directories(bench: Bench) -> dict[str, Times]:
     """Six files to a directory, so that opening directories is much of the work."""
     corpus = generate(bench.work / "small-directories", 18_000, 6, 30)
     works = {work: SECOND_READS[work] for work in ("`grep -r`, again", "`tar`, again")}
-    results = measure(bench, corpus, {}, works, lambda _: ["disk", "collectionfs", "`run`", "pinned"])
+    results = measure(bench, corpus, {}, works, ["disk", "collectionfs", "`run`", "pinned"])
     bench.remove(corpus)
     return results
 
@@ -121,6 +135,7 @@ def large_members(bench: Bench, corpus: Path) -> dict[str, Times]:
         with (directory / "member").open("wb") as member:
             while member.tell() < GIB:
                 member.write(next(pieces)[: GIB - member.tell()])
-        results |= measure(bench, directory, {f"first read of 1 GiB of {kind}": "cat member"}, {}, bench.contenders)
+        first, second = ({f"{which} read of 1 GiB of {kind}": "cat member"} for which in ("first", "second"))
+        results |= measure(bench, directory, first, second, ["disk", "collectionfs", *bench.peers])
         bench.remove(directory)
     return results
