@@ -148,7 +148,7 @@ struct Forecast {
 /// that on a busy machine it does not fall behind and offer what has been read meanwhile.
 fn follow(follower: &MissFollower, misses: &Receiver<Cell>) {
     let (mut forecast, mut last_busy) = (Forecast::default(), Instant::now());
-    let (mut offered, mut buffer) = (HashSet::new(), Vec::new());
+    let mut offered = HashSet::new();
     while let Ok(first) = misses.recv() {
         if last_busy.elapsed() >= RANDOM_READS_PAUSE {
             // The kernel may have dropped what it was offered before.
@@ -160,7 +160,7 @@ fn follow(follower: &MissFollower, misses: &Receiver<Cell>) {
                 offered.clear();
             }
             let cells = table_of(&snapshot, order).cells(positions.start as u64..positions.end as u64).flatten();
-            cells.for_each(|cell| offer(follower, &snapshot, cell, &mut offered, &mut buffer));
+            cells.for_each(|cell| offer(follower, &snapshot, cell, &mut offered));
             misses.try_iter().take(MAX_MISSES).for_each(|missed| forecast.note(follower, &missed));
         }
         last_busy = Instant::now();
@@ -237,14 +237,14 @@ fn position_near(table: &Table<Row>, missed: &Cell) -> Option<u64> {
 }
 
 /// Puts a member's bytes in the page cache, if it is small, the kernel knows its inode, and nobody is reading it.
-fn offer(follower: &MissFollower, snapshot: &Snapshot, cell: Cell, offered: &mut HashSet<u64>, buffer: &mut Vec<u8>) {
+fn offer(follower: &MissFollower, snapshot: &Snapshot, cell: Cell, offered: &mut HashSet<u64>) {
     // A failure is ignored here: the reader's own read will meet it and log it.
     if let Ok(Some(member)) = snapshot.member(cell)
         && let len @ 1..=MAX_MEMBER_SIZE = member.document.content.len()
         && let Some(inode) = follower.files.number(member.identity())
         && offered.insert(inode)
         && let Some(kernel) = follower.kernel.get()
-        && let Ok(bytes) = member.document.read(snapshot.store(), 0, len as usize, buffer)
+        && let Ok([bytes]) = member.document.read_pieces(snapshot.store(), 0, len as usize).as_deref()
         && !follower.pending.lock().contains_key(&inode)
     {
         kernel.offer(inode, 0, bytes);

@@ -131,7 +131,7 @@ impl Simulation {
     }
 
     fn read(&self, inode: u64) -> String {
-        String::from_utf8(self.filesystem.read(inode, 0, 4096, &mut Vec::new()).unwrap().to_vec()).unwrap()
+        self.filesystem.read(inode, 0, 4096).unwrap().iter().map(|piece| str::from_utf8(piece).unwrap()).collect()
     }
 
     /// As `readdirplus` does, it caches the names that come with attributes.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use collectionfs_common::files::Timestamp;
-use collectionfs_store::{Guarding, Store};
+use collectionfs_store::{Guarding, SharedBytes, Store};
 use parking_lot::Mutex;
 
 use super::ahead::ReadAhead;
@@ -188,7 +188,8 @@ impl Filesystem {
         }
     }
 
-    pub fn read<'a>(&self, inode: u64, offset: u64, size: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8], Refusal> {
+    /// Up to `size` bytes from `offset`, in pieces.
+    pub fn read(&self, inode: u64, offset: u64, size: usize) -> Result<Vec<SharedBytes>, Refusal> {
         if Files::is_member(inode) {
             let (member, store) = self.member(inode)?;
             if offset == 0 {
@@ -200,10 +201,10 @@ impl Filesystem {
                 let own = serial.and_then(|serial| self.registry.with_serial(serial));
                 own.inspect(|it| it.read_stats.note_error(*member.document.content.hash(), offset, error));
             };
-            return member.document.read(&store, offset, size, buffer).inspect_err(count).map_err(logged);
+            return member.document.read_pieces(&store, offset, size).inspect_err(count).map_err(logged);
         }
         match self.node(inode)? {
-            FsNode::InfoFile(file) => file.read(offset, size, buffer).map_err(logged),
+            FsNode::InfoFile(file) => Ok(vec![file.read(offset, size, &mut Vec::new()).map_err(logged)?.into()]),
             _ => Err(Refusal::IsADirectory),
         }
     }

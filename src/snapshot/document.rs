@@ -11,7 +11,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_common::files::Timestamp;
 use collectionfs_common::text::show_path;
 use collectionfs_common::uri::file_uri;
-use collectionfs_store::{Object, Store};
+use collectionfs_store::{Object, SharedBytes, Store};
 use collectionfs_xml::{Kind, Processing};
 
 use super::block_hashes;
@@ -167,11 +167,27 @@ impl Document {
             }
             (Content::AtSource { .. }, _) => Err(Error::unstable("its bytes were not kept")),
         };
-        read.map_err(|error| match &self.locator {
+        read.map_err(|error| self.named_in(error))
+    }
+
+    /// The same bytes in pieces, which are not copied if the local store has them.
+    pub fn read_pieces(&self, store: &Store, offset: u64, size: usize) -> Result<Vec<SharedBytes>> {
+        let mut pieces = Vec::new();
+        match &self.content {
+            Content::Stored(object) if !store.is_supplied() => store
+                .read_in_place(object, offset, size, |piece| pieces.push(piece))
+                .map_err(|error| self.named_in(error))?,
+            _ => pieces.push(self.read(store, offset, size, &mut Vec::new())?.into()),
+        }
+        Ok(pieces)
+    }
+
+    fn named_in(&self, error: Error) -> Error {
+        match &self.locator {
             Locator::File(path) => error.at(show_path(path)),
             Locator::Uri(uri) if !uri.starts_with("data:") => error.at(uri),
             _ => error,
-        })
+        }
     }
 
     /// Gives all of its bytes to `consume`, piece by piece.

@@ -71,7 +71,7 @@ pub use object::{MAX_CHUNK_SIZE, Object};
 pub use open::Store;
 pub use pack_name::PackName;
 pub use page::{Link, MAX_SLOTS, ObjectList, Page, Slot, SupplierTag};
-pub use read::Caching;
+pub use read::{Caching, SharedBytes};
 pub use root::{Existing, PIN, Root, is_foreign_root, is_pin, pin_name, root_name, split_root_name};
 pub use supplier::Supplier;
 pub use table::{Cell, Gap, Record, Summable, Table, TableBuilder};

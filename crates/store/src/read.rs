@@ -31,10 +31,16 @@ pub enum Caching {
     KeepFrame,
 }
 
-/// One object of a decoded frame.
-struct ObjectBytes(Arc<Vec<u8>>, Range<usize>);
+/// A range of a buffer that others may be reading too, such as one object of a decoded frame.
+pub struct SharedBytes(Arc<Vec<u8>>, Range<usize>);
 
-impl Deref for ObjectBytes {
+impl From<&[u8]> for SharedBytes {
+    fn from(bytes: &[u8]) -> Self {
+        Self(Arc::new(bytes.to_vec()), 0..bytes.len())
+    }
+}
+
+impl Deref for SharedBytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -62,18 +68,31 @@ impl Store {
     pub fn read<'a>(&self, object: &Object, offset: u64, size: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
         buffer.clear();
         let wanted = offset..object.len.min(offset.saturating_add(size as u64));
-        if let Some((supplier, _)) = self.supplier.as_ref().filter(|_| !wanted.is_empty()) {
-            return supplier.read(object, wanted, buffer).map(|()| &buffer[..]);
+        match self.supplier.as_ref().filter(|_| !wanted.is_empty()) {
+            Some((supplier, _)) => supplier.read(object, wanted, buffer)?,
+            None => self.read_in_place(object, offset, size, |piece| buffer.extend_from_slice(&piece))?,
         }
+        Ok(buffer)
+    }
+
+    /// Gives the same bytes as [`Store::read`], piece by piece and with no copy. The store must have no supplier.
+    pub fn read_in_place(
+        &self,
+        object: &Object,
+        offset: u64,
+        size: usize,
+        mut each: impl FnMut(SharedBytes),
+    ) -> Result<()> {
+        let wanted = offset..object.len.min(offset.saturating_add(size as u64));
         self.parts(object, &wanted, &mut |part| {
             if let Part::Chunk(start, chunk) = part {
                 let (from, to) = (wanted.start.saturating_sub(start), chunk.len.min(wanted.end - start));
                 let caching = if to - from == chunk.len { Caching::KeepFrame } else { Caching::Keep };
-                buffer.extend_from_slice(&self.chunk_bytes(&chunk, caching)?[from as usize..to as usize]);
+                let SharedBytes(frame, whole) = self.chunk_bytes(&chunk, caching)?;
+                each(SharedBytes(frame, whole.start + from as usize..whole.start + to as usize));
             }
             Ok(())
-        })?;
-        Ok(buffer)
+        })
     }
 
     /// Loads a page from the cache, the packs or the supplier.
@@ -175,7 +194,7 @@ impl Store {
     }
 
     /// The bytes of an object that is not chunked, with their length checked.
-    fn chunk_bytes(&self, object: &Object, caching: Caching) -> Result<ObjectBytes> {
+    fn chunk_bytes(&self, object: &Object, caching: Caching) -> Result<SharedBytes> {
         let bytes = self.object_bytes(&object.hash, caching)?;
         if bytes.len() as u64 == object.len {
             Ok(bytes)
@@ -185,7 +204,7 @@ impl Store {
     }
 
     /// The bytes stored under a hash, from the first copy that can be read. So a repair needs only to add a copy.
-    fn object_bytes(&self, hash: &Hash, caching: Caching) -> Result<ObjectBytes> {
+    fn object_bytes(&self, hash: &Hash, caching: Caching) -> Result<SharedBytes> {
         loop {
             let (changes, mut failure) = (self.index.changes.load(Ordering::SeqCst), None);
             for frame in self.frames_with(Prefix::of(hash)) {
@@ -211,7 +230,7 @@ impl Store {
     }
 
     /// `None` if the frame only has another object with the same prefix.
-    fn object_bytes_in(&self, frame: &Frame, hash: &Hash, caching: Caching) -> io::Result<Option<ObjectBytes>> {
+    fn object_bytes_in(&self, frame: &Frame, hash: &Hash, caching: Caching) -> io::Result<Option<SharedBytes>> {
         let header = self.header(frame)?;
         let Some(range) = header.find(hash) else { return Ok(None) };
         let read = || self.read_payload(frame, &header).map(Arc::new);
@@ -226,7 +245,7 @@ impl Store {
         if frame.is_damaged() && header.kind == FrameKind::Content && blake3::hash(&payload[range.clone()]) != *hash {
             return Err(io::Error::other("an object's hash is wrong"));
         }
-        Ok(Some(ObjectBytes(payload, range)))
+        Ok(Some(SharedBytes(payload, range)))
     }
 
     pub(super) fn header(&self, frame: &Frame) -> io::Result<Arc<FrameHeader>> {

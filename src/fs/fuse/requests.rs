@@ -1,8 +1,7 @@
 //! The handlers of the kernel's requests. Each asks [`Filesystem`], on another thread if the answer may have to wait.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
@@ -149,10 +148,9 @@ impl RequestHandler {
 }
 
 fn answer_read(filesystem: &Filesystem, inode: INodeNo, offset: u64, size: u32, reply: Pending<ReplyData>) {
-    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
     collectionfs_store::failpoint::reached(if offset == 0 { "read" } else { "later-read" });
-    BUFFER.with_borrow_mut(|buffer| {
-        reply.send(filesystem.read(inode.0, offset, size as usize, buffer), |reply, bytes| reply.data(bytes));
+    reply.send(filesystem.read(inode.0, offset, size as usize), |reply, pieces| {
+        reply.data_vectored(&Vec::from_iter(pieces.iter().map(|piece| IoSlice::new(piece))));
     });
 }
 
