@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 
 use collectionfs_common::error::{Error, Result};
 use parking_lot::Mutex;
@@ -10,7 +11,8 @@ use parking_lot::Mutex;
 use super::cat_file::CatFile;
 use super::program::Git;
 
-/// Each thread that reads in order has a process to itself, up to this many.
+/// Each thread has a process to itself, up to this many. More would cost time, since each process unpacks for itself
+/// the bases of the deltas that it meets.
 const MAX_PIPELINES: usize = 8;
 const MAX_AHEAD: usize = 64;
 /// A larger blob is never asked for ahead, since discarding it unread would cost too much.
@@ -21,6 +23,9 @@ pub type BlobId = Arc<str>;
 /// A `git cat-file` process, and the requests whose answers have not been read yet.
 struct Pipeline {
     git: CatFile,
+    /// The thread that used it last, and whether that was for a member. Files that members refer to get another
+    /// process, so that they do not cancel what was asked for ahead.
+    user: (ThreadId, bool),
     unanswered: VecDeque<BlobId>,
     /// The position of the member after the one that was read last.
     next: usize,
@@ -72,23 +77,16 @@ impl Blobs {
         Ok(BlobReader { blobs: self, pipeline: Some(pipeline), left: header.size.saturating_add(1) })
     }
 
-    /// Takes the idle process that expects `member` next, or else a spare one, or else starts one.
+    /// Takes this thread's process, or else starts one, or else takes that which has been idle longest.
     fn borrow(&self, member: Option<usize>) -> Result<Pipeline> {
-        let mut idle = self.idle.lock();
-        let own = idle.iter().position(|pipeline| Some(pipeline.next) == member);
-        // A process that is not reading in order is unlikely to be wanted back by another thread.
-        let spare =
-            || idle.iter().position(|pipeline| pipeline.run == 0).filter(|_| member.is_none() || idle.len() > 3);
-        if let Some(position) = own.or_else(spare).or((idle.len() >= MAX_PIPELINES).then_some(0)) {
-            return Ok(idle.remove(position));
+        let (mut idle, user) = (self.idle.lock(), (thread::current().id(), member.is_some()));
+        let own = idle.iter().position(|pipeline| pipeline.user == user);
+        if let Some(position) = own.or((idle.len() >= MAX_PIPELINES).then_some(0)) {
+            return Ok(Pipeline { user, ..idle.remove(position) });
         }
         drop(idle);
-        Ok(Pipeline {
-            git: CatFile::start(&self.git, "--batch")?,
-            unanswered: VecDeque::new(),
-            next: usize::MAX,
-            run: 0,
-        })
+        let git = CatFile::start(&self.git, "--batch")?;
+        Ok(Pipeline { git, user, unanswered: VecDeque::new(), next: usize::MAX, run: 0 })
     }
 }
 
