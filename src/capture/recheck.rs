@@ -10,7 +10,7 @@ use super::dependencies::DependencyChecker;
 use super::draft::Draft;
 use super::rows::PoolLookup;
 use super::scope::Scope;
-use crate::local::in_parallel;
+use crate::local::{Bottleneck, in_parallel};
 use crate::resolve::Name;
 
 /// The rows that one thread takes at a time.
@@ -65,7 +65,7 @@ pub fn stale_rows(
     };
     let steps: Vec<_> = draft.spans(scope)?.into_iter().flat_map(|span| in_steps(span.positions)).collect();
     let names: Vec<Vec<Name>> =
-        in_parallel(steps.len(), false, || steps.into_par_iter().map(stale_in).collect::<Result<_>>())?;
+        in_parallel(steps.len(), Bottleneck::Disk, || steps.into_par_iter().map(stale_in).collect::<Result<_>>())?;
     let mut stale = Scope::default();
     names.into_iter().flatten().for_each(|name| stale.add(name));
     Ok(stale)

@@ -15,7 +15,7 @@ use super::draft::Span;
 use super::progress::Progress;
 use super::row_maker::make_row;
 use super::source_index::SourceIndex;
-use crate::local::in_parallel;
+use crate::local::{Bottleneck, in_parallel};
 use crate::resolve::{Entries, Entry, Origin};
 use crate::snapshot::{Locator, Row};
 
@@ -74,7 +74,7 @@ impl RowsJob<'_> {
             };
             positions.into_par_iter().map_init(|| None, decide).collect::<Result<Vec<_>>>()
         };
-        in_parallel(total, self.entries.are_remote, || {
+        in_parallel(total, self.bottleneck(), || {
             let mut waiting = Vec::new();
             for start in (0..total + ROWS_AT_ONCE).step_by(ROWS_AT_ONCE) {
                 let enter = |(position, outcome)| splice.enter(self.entries.names().get(position), outcome);
@@ -91,6 +91,17 @@ impl RowsJob<'_> {
         let may_repeat = state.has_uris.into_inner() && !self.context.from_directory && rows != *self.known;
         drop(state.index);
         if may_repeat { SourceIndex::new(&rows)?.with_repeats_unified(batch) } else { Ok(rows) }
+    }
+
+    fn bottleneck(&self) -> Bottleneck {
+        let options = self.context.reader.options;
+        if self.entries.are_remote {
+            Bottleneck::Network
+        } else if options.parses() && options.filters.is_empty() {
+            Bottleneck::Workers
+        } else {
+            Bottleneck::Disk
+        }
     }
 
     /// Finds or makes the row of the entry at `position`. `last` is the known row that this thread met last.

@@ -20,7 +20,7 @@ use super::recheck::{has_replaced_directory, stale_listings, stale_rows};
 use super::row_maker::make_row;
 use super::rows::{PoolLookup, RowsJob};
 use super::scope::Scope;
-use crate::local::{PermissionMask, in_parallel};
+use crate::local::{Bottleneck, PermissionMask, in_parallel};
 use crate::resolve::{self, Entries, Entry, Environment, Name, Session};
 use crate::snapshot::{About, Locator, OptionsHash, Row, Snapshot};
 use crate::uri::{CollectionUri, OnError};
@@ -130,7 +130,9 @@ impl Capture<'_> {
                 let request = RowRequest { entry, locator: Locator::of(&entry.origin), previous: None };
                 Ok(make_row(context, &request)?.map(|row| row.into_owned()))
             };
-            in_parallel(entries.len(), false, || entries.par_iter().map(make).filter_map(Result::transpose).collect())
+            in_parallel(entries.len(), Bottleneck::Disk, || {
+                entries.par_iter().map(make).filter_map(Result::transpose).collect()
+            })
         })?;
         self.batch.flush().map(|()| rows)
     }

@@ -9,7 +9,7 @@ use collectionfs_store::Cell;
 use rayon::prelude::*;
 
 use crate::capture::Progress;
-use crate::local::in_parallel;
+use crate::local::{Bottleneck, in_parallel};
 use crate::snapshot::path::is_member_path;
 use crate::snapshot::{Member, Snapshot};
 
@@ -36,7 +36,7 @@ pub fn in_any_order<S: Default>(
         each(state, &checked(member)?).and_then(|()| progress.advance())
     };
     let work = || (0..rows.len()).into_par_iter().try_for_each_init(Default::default, visit);
-    in_parallel(max_threads(snapshot).min(rows.len() as usize), false, work)
+    in_parallel(max_threads(snapshot).min(rows.len() as usize), Bottleneck::Disk, work)
 }
 
 /// The bytes of one member, which may have been read already.
@@ -64,7 +64,7 @@ pub fn in_order(
 ) -> Result<()> {
     progress.begin(snapshot.size().0);
     let mut members = snapshot.members();
-    in_parallel(max_threads(snapshot), false, || {
+    in_parallel(max_threads(snapshot), Bottleneck::Disk, || {
         let mut batch = read_batch(snapshot, &mut members)?;
         while !batch.is_empty() {
             let write = || batch.iter().try_for_each(|bytes| each(bytes).and_then(|()| progress.advance()));

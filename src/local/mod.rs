@@ -10,4 +10,4 @@ mod watcher;
 pub use access::{Access, PermissionMask};
 pub use events::{Event, Events, Listener, Subscription};
 pub use mounts::{MOUNT_TABLE, MountEntry};
-pub use threads::{in_parallel, with_ticker};
+pub use threads::{Bottleneck, in_parallel, with_ticker};

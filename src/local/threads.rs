@@ -6,20 +6,30 @@ use std::time::Duration;
 use collectionfs_common::files::DaemonThreads;
 use collectionfs_common::system;
 
-/// Runs `work` on threads of its own, so that a slow capture never holds up another. There are more threads than cores,
-/// because they wait for disks, servers and workers. If the items `are_remote`, so that each takes a request to a server,
-/// there are at least 16.
-pub fn in_parallel<T: Send>(items: usize, are_remote: bool, work: impl FnOnce() -> T + Send) -> T {
-    let threads = std::thread::available_parallelism()
-        .map_or(1, |cores| cores.get() + 1)
-        .max(if are_remote { 16 } else { 4 })
-        .min(items.max(1));
+/// What the threads of some work mostly wait for, which decides how many there should be.
+#[derive(Clone, Copy)]
+pub enum Bottleneck {
+    /// Each thread takes turns with a worker process on one core, and more threads would only get in the way.
+    Workers,
+    Disk,
+    /// Each item takes a request to a server.
+    Network,
+}
+
+/// Runs `work` on threads of its own, so that a slow capture never holds up another.
+pub fn in_parallel<T: Send>(items: usize, bottleneck: Bottleneck, work: impl FnOnce() -> T + Send) -> T {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = match bottleneck {
+        Bottleneck::Workers => cores.max(2),
+        Bottleneck::Disk => (cores + 1).max(4),
+        Bottleneck::Network => (cores + 1).max(16),
+    };
     let daemon_threads = DaemonThreads::current();
     let builder = rayon::ThreadPoolBuilder::new().start_handler(move |_| {
         daemon_threads.iter().for_each(DaemonThreads::join);
         system::schedule_as_batch();
     });
-    match builder.num_threads(threads).thread_name(|_| "capture".into()).build() {
+    match builder.num_threads(threads.min(items.max(1))).thread_name(|_| "capture".into()).build() {
         Ok(pool) => pool.install(work),
         Err(_) => work(),
     }

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::address::Remote;
 use super::format::MAX_FILE_SIZE;
-use crate::local::in_parallel;
+use crate::local::{Bottleneck, in_parallel};
 
 const REQUESTS_AT_ONCE: usize = 8;
 
@@ -15,7 +15,9 @@ const REQUESTS_AT_ONCE: usize = 8;
 pub fn for_each<T: Sync, R: Send>(items: &[T], request: impl Fn(&T) -> Result<R> + Sync) -> Result<Vec<R>> {
     match items {
         [] | [_] => items.iter().map(request).collect(),
-        _ => in_parallel(items.len().min(REQUESTS_AT_ONCE), true, || items.par_iter().map(&request).collect()),
+        _ => in_parallel(items.len().min(REQUESTS_AT_ONCE), Bottleneck::Network, || {
+            items.par_iter().map(&request).collect()
+        }),
     }
 }
 

@@ -82,6 +82,15 @@ fn a_busy_worker_holds_nothing_of_its_parents_and_dies_with_it() {
 }
 
 #[test]
+fn a_worker_with_a_slow_member_may_use_every_core() {
+    let (_sandbox, mut daemon, worker) = stuck();
+    let cores = |pid| rustix::thread::sched_getaffinity(rustix::process::Pid::from_raw(pid)).unwrap();
+    assert_eq!(cores(worker), cores(daemon.id() as i32));
+    daemon.kill().unwrap();
+    daemon.wait().unwrap();
+}
+
+#[test]
 fn workers_start_only_to_parse_and_end_with_the_capture() {
     // A process's count of its children's page faults grows when one has run and been waited for.
     let ran_a_worker = |options: &str| {
@@ -105,7 +114,7 @@ fn many_collections_share_a_few_workers_and_one_that_hangs_holds_up_no_other() {
     let sandbox = Sandbox::new();
     let limits = "[limits]\nelement-depth = 100000000\nprocess-time = '1h'\n";
     let mut config = format!("{limits}[collections.hung]\nuri = 'hung?parser=html'\n");
-    let most = std::thread::available_parallelism().unwrap().get() + 2;
+    let most = std::thread::available_parallelism().unwrap().get().max(2) + 1;
     (0..most).for_each(|number| sandbox.write(format!("hung/{number}.html"), "<div>".repeat(2_000_000)));
     for collection in 0..30 {
         (0..8).for_each(|member| sandbox.write(format!("{collection}/{member}.xml"), "<a> </a>"));

@@ -20,6 +20,8 @@ pub struct Name {
 pub struct Names {
     numbers: HashMap<Rc<str>, u32>,
     texts: Vec<Rc<str>>,
+    /// The number of the empty text, which is the namespace of most attributes.
+    empty: Option<u32>,
 }
 
 impl Names {
@@ -28,13 +30,15 @@ impl Names {
             return *number;
         }
         let (text, number) = (Rc::<str>::from(text), self.texts.len() as u32);
+        self.empty = self.empty.or(text.is_empty().then_some(number));
         self.texts.push(text.clone());
         self.numbers.insert(text, number);
         number
     }
 
     pub fn find(&self, namespace: &str, local: &str) -> Name {
-        let number = |text| self.numbers.get(text).copied().unwrap_or(OTHER);
+        let number =
+            |text: &str| if text.is_empty() { self.empty } else { self.numbers.get(text).copied() }.unwrap_or(OTHER);
         Name { namespace: number(namespace), local: number(local) }
     }
 

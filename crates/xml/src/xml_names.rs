@@ -55,7 +55,8 @@ impl Namespaces {
     /// The namespace of a prefix, or `None` if the prefix is not declared. With no default namespace, the empty prefix
     /// gives the empty string.
     pub fn namespace(&self, prefix: &str) -> Option<&str> {
-        match self.bindings.iter().rfind(|(bound, _)| bound == prefix) {
+        // `==` would call `memcmp`, which on some processors is very slow for the dangling pointer of an empty string.
+        match self.bindings.iter().rfind(|(bound, _)| bound.bytes().eq(prefix.bytes())) {
             Some((_, namespace)) => Some(namespace),
             None if prefix == "xml" => Some(XML_NAMESPACE),
             None => prefix.is_empty().then_some(""),

@@ -41,6 +41,9 @@ pub type Steps = Rc<[Step]>;
 pub struct Derivatives {
     pub patterns: Patterns,
     steps: HashMap<(Id, Event), Steps>,
+    /// Those of `steps` that were asked for, without those of their operands. They are a hundred times fewer, so this
+    /// table stays in the processor's cache.
+    asked: HashMap<(Id, Event), Steps>,
     none: Steps,
     /// By the pattern, and by what stands in for each attribute that has not come.
     closed: HashMap<(Id, Id), Id>,
@@ -66,7 +69,18 @@ impl Derivatives {
         self.max_size += 2 * known.len();
     }
 
+    /// The ways in which a pattern matches an event.
     pub fn steps(&mut self, grammar: &Grammar, id: Id, event: Event) -> Steps {
+        if let Some(known) = self.asked.get(&(id, event)) {
+            return known.clone();
+        }
+        let steps = self.derive(grammar, id, event);
+        self.steps_size += 1;
+        self.asked.insert((id, event), steps.clone());
+        steps
+    }
+
+    fn derive(&mut self, grammar: &Grammar, id: Id, event: Event) -> Steps {
         if let Some(known) = self.steps.get(&(id, event)) {
             return known.clone();
         }
@@ -128,7 +142,7 @@ impl Derivatives {
             (Pattern::Text, _) => (TEXT, TEXT),
             (Pattern::Data { .. } | Pattern::Value(_) | Pattern::List(_), _) => (id, EMPTY),
             _ => {
-                let own = self.steps(grammar, id, event);
+                let own = self.derive(grammar, id, event);
                 return steps
                     .extend(own.iter().map(|step| Step { rest: around(&mut self.patterns, step.rest), ..*step }));
             }

@@ -20,6 +20,7 @@ pub use handler::{AttributeType, Declaration, Handled, Handler, ParseFailure, Re
 pub use hooks::OUT_OF_MEMORY_EXIT;
 pub use literals::escape_parameter_entities;
 pub use sax::parse;
+pub use strings::utf8;
 pub use tag::{RawName, StartTag};
 pub use version::version;
 pub use xpath::{Searchable, Selected};

@@ -8,7 +8,7 @@ use super::declarations;
 use super::handler::{AttributeType, Declaration, Handled, Handler, ParseFailure};
 use super::hooks::{LibxmlSession, allocated, length, with_session};
 use super::literals::escape_parameter_entities;
-use super::strings::{bytes, items, mask, string};
+use super::strings::{bytes, items, mask, string, utf8};
 use super::sys::{self, Entity, ParserContext, Text};
 use super::tag::StartTag;
 
@@ -356,7 +356,7 @@ unsafe extern "C" fn characters(_: *mut ParserContext, text: Text, length: c_int
     // SAFETY: a callback's arguments.
     let text = unsafe { items(text.cast::<u8>(), length) };
     with_session(|session| {
-        session.handler.text(str::from_utf8(text).map_err(|_| "Input is not proper UTF-8")?);
+        session.handler.text(utf8(text).ok_or("Input is not proper UTF-8")?);
         Ok(())
     });
 }

@@ -48,6 +48,14 @@ pub unsafe fn string<'a>(text: Text) -> Option<Cow<'a, str>> {
     (!text.is_null()).then(|| String::from_utf8_lossy(unsafe { bytes(text) }))
 }
 
+/// `None` unless the bytes are UTF-8. Most that a parser gives are a few ASCII characters, for which this is much
+/// faster than `str::from_utf8`.
+#[inline]
+pub fn utf8(bytes: &[u8]) -> Option<&str> {
+    // SAFETY: ASCII is UTF-8.
+    if bytes.is_ascii() { Some(unsafe { str::from_utf8_unchecked(bytes) }) } else { str::from_utf8(bytes).ok() }
+}
+
 /// A system identifier as a URI reference. A `%` that starts no escape is part of a file's name.
 pub fn escape(identifier: &str) -> String {
     let mut parts = identifier.split('%').map(|part| percent_encode(part.as_bytes(), NOT_IN_URIS).to_string());

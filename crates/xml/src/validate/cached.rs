@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use collectionfs_common::error::Diagnostic;
+use collectionfs_common::uri::file_path;
 use url::Url;
 
 use super::choice::SchemaLocation;
@@ -19,7 +20,8 @@ use crate::tree::XmlTree;
 /// The result of compiling a schema, with the key and the dependencies by which a worker reuses it.
 pub struct CachedSchema {
     pub locations: Vec<SchemaLocation>,
-    pub reach: Reach,
+    /// What it may load. `None` if the user named this local file, so that it may load what lies beside it.
+    pub reach: Option<Reach>,
     pub dependencies: Dependencies,
     pub schema: Result<Schema, Diagnostic>,
     pub rules: Rules,
@@ -28,8 +30,15 @@ pub struct CachedSchema {
 }
 
 impl CachedSchema {
-    pub fn new(locations: Vec<SchemaLocation>, reach: Reach, settings: &LoaderSettings, options: &Processing) -> Self {
-        let mut files = SchemaFiles::new(Loader::new(settings, reach.clone()));
+    pub fn new(
+        locations: Vec<SchemaLocation>,
+        reach: Option<Reach>,
+        settings: &LoaderSettings,
+        options: &Processing,
+    ) -> Self {
+        let beside = || Some(Reach::Beside(settings.canonical(&file_path(&locations.first()?.url)?)));
+        let mut files =
+            SchemaFiles::new(Loader::new(settings, reach.clone().or_else(beside).unwrap_or(Reach::Nothing)));
         let compiled = compile(&locations, &mut files, !options.ignores_ids)
             .and_then(|schema| Rules::of(schema, &locations, &options.schematron, &mut files));
         let (schema, rules) =

@@ -98,13 +98,12 @@ impl Validator {
         Ok(Schemas(schemas))
     }
 
-    /// A schema that the user named may load what lies beside it.
     fn named_by_user(&mut self, location: SchemaLocation, loader: &mut Loader) -> Result<Rc<CachedSchema>, Diagnostic> {
         let reach = match file_path(&location.url) {
-            Some(path) => Reach::Beside(loader.settings.canonical(&path)),
+            Some(_) => None,
             // A file of the member's own source is trusted no more than the member.
-            None if location.url.as_str().starts_with(STAND_IN) => loader.shared_reach(),
-            None => Reach::Allowed,
+            None if location.url.as_str().starts_with(STAND_IN) => Some(loader.shared_reach()),
+            None => Some(Reach::Allowed),
         };
         let compiled = self.compiled(vec![location], reach, loader);
         match compiled.schema.as_ref().map_err(Diagnostic::clone)? {
@@ -120,7 +119,7 @@ impl Validator {
             // TEI documents name one file twice: as a grammar, and for the rules inside it.
             let is_same = |known: &SchemaLocation| known.url == location.url && known.phase == location.phase;
             if self.options.schematron.obeys_implied() && !schemas.0.iter().any(|it| it.locations.iter().any(is_same)) {
-                schemas.0.push(self.compiled(vec![location.clone()], loader.shared_reach(), loader));
+                schemas.0.push(self.compiled(vec![location.clone()], Some(loader.shared_reach()), loader));
             }
         }
     }
@@ -148,7 +147,7 @@ impl Validator {
                 SchemaModel::Readable(location) => location.clone(),
             };
             let shown = show_url(&location.url);
-            let compiled = self.compiled(vec![location], loader.shared_reach(), loader);
+            let compiled = self.compiled(vec![location], Some(loader.shared_reach()), loader);
             match &compiled.schema {
                 Ok(Schema::Foreign(_)) => loader.findings.warn(Warning::ForeignModel, shown),
                 Ok(Schema::OnlyRules) if matches!(compiled.rules, Rules::Skipped(_)) => names_rules = true,
@@ -161,7 +160,7 @@ impl Validator {
             return Err(Diagnostic::error(ONLY_SCHEMATRON).at(document.root().and_then(|root| root.tag.position)));
         }
         if !hints.is_empty() || (schemas.is_empty() && !has_only_rules) {
-            schemas.push(self.compiled(hints, loader.shared_reach(), loader));
+            schemas.push(self.compiled(hints, Some(loader.shared_reach()), loader));
         }
         Ok(Schemas(schemas))
     }
@@ -221,7 +220,12 @@ impl Validator {
         findings
     }
 
-    fn compiled(&mut self, locations: Vec<SchemaLocation>, reach: Reach, loader: &mut Loader) -> Rc<CachedSchema> {
+    fn compiled(
+        &mut self,
+        locations: Vec<SchemaLocation>,
+        reach: Option<Reach>,
+        loader: &mut Loader,
+    ) -> Rc<CachedSchema> {
         let index = self.compiled.iter().position(|known| known.locations == locations && known.reach == reach);
         let known =
             index.and_then(|index| self.compiled.remove(index)).filter(|known| known.dependencies.still_holds());

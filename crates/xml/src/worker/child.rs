@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use collectionfs_common::limits::{Limits, exceeded, show_size};
 use log::debug;
 use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::process::Pid;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 
 use super::entry::MARKER;
 use super::protocol::{Channel, Job, JobReply, WorkerMessage, WorkerSetup};
@@ -20,6 +22,9 @@ use crate::source_files::SourceFileServer;
 
 /// The time that a worker takes to start does not count against `process-time`.
 const START_TIME: Duration = Duration::from_secs(60);
+
+/// After this time on one member, a worker is free to move to any core again.
+const QUICK_JOB: Duration = Duration::from_millis(10);
 
 /// How long a killed worker is waited for, before a thread takes that over.
 const END_TIME: Duration = Duration::from_secs(1);
@@ -46,6 +51,8 @@ pub struct WorkerProcess {
     stderr: File,
     /// The schema that the worker is compiling, which gets the blame if the worker dies.
     compiling: Option<String>,
+    /// The one core that the worker may run on, if it is bound to one.
+    pub core: Option<usize>,
     /// The kernel kills the worker when this pipe closes, so that no worker outlives its parent.
     _lifeline: PipeWriter,
 }
@@ -67,8 +74,15 @@ impl WorkerProcess {
             // Ctrl-C is for the parent, which would take the worker's death for a crash.
             .process_group(0)
             .spawn()?;
-        let mut child =
-            Self { id: process.id(), process: Some(process), channel, stderr, compiling: None, _lifeline: lifeline };
+        let mut child = Self {
+            id: process.id(),
+            process: Some(process),
+            channel,
+            stderr,
+            compiling: None,
+            core: None,
+            _lifeline: lifeline,
+        };
         child.channel.set_timeout(START_TIME)?;
         if let Err(error) = child.channel.send(setup, &[]).and_then(|()| child.channel.receive::<()>(0)) {
             let status = child.end();
@@ -79,8 +93,27 @@ impl WorkerProcess {
         Ok(child)
     }
 
+    /// Hands over a member, and has the worker run on this thread's core, which would otherwise be idle meanwhile. Left to
+    /// itself, the scheduler often wakes the worker on another core, and small members then take half as long again.
     pub fn send(&mut self, job: &Job, member: &[u8]) -> io::Result<()> {
-        self.channel.send(job, member)
+        self.bind_to(Some(sched_getcpu()).filter(|core| *core < CpuSet::MAX_CPU));
+        self.channel.send(job, member)?;
+        if !self.channel.has_frame_within(QUICK_JOB)? {
+            self.bind_to(None);
+        }
+        Ok(())
+    }
+
+    /// With `None`, the worker may use the same cores as this thread. A failure costs only time.
+    fn bind_to(&mut self, core: Option<usize>) {
+        if std::mem::replace(&mut self.core, core) != core {
+            let mut cores = CpuSet::new();
+            match core {
+                Some(core) => cores.set(core),
+                None => cores = sched_getaffinity(None).unwrap_or(cores),
+            }
+            let _ = sched_setaffinity(self.process.as_ref().map(Pid::from_child), &cores);
+        }
     }
 
     /// Waits for the reply, or until the worker starts on a schema for which `instead` has one.

@@ -2,7 +2,7 @@
 //! then for each [`Job`] some [`WorkerMessage`], of which the last is done. A frame is two lengths, a message and a body of raw bytes.
 
 use std::collections::BTreeSet;
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -82,19 +82,19 @@ pub enum WorkerMessage {
 pub struct Channel {
     reader: BufReader<UnixStream>,
     writer: BufWriter<UnixStream>,
-    timeout: Option<Timespec>,
+    timeout: Duration,
 }
 
 impl Channel {
     pub fn new(socket: UnixStream) -> io::Result<Self> {
         let writer = BufWriter::with_capacity(BUFFER, socket.try_clone()?);
-        Ok(Self { reader: BufReader::with_capacity(BUFFER, socket), writer, timeout: None })
+        Ok(Self { reader: BufReader::with_capacity(BUFFER, socket), writer, timeout: Duration::MAX })
     }
 
     /// Bounds each wait for the other side.
     pub fn set_timeout(&mut self, time: Duration) -> io::Result<()> {
         let (socket, time) = (self.reader.get_ref(), time.max(Duration::from_micros(1)));
-        self.timeout = time.try_into().ok();
+        self.timeout = time;
         socket.set_read_timeout(Some(time)).and_then(|()| socket.set_write_timeout(Some(time)))
     }
 
@@ -107,7 +107,9 @@ impl Channel {
 
     /// No part of a frame may be longer than `longest`.
     pub fn receive<T: DeserializeOwned>(&mut self, longest: u64) -> io::Result<(T, Vec<u8>)> {
-        self.await_frame()?;
+        if !self.has_frame_within(self.timeout)? {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
         let mut lengths = [[0; 8]; 2];
         self.reader.read_exact(lengths.as_flattened_mut())?;
         let [message, body] = lengths.map(u64::from_le_bytes);
@@ -118,13 +120,13 @@ impl Channel {
         Ok((message, self.read(body)?))
     }
 
-    /// Waits in `poll`, since a thread in `read` is also woken, in vain, whenever the other side reads what it sent.
-    fn await_frame(&self) -> io::Result<()> {
-        let mut socket = [PollFd::new(self.reader.get_ref(), PollFlags::IN)];
-        if self.reader.buffer().is_empty() && retry_on_intr(|| poll(&mut socket, self.timeout.as_ref()))? == 0 {
-            return Err(io::ErrorKind::TimedOut.into());
+    /// Whether a frame starts to arrive in time. It waits in `poll`, since a thread in `read` is also woken, in vain, whenever the other side reads what it sent.
+    pub fn has_frame_within(&mut self, time: Duration) -> io::Result<bool> {
+        let (mut socket, time) = ([PollFd::new(self.reader.get_ref(), PollFlags::IN)], Timespec::try_from(time).ok());
+        if self.reader.buffer().is_empty() && retry_on_intr(|| poll(&mut socket, time.as_ref()))? == 0 {
+            return Ok(false);
         }
-        Ok(())
+        self.reader.fill_buf().map(|_| true)
     }
 
     fn read(&mut self, length: u64) -> io::Result<Vec<u8>> {

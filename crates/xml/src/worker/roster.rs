@@ -9,13 +9,14 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::thread::sched_getcpu;
 
 use super::child::WorkerProcess;
 
-/// A pool's most workers: one more than there are cores, so that no core idles while a worker waits for a member.
+/// A pool's most workers: one for each core, and at least two, so that one slow member does not hold up the rest.
 static MAX_FOR_ONE_POOL: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get) + 1);
-/// The process's most workers: one more again, so that a pool whose members all hang cannot hold up the others.
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get).max(2));
+/// The process's most workers: one more, so that a pool whose members all hang cannot hold up the others.
 static MAX_COUNT: LazyLock<usize> = LazyLock::new(|| *MAX_FOR_ONE_POOL + 1);
 
 /// The least time for which a pool keeps its last worker while other pools wait.
@@ -111,11 +112,13 @@ pub struct Permit<'a> {
 }
 
 impl PoolPermits {
-    /// Waits until this pool has an idle worker, or may start one.
+    /// Waits until this pool has an idle worker, or may start one. A worker on this thread's core is preferred.
     pub fn take(&self) -> Permit<'_> {
         let (pool, mut roster) = (&self.0, ROSTER.lock());
         let idle = loop {
-            if let Some(position) = roster.idle.iter().rposition(|worker| worker.pool == *pool) {
+            let (own, here) = (|worker: &IdleWorker| worker.pool == *pool, Some(sched_getcpu()));
+            let nearest = roster.idle.iter().rposition(|worker| own(worker) && worker.process.core == here);
+            if let Some(position) = nearest.or_else(|| roster.idle.iter().rposition(own)) {
                 break Some(roster.idle.remove(position));
             } else if roster.admits(pool) {
                 break None;

@@ -9,7 +9,7 @@ use url::Url;
 
 use super::grammar::Grammar;
 use crate::findings::{self, Findings};
-use crate::libxml::{RawName, StartTag};
+use crate::libxml::{self, RawName, StartTag};
 use crate::loader::Loader;
 use crate::tree::{Node, QName, Tag, XmlTree};
 use crate::warning::Warning;
@@ -65,7 +65,7 @@ fn location_in(file: &Option<(Url, Position)>) -> findings::Location<'_> {
 }
 
 fn utf8(bytes: &[u8]) -> &str {
-    str::from_utf8(bytes).unwrap_or("\u{fffd}")
+    libxml::utf8(bytes).unwrap_or("\u{fffd}")
 }
 
 fn name_ref(name: &QName) -> NameRef<'_> {
@@ -180,17 +180,18 @@ impl<'a> Validation<'a> {
         self.pass(">");
     }
 
+    /// Moves the cursor past some text.
     fn pass(&mut self, text: &str) {
-        let (line, column) = &mut self.cursor.position;
-        let last_line = match memchr::memrchr(b'\n', text.as_bytes()).filter(|_| *line > 0) {
-            Some(newline) => {
-                let newlines = text.bytes().filter(|byte| *byte == b'\n').count();
-                (*line, *column) = (line.saturating_add(newlines as u32), 1);
-                &text[newline + 1..]
-            }
-            None => text,
-        };
-        *column = column.saturating_add(last_line.chars().count() as u32);
+        // Most texts are a few spaces, so one plain loop is faster than searching and counting.
+        let (mut line, mut column) = self.cursor.position;
+        for byte in text.bytes() {
+            let starts_character = byte & 0xc0 != 0x80;
+            (line, column) = match byte {
+                b'\n' if line > 0 => (line.saturating_add(1), 1),
+                _ => (line, column.saturating_add(starts_character.into())),
+            };
+        }
+        self.cursor.position = (line, column);
     }
 }
 
