@@ -75,6 +75,7 @@ impl Place {
         if may_be_path && let Some(target) = Target::locate(&self.path)? {
             return self.in_mount(target, wanted);
         }
+        collectionfs_store::failpoint::reached("found-no-mount");
         if may_be_path && let Some(copy) = PrivateCopy::around(&self.path) {
             return self.in_mount(Target::of_copy(copy)?, wanted);
         }
@@ -84,7 +85,13 @@ impl Place {
         if let Some(target) = self.saved(&text, &config, wanted)? {
             return Ok(target);
         }
-        self.source(&text, config, wanted)
+        self.check_source(&text, &config, wanted)?;
+        // A mount may have come up meanwhile, and have made its empty mount point look like a source.
+        if may_be_path && let Some(target) = Target::locate(&self.path)? {
+            return self.in_mount(target, wanted);
+        }
+        let address = self.given_store(&config).map_or_else(|| self.address_of(&text, &config), Ok)?;
+        Target::source(&address, config, &text)
     }
 
     /// Whether a store has a pin or a last snapshot of this URI.
@@ -176,7 +183,11 @@ impl Place {
             let saved = Saved::at(address)?;
             for definition in definitions.iter().skip(usize::from(config.find(text).is_some())) {
                 let found = saved.collection_called(text.split('?').next().unwrap_or_default(), definition, pin)?;
-                candidates.extend(found.map(|it| (!saved.has_pin(&it, pin), address, it)));
+                // In the default store, a collection of the same name may be another project's.
+                let is_meant = |it: &StoredCollection| {
+                    self.given_store(config).is_some() || !saved.is_of_another_source(it, definition)
+                };
+                candidates.extend(found.filter(is_meant).map(|it| (!saved.has_pin(&it, pin), address, it)));
             }
             if candidates.iter().any(|(lacks_pin, ..)| !lacks_pin) {
                 break;
@@ -201,8 +212,9 @@ impl Place {
         Ok((names_kept || is_missing(text, config) || target.has_current()?).then_some(target))
     }
 
-    fn source(&self, text: &str, config: Config, wanted: Wanted) -> Result<Target> {
-        if is_missing(text, &config) && !matches!(wanted, Wanted::Kept(_)) {
+    /// Refuses a local source that is missing, or that is likely to be a mount point with nothing mounted on it.
+    fn check_source(&self, text: &str, config: &Config, wanted: Wanted) -> Result<()> {
+        if is_missing(text, config) && !matches!(wanted, Wanted::Kept(_)) {
             let known = if self.config_flags.config.is_some() { ", and no name in the configuration" } else { "" };
             return Err(Error::unavailable(format!(
                 "`{}` names no snapshot: there is no such file or directory, it is in no mount and below no former \
@@ -218,8 +230,7 @@ impl Place {
                 "{path} is not in a collectionfs mount, and is empty; mount it, or for an empty snapshot write `{path}?`"
             )));
         }
-        let address = self.given_store(&config).map_or_else(|| self.address_of(text, &config), Ok)?;
-        Target::source(&address, config, text)
+        Ok(())
     }
 
     fn given_store(&self, config: &Config) -> Option<StoreAddress> {

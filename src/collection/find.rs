@@ -13,7 +13,7 @@ use super::shared::Shared;
 use super::state::Collection;
 use super::stores::{self, StoreAddress, same_directory};
 use crate::config::may_be_id;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{RootOwner, Snapshot};
 use crate::uri::CollectionUri;
 
 /// Tells the roots of a collection, or of its source, from the others. Only their pins can be asked for by name.
@@ -58,7 +58,12 @@ impl Collection {
                     describe(other_id, other)
                 )));
             }
-            return if self.take_in(first)? { self.find_kept(label) } else { self.load_root(id, first).map(Ok) };
+            if self.take_in(first)? {
+                return self.find_kept(label);
+            } else if let Some(warning) = self.owner().and_then(|owner| warning_if_foreign(label, first, &owner)) {
+                log::warn!("{}: {warning}", self.name);
+            }
+            return self.load_root(id, first).map(Ok);
         }
         Ok(Err(pins))
     }
@@ -115,21 +120,38 @@ impl Shared {
 }
 
 /// Fails unless `snapshot=label` finds something for the collection with this name and URI, in the store at `address` or
-/// in a default one. It makes no store, and changes none.
+/// in a default one. It makes no store, and changes none. Gives the warnings that a mount would.
 pub fn check_is_kept(
     label: &str,
     name: Option<&str>,
     uri: &CollectionUri,
     address: Option<&StoreAddress>,
-) -> Result<()> {
+) -> Result<Vec<String>> {
     let (roots, failures) = SavedRoot::all_at(&Vec::from_iter(address.cloned().into_iter().chain(stores::defaults())));
     let owner = owner_of(name, uri);
     let is_related = |root: &SavedRoot| root.is_related_to(&owner);
-    if candidates(label, &roots, &is_related)?.is_empty() {
+    let candidates = candidates(label, &roots, &is_related)?;
+    let warnings_of = |(_, root): &(Hash, &SavedRoot)| {
+        Vec::from_iter(
+            warning_if_foreign(label, root, &owner).into_iter().chain(root.about.warning_about(&uri.options)),
+        )
+    };
+    // A mount would prefer the pin in its own scope, which is likely to be the one that fits best.
+    candidates.iter().map(warnings_of).min_by_key(Vec::len).ok_or_else(|| {
         failures.iter().for_each(|error| log::warn!("passing over a store: {}", error.message()));
-        return Err(not_found(label, &roots, &is_related));
-    }
-    Ok(())
+        not_found(label, &roots, &is_related)
+    })
+}
+
+/// A pin is found by its collection's name or source. If the other of the two differs, it may be another project's.
+fn warning_if_foreign(label: &str, root: &SavedRoot, own: &RootOwner) -> Option<String> {
+    let other = root.owner.as_ref().filter(|_| root.pin.as_deref() == Some(label))?;
+    let whose = match (&own.name, &other.name) {
+        _ if other.source_key != own.source_key => format!("was taken from {}", one_line(&other.source)),
+        (Some(own), Some(other)) if own != other => format!("belongs to the collection `{}`", one_line(other)),
+        _ => return None,
+    };
+    Some(format!("it has no pin `{}` of its own, and the one that is used {whose}", one_line(label)))
 }
 
 /// The pins of that name, or else the pins with that id, or else the last snapshots with it.

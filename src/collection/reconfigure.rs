@@ -30,7 +30,7 @@ impl Registry {
         let source_warnings = parsed.options.validate().and_then(|()| match &definition.snapshot {
             Some(label) => {
                 let address = StoreAddress::of(self.store(), self.scope());
-                check_is_kept(label, Some(name), parsed, Some(&address)).map(|()| Vec::new())
+                check_is_kept(label, Some(name), parsed, Some(&address))
             }
             None => resolve(parsed, &self.environment(), &Session::default(), None).map(|it| tally(&it.warnings)),
         });

@@ -150,7 +150,7 @@ impl Updater {
         failpoint::reached("capture");
         let remote = self.remote.take();
         if let Some(pin) = &definition.snapshot {
-            return self.serve_kept(pin).map(Outcome::Shown);
+            return self.serve_kept(pin, definition).map(Outcome::Shown);
         }
         let (uri, environment) = (definition.uri.as_ref().map_err(Error::clone)?, self.collection.shared.environment());
         uri.options.validate()?;
@@ -161,11 +161,15 @@ impl Updater {
         scanner.renew(definition, uri, &environment, reason, scope)
     }
 
-    fn serve_kept(&mut self, label: &str) -> Result<Arc<Snapshot>> {
+    fn serve_kept(&mut self, label: &str, definition: &Definition) -> Result<Arc<Snapshot>> {
         self.scanner = None;
         self.collection.journal_liveness(false);
         self.collection.shared.pool.withdraw(self.collection.serial);
-        self.collection.publish(self.collection.find_snapshot(label)?, true)
+        let snapshot = self.collection.find_snapshot(label)?;
+        if let Some(warning) = definition.uri.as_ref().ok().and_then(|uri| snapshot.about.warning_about(&uri.options)) {
+            log::warn!("{}: {warning}", self.collection.name);
+        }
+        self.collection.publish(snapshot, true)
     }
 
     fn serve_pushed(&mut self, known: Option<RemoteLink>, uri: &CollectionUri) -> Result<Arc<Snapshot>> {

@@ -5,6 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use collectionfs_common::error::{Error, IoContext, Result};
+use collectionfs_common::text::show_path;
 use url::Url;
 
 use super::archive::{ArchiveWriter, Format};
@@ -15,8 +16,9 @@ use super::target::Target;
 use crate::capture::Progress;
 use crate::snapshot::Snapshot;
 
-const NEEDS_REPLACE: &str =
-    "it exists and is not empty; `--replace` makes it equal to the snapshot, and deletes the rest";
+const ARCHIVE_NAMES: &str = "an archive's name ends in .tar, .tar.gz, .tar.zst or .zip";
+/// The extensions of archives that are not written. Such a target becomes a directory.
+const OTHER_ARCHIVES: [&str; 9] = ["7z", "bz2", "gz", "jar", "tbz2", "tgz", "txz", "xz", "zst"];
 
 /// What to export, and how.
 pub struct Export<'a> {
@@ -64,7 +66,9 @@ impl Export<'_> {
     fn write_archive(&self, target: &Target, format: Format) -> Result<()> {
         match &target.found {
             Some(found) if !found.is_file() => return Err(target.error("it has an archive's name, but is no file")),
-            Some(found) if found.len() > 0 && !self.replace => return Err(target.error(NEEDS_REPLACE)),
+            Some(found) if found.len() > 0 && !self.replace => {
+                return Err(target.error("it exists; `--replace` overwrites it"));
+            }
             Some(_) => target.check_contents(self.snapshot)?,
             None => {}
         }
@@ -80,6 +84,9 @@ impl Export<'_> {
     }
 
     fn make_directory(&self, target: &Target) -> Result<()> {
+        if target.canonical.extension().is_some_and(|own| OTHER_ARCHIVES.iter().any(|other| own == *other)) {
+            log::warn!("{} is made as a directory; {ARCHIVE_NAMES}", show_path(&target.canonical));
+        }
         let staging = Staging::beside(&target.canonical)?;
         let top = OpenDirectory { path: target.canonical.clone(), ..staging.directory.make_child(STAGED, 0o777)? };
         self.writer(&top).fill(0o777)?;
@@ -88,9 +95,7 @@ impl Export<'_> {
 
     fn update_directory(&self, target: &Target) -> Result<()> {
         if target.found.as_ref().is_some_and(|found| !found.is_dir()) {
-            return Err(
-                target.error("it is no directory, and an archive's name ends in .tar, .tar.gz, .tar.zst or .zip")
-            );
+            return Err(target.error(&format!("it is no directory, and {ARCHIVE_NAMES}")));
         }
         let top = OpenDirectory::open(&target.canonical)?;
         let _lock = top.lock_for(&target.canonical)?;
@@ -98,7 +103,9 @@ impl Export<'_> {
             // This comes first, so that `--replace` is not suggested where it would be refused too.
             target.check_contents(self.snapshot)?;
             if !self.replace {
-                return Err(target.error(NEEDS_REPLACE));
+                return Err(target.error(
+                    "it exists and is not empty; `--replace` makes it equal to the snapshot, and deletes the rest",
+                ));
             }
         }
         self.writer(&top).update()

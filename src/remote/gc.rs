@@ -6,6 +6,7 @@ use collectionfs_common::error::{Error, Result};
 use collectionfs_store::is_disk_full;
 
 use super::address::Remote;
+use super::format::RETIRED;
 use super::live_roots::LiveRoots;
 use super::sweep::Sweeper;
 use super::upload::Uploaded;
@@ -40,6 +41,13 @@ impl Remote {
         if let Some(mut live) = left.filter(|_| collector.sweeper.freed > 0) {
             // This merges the indexes again, which the next push would otherwise have to.
             self.indexes(&mut live.packs)?;
+        }
+        if collector.freed() == 0 && !grace.is_zero() && !self.list(RETIRED)?.is_empty() {
+            let grace = humantime::format_duration(grace);
+            log::info!(
+                "{}: what has lost its name is kept for {grace}; a shorter `--grace` frees it now",
+                self.shown()
+            );
         }
         Ok(collector.freed())
     }

@@ -61,6 +61,10 @@ fn archives_unpack_to_the_source_and_are_equal_for_equal_snapshots() {
     ));
     let read_back = Context::builder().build().unwrap().snapshot(sandbox.path("a.tar.zst").to_str()).unwrap();
     assert_eq!(read_back.id().unwrap(), local.id().unwrap());
+    sandbox.script(
+        r#"refused '`--replace` overwrites it' collectionfs export d a.zip
+        has "$(collectionfs export d a.tgz 2>&1)" 'a.tgz is made as a directory'"#,
+    );
 }
 
 #[test]

@@ -23,6 +23,38 @@ fn a_source_is_read_now_and_its_pins_are_found_by_its_uri() {
 }
 
 #[test]
+fn a_mount_that_comes_up_while_its_path_is_examined_is_not_taken_for_a_source() {
+    Sandbox::with(&[("d/a", "one")]).script(
+        r#"COLLECTIONFS_FAILPOINT=stop:found-no-mount collectionfs pin mnt v1 & pin=$!; eventually "is_stopped $pin"
+        collectionfs mount d mnt --store store; kill -CONT $pin; wait $pin
+        same "$(cat mnt/.collection/snapshots/v1/a)" one"#,
+    );
+}
+
+#[test]
+fn options_that_a_kept_snapshot_was_not_taken_with_are_not_ignored_in_silence() {
+    Sandbox::with(&[("d/a.xml", "<bad"), ("d/n.txt", ""), ("s.rnc", "element a { empty }")]).script(
+        r#"collectionfs pin 'd?recurse=yes' v1; validated='d?snapshot=v1;validation=strict;schema=s.rnc'
+        has "$(collectionfs check "$validated" 2>&1)" '`validation=strict`'
+        refused 'does not allow' collectionfs check --strict "$validated"
+        has "$(collectionfs run 'd?snapshot=v1;select=*.xml' -- ls {} 2>&1)" 'ignored: `select=*.xml`'
+        collectionfs check --strict 'd?snapshot=v1;recurse=yes'; same "$(collectionfs run 'd?snapshot=v1' -- true 2>&1)" ''"#,
+    );
+}
+
+#[test]
+fn another_projects_pins_are_not_removed_and_are_used_only_with_a_warning() {
+    let config = "collections.tei.uri = 'src'\ncollections.notes.uri = 'src?select=*.txt'";
+    Sandbox::with(&[("a/src/one", "a"), ("a/c.toml", config), ("b/src/one", "b"), ("b/c.toml", config)]).script(
+        r#"for pin in v1 v2; do collectionfs pin --config a/c.toml tei $pin; done
+        has "$(collectionfs cat --config b/c.toml 'tei?snapshot=v1' one 2>&1)" "was taken from $PWD/a/src"
+        has "$(collectionfs cat --config a/c.toml 'notes?snapshot=v1' one 2>&1)" 'belongs to the collection `tei`'
+        same "$(collectionfs unpin --config b/c.toml tei --keep-last 1)" ''; refused 'v2' collectionfs unpin --config b/c.toml tei v2
+        for pin in v1 v2; do same "$(collectionfs cat --config a/c.toml "tei?snapshot=$pin" one 2>&1)" a; done"#,
+    );
+}
+
+#[test]
 fn a_pin_wins_over_a_directory_of_its_name_in_a_diff() {
     Sandbox::with(&[("d/a", "one"), ("v1/other", "")]).script(
         r#"same "$(collectionfs diff d v1)" $'D\ta\nA\tother'

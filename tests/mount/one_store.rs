@@ -9,7 +9,6 @@ const HELPERS: &str = r#"store=state/collectionfs/store
 kibibytes() { { du -sk $store || true; } | cut -f1; }
 # Reads a file from its daemon, and not from the kernel's cache.
 uncached() { dd if=$1 iflag=nocache count=0 status=none; cat $1; }
-is_stopped() { grep -q stopped /proc/$1/status; }
 "#;
 
 fn with_corpus() -> Sandbox {

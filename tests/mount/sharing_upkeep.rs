@@ -32,6 +32,14 @@ fn dataset() -> Sandbox {
 }
 
 #[test]
+fn gc_says_when_it_frees_nothing_because_of_the_grace() {
+    Sandbox::with(&[("d/a", "a")]).script(&format!(
+        r#"{DIRECTORY} collectionfs push d $remote/v1; same "$(collectionfs gc $remote 2>&1)" 'freed 0 B'
+        collectionfs unpin $remote/v1; has "$(collectionfs gc $remote 2>&1)" 'a shorter `--grace`'"#
+    ));
+}
+
+#[test]
 fn gc_leaves_no_byte_of_a_dropped_snapshot_and_no_more_than_a_fresh_push() {
     dataset().script(&format!(
         r#"{DIRECTORY}{HELPERS}size() {{ find $1 -type f -exec cat {{}} + | wc -c; }}

@@ -136,7 +136,7 @@ fn gc_leaves_the_id_of_a_push_that_ends_while_it_runs() {
     Sandbox::with(&[("d/a", "a")]).script(&format!(
         r#"{REMOTE}id=$(publish d old); collectionfs unpin $remote old; sleep 0.05
         COLLECTIONFS_FAILPOINT=stop:ids-listed collectionfs gc $remote --grace 0s & gc=$!
-        eventually "grep -q stopped /proc/$gc/status"
+        eventually "is_stopped $gc"
         publish d new; kill -CONT $gc; wait $gc
         same "$(collectionfs run $remote/$id -- cat {{}}/a)" a; collectionfs verify $remote"#
     ));

@@ -51,5 +51,6 @@ same() { [ "$1" = "$2" ] || { printf 'expected: %s\ngot:      %s\n' "$2" "$1" >&
 has() { [[ "$1" == *"$2"* ]] || { printf 'no "%s" in: %s\n' "$2" "$1" >&2; return 1; }; }
 refused() { local words=$1 said; shift; if said=$("$@" 2>&1); then echo "succeeded: $*" >&2; return 1; fi; has "$said" "$words"; }
 eventually() { for _ in $(seq 1500); do eval "$1" 2>/dev/null && return; sleep 0.02; done; echo "never happened: $1" >&2; return 1; }
+is_stopped() { grep -q stopped /proc/$1/status; }
 daemon() { collectionfs status "${1:-mnt}" --json | jq .pid; }
 "#;

@@ -41,12 +41,14 @@ pub struct Checker<'a> {
     /// The cache's store, or else one in memory.
     store: Arc<Store>,
     cache: Option<CheckCache>,
+    /// The warnings about the kept snapshot that the collection serves, if it does.
+    pin_warnings: Vec<String>,
 }
 
 impl<'a> Checker<'a> {
     pub fn new(name: String, definition: Definition, settings: &'a Settings) -> Self {
         let (store, session) = (Store::in_memory(), Session::default());
-        Self { name, definition, settings, session, draft: None, store, cache: None }
+        Self { name, definition, settings, session, draft: None, store, cache: None, pin_warnings: Vec::new() }
     }
 
     pub fn check_once(&mut self) -> CheckReport {
@@ -92,7 +94,8 @@ impl<'a> Checker<'a> {
         uri.options.validate()?;
         if let Some(label) = &self.definition.snapshot {
             let name = Some(self.name.as_str()).filter(|name| self.settings.configured.contains(*name));
-            return check_is_kept(label, name, uri, self.settings.store.as_ref()).map(|()| None);
+            self.pin_warnings = check_is_kept(label, name, uri, self.settings.store.as_ref())?;
+            return Ok(None);
         }
         if self.settings.is_cached {
             let cache = CheckCache::open(self.settings.store.as_ref(), &self.definition, &self.settings.environment)?;
@@ -151,7 +154,7 @@ impl<'a> Checker<'a> {
     }
 
     fn report(&self, checked: Result<Option<Checked>>) -> CheckReport {
-        CheckReport::new(&self.name, &self.definition, checked, self.settings.is_strict)
+        CheckReport::new(&self.name, &self.definition, checked, &self.pin_warnings, self.settings.is_strict)
     }
 }
 

@@ -99,7 +99,13 @@ pub struct Summary {
 
 impl CheckReport {
     /// `checked` is `None` for a collection that serves a pin.
-    pub fn new(name: &str, definition: &Definition, checked: Result<Option<Checked>>, is_strict: bool) -> Self {
+    pub fn new(
+        name: &str,
+        definition: &Definition,
+        checked: Result<Option<Checked>>,
+        pin_warnings: &[String],
+        is_strict: bool,
+    ) -> Self {
         let mut report = Self { name: name.into(), snapshot: definition.snapshot.clone(), ..Self::default() };
         let mut on_error = OnError::Fail;
         if let Ok(uri) = &definition.uri {
@@ -112,7 +118,14 @@ impl CheckReport {
             (report.parsed, on_error) = (options.processing.parses(), options.on_error);
             report.warnings.clone_from(&uri.warnings);
         }
-        let passed = checked.and_then(|checked| checked.map_or(Ok(()), |it| report.add(it, on_error, is_strict)));
+        report.warnings.extend_from_slice(pin_warnings);
+        let passed = checked.and_then(|checked| match checked {
+            Some(checked) => report.add(checked, on_error, is_strict),
+            None if is_strict && !report.warnings.is_empty() => {
+                Err(too_strict(&format!("it has {}", count(report.warnings.len() as u64, "warning"))))
+            }
+            None => Ok(()),
+        });
         Self { error: passed.err().map(|error| error.at(name)), ..report }
     }
 
@@ -140,10 +153,14 @@ impl CheckReport {
         self.id = id.map(|id| id.to_string());
         match summary.bad_members().or_else(|| (warnings > 0).then(|| format!("it has {}", count(warnings, "warning"))))
         {
-            Some(why) if is_strict => Err(Error::unavailable(format!("{why}, which `--strict` does not allow"))),
+            Some(why) if is_strict => Err(too_strict(&why)),
             _ => Ok(()),
         }
     }
+}
+
+fn too_strict(why: &str) -> Error {
+    Error::unavailable(format!("{why}, which `--strict` does not allow"))
 }
 
 impl Problem {

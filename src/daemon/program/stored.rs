@@ -88,6 +88,12 @@ impl Saved {
         pin.is_none_or(|pin| pins.any(|own| pin.is_empty() || own == pin))
     }
 
+    /// Whether a collection's roots say that they were taken from other sources than that of `definition`.
+    pub fn is_of_another_source(&self, collection: &StoredCollection, definition: &Definition) -> bool {
+        let source_key = definition.uri.as_ref().map(key_of_source).unwrap_or_default();
+        self.roots_of(collection).all(|root| root.owner.is_some() && !root.is_of_source(&source_key))
+    }
+
     fn roots_of(&self, collection: &StoredCollection) -> impl Iterator<Item = &SavedRoot> {
         let (scope, key) = (collection.scope.clone(), collection.key.clone());
         self.roots.iter().filter(move |root| root.address.scope == scope && root.key == key)

@@ -31,7 +31,7 @@ pub fn parse(
         let here = |error| SyntaxError { at, error };
         match element.depth {
             0 => {
-                expect(&mut element, "collection", "to mount single files, write `DIRECTORY?select=NAME`")?;
+                expect(&mut element, "collection", "for single files, write `DIRECTORY?select=NAME`")?;
                 if let Some(value) = element.take("stable")? {
                     stable = parse_flag("stable", &value).map_err(here)?;
                 }
