@@ -17,7 +17,7 @@ logged() { has "$(journalctl -b -u "$1")" "$2"; }
 as_ann() { runuser -u ann -- env XDG_RUNTIME_DIR=/run/user/1000 "$@"; }
 # An automount point does not count.
 is_unmounted() { ! findmnt -t fuse.collectionfs -M "$1"; }
-no_process_is_left() { ! pgrep -l 'collectionfs|mount.collec|cfs-'; }
+no_process_is_left() { ! pgrep -l 'collectio|cfs-'; }
 
 # Starts a reader of ann's, which holds the member `large` of a directory open and mapped.
 start_reader() {

@@ -40,9 +40,9 @@ END
 
 for series in "$@"; do
     fetch_kernel "$series"
-    # The guest's systemd loads fuse and autofs itself.
+    # The guest's systemd loads these modules itself.
     rm -rf "$root/usr/lib/modules"
-    (cd "$kernel" && { module_files fuse autofs4; ls "$kernel/lib/modules/$release"/modules.*; } |
+    (cd "$kernel" && { module_files fuse autofs4 binfmt_misc; ls "$kernel/lib/modules/$release"/modules.*; } |
         sed "s|^$kernel/*||" | cpio --quiet -pdu "$root/usr")
     rm -f "$disk"
     mke2fs -q -t ext4 -d "$root" "$disk" 8G
