@@ -101,7 +101,7 @@ deny:
 # make bench [CORPUS=DIR] [BENCH=--quick] [BENCH='--only reading --runs 9']
 bench: build servers saxon $(PEERS)/bin/ratarmount
 	@scripts/packages.sh bench
-	$(CARGO) build --release --locked --example minimal_fuse
+	$(CARGO) build --release --locked --package collectionfs-testing --example minimal_fuse
 	python3 benches/bench.py --binary $(BINARY) --tools $(TARGET) $(BENCH) $(CORPUS)
 
 $(PEERS)/bin/ratarmount:

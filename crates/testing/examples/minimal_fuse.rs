@@ -156,7 +156,7 @@ fn main() -> io::Result<()> {
     });
     let serving = session.spawn()?;
     let device = fs::metadata(mountpoint)?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let (major, minor) = (libc::major(device), libc::minor(device));
     // Only root may widen the kernel's read-ahead, here as in collectionfs.
     let _ = fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), "4096");
     println!("mounted");
