@@ -31,6 +31,7 @@ PARTS = [
     "growth", "exporting", "storing", "one-store", "sharing", "keeping", "checking", "restarting",
 ]
 QUICK_PARTS = ["reading", "large", "capturing"]
+QUICK_PEERS = [reading.MINIMAL, "bindfs"]
 CHARTED = ["first `cat` of all", "`cat` of all, again", "`grep -r`, again"]
 
 
@@ -71,7 +72,7 @@ def main() -> None:
     parser.add_argument("--cold-schema", type=Path, help="a large grammar such as tei_all, for one file of the corpus")
     parser.add_argument("--dita", type=Path, help="DITA files with their `catalog.xml`, for `processing`")
     parser.add_argument("--runs", type=int, help="paired runs to take the median of [default: 5, or 3 if quick]")
-    parser.add_argument("--quick", action="store_true", help=f"end within ten minutes: {', '.join(QUICK_PARTS)}")
+    parser.add_argument("--quick", action="store_true", help=f"only {', '.join(QUICK_PARTS)}, and few peers")
     parser.add_argument("--only", action="append", choices=PARTS, help="run this part; repeatable")
     parser.add_argument("--no-peers", action="store_true", help="leave out the other FUSE file systems")
     parser.add_argument("--members", type=int, default=1_000_000, help="the size of the large collections")
@@ -84,7 +85,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     with tempfile.TemporaryDirectory(prefix="collectionfs-bench-", dir=arguments.work) as work:
-        peers = [] if arguments.no_peers else reading.PEERS
+        peers = [] if arguments.no_peers else QUICK_PEERS if arguments.quick else reading.PEERS
         binary, tools = arguments.binary.resolve(), arguments.tools.resolve()
         runs = arguments.runs or (3 if arguments.quick else 5)
         os.environ["PATH"] = f"{tools}/servers/bin:{os.environ['PATH']}:{tools}/peers/bin"

@@ -68,9 +68,10 @@ def served(bench: Bench, contender: str, corpus: Path) -> Iterator[Path]:
 
 def prepare(bench: Bench, corpus: Path, peers: list[str]) -> None:
     """Builds the store and what the peers serve, and leaves those and the corpus in the page cache."""
-    if peers:
+    if "squashfuse" in peers:
         uncompressed = ["-noI", "-noD", "-noF", "-noX", "-noappend", "-quiet", "-no-progress"]
         subprocess.run(["mksquashfs", corpus, bench.work / "image", *uncompressed], check=True)
+    if "ratarmount" in peers:
         (bench.work / "all.tar.index.sqlite").unlink(missing_ok=True)
         subprocess.run(["tar", "-cf", bench.work / "all.tar", "-C", corpus, "."], check=True)
     bench.remove(bench.store)

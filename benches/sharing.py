@@ -35,8 +35,8 @@ def compared(own: list[float], name: str, theirs: list[float]) -> str:
 
 def against_all(times: Times) -> str:
     own = times["collectionfs"]
-    others = (compared(own, name, theirs) for name, theirs in times.items() if name != "collectionfs")
-    return f"{statistics.median(own):.2f} s: {'; '.join(others)}"
+    others = "; ".join(compared(own, name, theirs) for name, theirs in times.items() if name != "collectionfs")
+    return f"{statistics.median(own):.2f} s{': ' if others else ''}{others}"
 
 
 @contextmanager

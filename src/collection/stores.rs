@@ -12,8 +12,7 @@ use std::sync::Arc;
 
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
-use collectionfs_store::Store;
-pub use collectionfs_store::is_store;
+use collectionfs_store::{Store, is_store};
 
 use crate::upgrade;
 

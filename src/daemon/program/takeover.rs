@@ -11,14 +11,13 @@ use std::time::Duration;
 
 use collectionfs_common::error::{Error, IoContext, Result};
 use collectionfs_common::text::show_path;
-use collectionfs_store::{Store, failpoint};
+use collectionfs_store::{Store, failpoint, is_store};
 
 use super::events::Events;
 use super::main_thread::{Daemon, Plan, prepare_process};
 use super::settings::{JOURNAL, LOCKS, STORE, Settings};
 use super::watchdog::Watchdog;
 use super::{logging, systemd};
-use crate::collection::stores::is_store;
 use crate::collection::{ConfigRecord, Inheritance, OldJournal};
 use crate::config::Config;
 use crate::daemon::channel::{Channel, Message, Succession};
