@@ -275,6 +275,10 @@ impl Fetcher {
         } else if range.start == 0 && self.is_streaming.swap(false, Ordering::Relaxed) {
             (0, MAX_WINDOW_SIZE)
         } else {
+            if !will_stay && kind == ObjectKind::Content {
+                // A scattered reader also comes to the start of a pack now and then, and must not get all of it.
+                self.is_streaming.store(false, Ordering::Relaxed);
+            }
             (range.start, if kind == ObjectKind::Page { 0 } else { FIRST_WINDOW })
         };
         start..range.end.max(start.saturating_add(window.min(MAX_WINDOW_SIZE)))
