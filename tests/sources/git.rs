@@ -126,7 +126,11 @@ fn replace_refs_and_grafts_change_no_commit() {
         git -C repo replace $(git -C repo rev-parse v1:plays/a.xml) $(echo swapped | git -C repo hash-object -w --stdin)
         quiet 'git+file:repo?dir=plays'; warns 'git+file:repo?dir=plays;rev=v1'
         git -C repo replace --graft HEAD $side; git config --global core.useReplaceRefs true; warns 'git+file:repo?dir=plays'
-        every_rev git+file:repo; every_rev git+ssh://localhost$PWD/repo; quiet "git+ssh://localhost$PWD/repo?dir=plays;rev=HEAD~1"
+        every_rev git+file:repo
+        # With that setting, a server with git before 2.42 sends packs that no client can use.
+        git -C repo config core.useReplaceRefs false
+        every_rev git+ssh://localhost$PWD/repo; quiet "git+ssh://localhost$PWD/repo?dir=plays;rev=HEAD~1"
+        git -C repo config --unset core.useReplaceRefs
         git -C repo replace -d $(git -C repo replace -l); echo $(git -C repo rev-parse HEAD) $side > repo/.git/info/grafts
         reads git+file:repo HEAD~1 1; warns 'git+file:repo?dir=plays;rev=HEAD~1'"#,
     );
